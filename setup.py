@@ -2,6 +2,7 @@ from pathlib import Path
 
 from setuptools import find_packages, setup
 
+FAST = ["confluent-kafka>=2.6"]
 S3 = ["boto3>=1.28"]
 GCP = [  # the parts of Beam's own `gcp` extra that Dataflow and gs:// need
     "google-auth-httplib2",
@@ -21,11 +22,12 @@ setup(
     packages=find_packages(include=["allocator*", "pipelines*"]),
     package_data={
         "allocator": ["py.typed"],
-        "allocator.report": ["*.html", "*.css", "*.js"],
+        "allocator.reporting": ["static/*"],
         "pipelines": ["py.typed"],
     },
     install_requires=[
         "apache-beam==2.77.0",  # pipelines/rounds.py extends this release's local runner
+        "charset-normalizer>=3.3",
         "crc32c>=2.7",
         "cryptography>=42",
         "kafka-python>=3.0.13,<3.1",  # pipelines/kafka builds on this release's connections
@@ -35,6 +37,7 @@ setup(
         "numpy>=2.0",
         "prometheus-client>=0.20",
         "pyarrow>=18",
+        "python-dateutil>=2.9",
         "python-snappy>=0.7",
         "rich>=13.7",
         "scipy>=1.14",
@@ -42,10 +45,11 @@ setup(
         "zstandard>=0.22",
     ],
     extras_require={
+        "fast": FAST,
         "s3": S3,
         "gcp": GCP,
-        "dev": [*S3, *GCP, *TESTS, "matplotlib", "mypy==2.5.0", "ortools", "ruff==0.17.8"],
+        "dev": [*FAST, *S3, *GCP, *TESTS, "matplotlib", "import-linter", "mypy==2.5.0", "ortools", "ruff==0.17.8"],
         "fuzz": ["atheris>=3"],
     },
-    entry_points={"console_scripts": ["allocator = pipelines.command:main"]},
+    entry_points={"console_scripts": ["allocator = pipelines.cli:main"]},
 )

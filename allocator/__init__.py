@@ -4,42 +4,42 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from allocator.analysis.estimators import estimate_feasibility as estimate_feasibility
-    from allocator.analysis.estimators import estimate_objective as estimate_objective
     from allocator.analysis.guarantee import guarantee as guarantee
     from allocator.analysis.hindsight import hindsight as hindsight
     from allocator.analysis.sensitivity import sensitivity as sensitivity
+    from allocator.api import Allocator as Allocator
     from allocator.contracts.loading import load_pools as load_pools
     from allocator.contracts.pool import Pool as Pool
     from allocator.contracts.resource import Resource as Resource
-    from allocator.deciding.assignments import Assignment as Assignment
+    from allocator.decision.assignments import Assignment as Assignment
     from allocator.errors import AllocatorError as AllocatorError
     from allocator.errors import InputError as InputError
-    from allocator.library import Allocator as Allocator
-    from allocator.policies.policy import Policy as Policy
-    from allocator.policies.policy import Stage as Stage
+    from allocator.policies.interface import Policy as Policy
+    from allocator.policies.paper.estimators import estimate_feasibility as estimate_feasibility
+    from allocator.policies.paper.estimators import estimate_objective as estimate_objective
     from allocator.policies.registry import register_policy as register_policy
-    from allocator.records.dead_letters import BadRecord as BadRecord
-    from allocator.records.dead_letters import DeadLetter as DeadLetter
-    from allocator.records.request import Option as Option
-    from allocator.records.request import Request as Request
+    from allocator.requests.dead_letters import BadRecord as BadRecord
+    from allocator.requests.dead_letters import DeadLetter as DeadLetter
+    from allocator.requests.record import Option as Option
+    from allocator.requests.record import Request as Request
+    from allocator.sequencing.stages import Stage as Stage
 
 # The whole public surface. Each name is imported on first use, so that reading contracts loads no compiler.
 _HOMES = {
-    "Allocator": "library",
+    "Allocator": "api",
     "AllocatorError": "errors",
-    "Assignment": "deciding.assignments",
-    "BadRecord": "records.dead_letters",
-    "DeadLetter": "records.dead_letters",
+    "Assignment": "decision.assignments",
+    "BadRecord": "requests.dead_letters",
+    "DeadLetter": "requests.dead_letters",
     "InputError": "errors",
-    "Option": "records.request",
-    "Policy": "policies.policy",
+    "Option": "requests.record",
+    "Policy": "policies.interface",
     "Pool": "contracts.pool",
-    "Request": "records.request",
+    "Request": "requests.record",
     "Resource": "contracts.resource",
-    "Stage": "policies.policy",
-    "estimate_feasibility": "analysis.estimators",
-    "estimate_objective": "analysis.estimators",
+    "Stage": "sequencing.stages",
+    "estimate_feasibility": "policies.paper.estimators",
+    "estimate_objective": "policies.paper.estimators",
     "guarantee": "analysis.guarantee",
     "hindsight": "analysis.hindsight",
     "load_pools": "contracts.loading",

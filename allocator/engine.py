@@ -5,16 +5,25 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from allocator.contracts.pool import Pool
-from allocator.deciding.assignments import AssignmentBlock
-from allocator.deciding.decider import Decider, Reading
-from allocator.estimating import Estimate, estimate_stage
-from allocator.records.blocks import Block
-from allocator.records.dead_letters import DeadLetter
+from allocator.contracts.pool import Pool, require_horizon
+from allocator.decision.assignments import AssignmentBlock
+from allocator.decision.decider import Decider, Reading
+from allocator.policies.estimation import Estimate, estimate_stage
+from allocator.policies.registry import make_policy
+from allocator.requests.blocks import Block
+from allocator.requests.dead_letters import DeadLetter
 from allocator.sequencing.sequencer import Sequencer
 from allocator.sequencing.steps import Step
 from allocator.state.pool_snapshot import PoolState, read_snapshot, write_snapshot
 from allocator.state.snapshot import loading
+
+Prices = Mapping[str, Mapping[str, float]]  # by pool, then by resource
+
+
+def new_sequencer(pool: Pool) -> Sequencer:
+    """Return a sequencer that collects the samples that the pool's policy asks for."""
+    require_horizon(pool)
+    return Sequencer(pool, make_policy(pool).stage)
 
 
 class Outcome(NamedTuple):
@@ -38,7 +47,7 @@ class Engine(NamedTuple):
 
     @classmethod
     def start(cls, pool: Pool, *, explain: bool = False, prices: Mapping[str, float] | None = None) -> Engine:
-        engine = cls(Sequencer(pool), Decider(pool, explain=explain))
+        engine = cls(new_sequencer(pool), Decider(pool, explain=explain))
         engine.decider.start(prices)
         return engine
 
@@ -46,7 +55,7 @@ class Engine(NamedTuple):
     def restore(cls, snapshot: bytes, *, explain: bool = False) -> Engine:
         state = read_snapshot(snapshot)
         with loading():
-            sequencer, decider = Sequencer(state.pool), Decider(state.pool, explain=explain)
+            sequencer, decider = new_sequencer(state.pool), Decider(state.pool, explain=explain)
             sequencer.load(state.sequencer)
             decider.load(state.decider)
             decider.check_follows(sequencer.seq, sequencer.estimates_due)

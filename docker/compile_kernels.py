@@ -10,9 +10,9 @@ import pyarrow
 import pyarrow.csv
 import pyarrow.parquet
 
-from allocator.example import CONTRACTS, example_log
-from allocator.policies.registry import BUILT_IN
-from pipelines.command import main
+from allocator.contracts.policy_names import BUILT_IN
+from allocator.requests.example import CONTRACTS, example_log
+from pipelines.cli import main
 
 REQUESTS = 2000  # enough for several stages
 PAPERS_KEYS = 'max_revenue = 20\nepsilon = 0.1\nmargin = 0.05\noptimum = 6000\ndistribution = "sample.jsonl"'

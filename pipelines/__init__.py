@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pipelines.allocate import Allocate
+    from pipelines.transforms.allocate import Allocate
 
 __all__ = ["Allocate"]
 
@@ -12,6 +12,6 @@ def __getattr__(name: str) -> Any:
     """Import Beam on first use, so that the command starts without it."""
     if name != "Allocate":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from pipelines.allocate import Allocate
+    from pipelines.transforms.allocate import Allocate
 
     return Allocate

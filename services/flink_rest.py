@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from allocator.errors import AllocatorError
-from pipelines.cluster.flink_job import ENDED, FlinkApi
+from pipelines.jobs.flink_api import ENDED, FlinkApi
 
 T = TypeVar("T")
 _PATIENCE_SECONDS = 600  # long enough for a JVM on a very busy machine, short enough to end a hung test

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from allocator import Allocator, Pool
-from benchmarks.market import contracts_text
+from testkit.market import contracts_text
 
 
 def market(seed, /, count=600, name="market", **settings):

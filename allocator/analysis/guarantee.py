@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from allocator.analysis.expected import Expected
-from allocator.analysis.history import Log, sequenced
-from allocator.analysis.premises import UNBOUNDED, broken_premise, no_guarantee
-from allocator.analysis.sizes import Sizes, declared_sizes
-from allocator.analysis.theorems import KNOWING, STAGED, Promise, least_epsilon, lift_of, promise, settled_epsilon
 from allocator.contracts.pool import Pool, require_horizon, require_pool
+from allocator.policies.paper.assumptions import UNBOUNDED, broken_premise, no_guarantee
+from allocator.policies.paper.expected import Expected
+from allocator.policies.paper.sizes import Sizes, declared_sizes
+from allocator.policies.paper.theorems import KNOWING, STAGED, Promise, least_epsilon, lift_of, promise, settled_epsilon
+from allocator.sequencing.sequenced_log import Log, sequenced
 from allocator.sequencing.steps import Step
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from allocator.analysis.history import Log, sequenced
+from allocator.analysis.horizon_programs import hindsight_programs
 from allocator.contracts.pool import Pool
 from allocator.errors import InputError
 from allocator.lp import solve, solve_integral
-from allocator.results.hindsight import hindsight_programs
+from allocator.sequencing.sequenced_log import Log, sequenced
 
 TOLERANCE = 1e-7  # of the optimum; a replay's bound settles for less, to finish sooner
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from allocator.analysis.estimators import require_within
-from allocator.analysis.expected import Expected
-from allocator.analysis.history import Log
-from allocator.compiled import Floats
 from allocator.contracts.pool import Pool
+from allocator.kernels.compilation import Floats
+from allocator.policies.paper.estimators import require_within
+from allocator.policies.paper.expected import Expected
+from allocator.sequencing.sequenced_log import Log
 
 
 @dataclass(frozen=True)

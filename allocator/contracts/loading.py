@@ -6,12 +6,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from allocator.contracts.policy_names import check_policy_name
 from allocator.contracts.pool import MAX_RESOURCES, Pool, pool_from
 from allocator.contracts.resources_csv import read_resources
 from allocator.contracts.values import ContractError, expected, known_keys
 from allocator.errors import InputError, printable, shown
-from allocator.policies.registry import check_policy_name
-from allocator.written.encodings import decode_text, other_format
+from allocator.parsing.encodings import decode_text, other_format
 
 MAX_FILE_BYTES = 128 << 20  # room for a million resources
 _SLIPS = (  # what a line that is not TOML has in it, and the remedy

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from allocator.contracts.pool import MAX_RESOURCES
 from allocator.contracts.resource import RESOURCE_KEYS
 from allocator.errors import InputError, shown, suggestion
-from allocator.written.dates import is_ambiguous, iso_text
-from allocator.written.headers import MAX_TITLE_LINES, Header, find_header, folded
-from allocator.written.numbers import AmbiguousNumberError, DecimalMark, decimal_mark, plain_number
+from allocator.parsing.dates import is_ambiguous, iso_text
+from allocator.parsing.headers import MAX_TITLE_LINES, Header, find_header, folded
+from allocator.parsing.numbers import AmbiguousNumberError, DecimalMark, decimal_mark, plain_number
 
 NAME = "resource"
 _KEYS = {folded(key): key for key in (NAME, *RESOURCE_KEYS)}

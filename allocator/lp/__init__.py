@@ -1,6 +1,6 @@
 """One solver for stage estimates, the hindsight bound and the feasibility margin. See docs/lp.md."""
 
-from allocator.lp.cooling import estimate_prices
+from allocator.lp.continuation import estimate_prices
 from allocator.lp.feasibility import Margin, explain_margin, feasibility_margin
 from allocator.lp.integral import solve_integral
 from allocator.lp.program import Program

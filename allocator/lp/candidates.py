@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.compiled import Floats
-from allocator.lp.cooling import LAST_HEAT, REACH, at_walls, box_around, cool, descend
-from allocator.lp.copies import merged
+from allocator.kernels.compilation import Floats
+from allocator.lp.continuation import LAST_HEAT, REACH, at_walls, box_around, cool, descend
 from allocator.lp.curvature import MOST_DENSE_RESOURCES, dot
 from allocator.lp.dual import Dual
+from allocator.lp.highs import solve_core
+from allocator.lp.identical_requests import merged
 from allocator.lp.newton import Effort, is_minimum, minimise
-from allocator.lp.written_out import solve_core
-from allocator.records.options import join_options, members
+from allocator.requests.options import join_options, members
 
 # A use may pass its floor or cap by this share of it: room for rounding in long sums.
 ROUNDING = 1e-9

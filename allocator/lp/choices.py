@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from allocator.compiled import Floats, Indices, kernel, unsigned
+from allocator.kernels.compilation import Floats, Indices, kernel, unsigned
 
 
 @kernel

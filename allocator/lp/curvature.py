@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.compiled import Flags, Floats, Indices, kernel, unsigned
-from allocator.records.options import Options, join_options
+from allocator.kernels.compilation import Flags, Floats, Indices, kernel, unsigned
+from allocator.requests.options import Options, join_options
 
 # Up to here the Hessian is a matrix that is factored. Above, K³ costs more than conjugate gradients over the ties.
 MOST_DENSE_RESOURCES = 128

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.compiled import Floats, Indices
+from allocator.kernels.compilation import Floats, Indices
 from allocator.lp.choices import choose, measure, shortlist
-from allocator.lp.copies import merged
 from allocator.lp.curvature import Curvature, Ties, dot, flat_curvature
+from allocator.lp.identical_requests import merged
 from allocator.lp.program import Program
-from allocator.records.options import Options, join_options
+from allocator.requests.options import Options, join_options
 
 # Options plus uses, at 12 bytes each, that are held at once. More memory here saves passes over a long log.
 MOST_HELD = 3_000_000

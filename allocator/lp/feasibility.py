@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from allocator.compiled import Floats
+from allocator.kernels.compilation import Floats
 from allocator.lp.candidates import ROUNDING, allowance, candidates
 from allocator.lp.curvature import dot
 from allocator.lp.dual import Dual, dual_of
 from allocator.lp.program import Program
-from allocator.records.options import Options
+from allocator.requests.options import Options
 
 # A proof is taken once it shows this share of the least violation. Higher makes each dearer, and a margin need fewer.
 PROOF_STRENGTH = 0.9

@@ -6,10 +6,10 @@ import numpy as np
 
 from allocator.errors import AllocatorError, InputError
 from allocator.lp.dual import dual_of
+from allocator.lp.highs import matrices
 from allocator.lp.program import Program
 from allocator.lp.solution import Solution, infeasible, solve
-from allocator.lp.written_out import matrices
-from allocator.records.options import Options, join_options
+from allocator.requests.options import Options, join_options
 
 # Branch and bound may take exponential time. Past this size the fractional bound is nearly the same anyway.
 MOST_INTEGRAL_OPTIONS = 20_000

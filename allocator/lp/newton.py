@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.compiled import Flags, Floats, kernel
+from allocator.kernels.compilation import Flags, Floats, kernel
 from allocator.lp.curvature import dot
 from allocator.lp.dual import Dual, Point
 

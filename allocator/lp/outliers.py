@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from allocator.compiled import Floats, Indices, kernel, unsigned
-from allocator.records.options import Options
+from allocator.kernels.compilation import Floats, Indices, kernel, unsigned
+from allocator.requests.options import Options
 
 # An amount counts as at most this many times its resource's third largest. Lower would also cut into true long tails.
 MOST_LEAD = 20.0

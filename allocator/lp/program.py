@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from allocator.compiled import Floats
-from allocator.records.options import Options
+from allocator.kernels.compilation import Floats
+from allocator.requests.options import Options
 
 
 @dataclass(frozen=True, eq=False)

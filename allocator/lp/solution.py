@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from allocator.compiled import Floats
 from allocator.errors import AllocatorError
+from allocator.kernels.compilation import Floats
 from allocator.lp.candidates import Candidate, candidates
-from allocator.lp.cooling import at_walls
+from allocator.lp.continuation import at_walls
 from allocator.lp.curvature import dot
 from allocator.lp.dual import Dual, dual_of
 from allocator.lp.feasibility import find_conflict, violation

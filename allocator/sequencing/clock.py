@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from allocator.compiled import Longs
+from allocator.contracts.local_time import DAY, local, period_at
 from allocator.contracts.pool import Pool, span_of
-from allocator.records.dead_letters import BadRecord
-from allocator.records.times import NO_TIME, checked_times
-from allocator.sequencing.local_time import DAY, local, period_at
+from allocator.kernels.compilation import Longs
+from allocator.requests.dead_letters import BadRecord
+from allocator.requests.times import NO_TIME, checked_times
 from allocator.sequencing.steps import NewDay, Step
 from allocator.state.packing import Count, pack, require, unpack
 

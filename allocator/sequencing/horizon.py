@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from allocator.compiled import Flags, Floats, Longs
 from allocator.contracts.terms import caps_over, floors_over
+from allocator.kernels.compilation import Flags, Floats, Longs
 from allocator.sequencing.steps import Notice, Review, Step
 from allocator.state.packing import Parts
 

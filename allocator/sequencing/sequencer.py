@@ -8,26 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.compiled import Hashes, Indices, Longs
-from allocator.contracts.amended import Contracts
+from allocator.contracts.amendments import Contracts
+from allocator.contracts.local_time import period_at
 from allocator.contracts.pool import Pool, require_horizon
 from allocator.contracts.values import ContractError
 from allocator.errors import shown, suggestion
-from allocator.policies.policy import Sample
-from allocator.policies.registry import make_policy
-from allocator.records.blocks import Block, Requests
-from allocator.records.dead_letters import BadRecord, DeadLetter
-from allocator.records.names import NameIndex
-from allocator.records.options import Options
-from allocator.records.request import Amend
-from allocator.records.times import NO_TIME
+from allocator.kernels.compilation import Hashes, Indices, Longs
+from allocator.requests.blocks import Block, Requests
+from allocator.requests.dead_letters import BadRecord, DeadLetter
+from allocator.requests.names import NameIndex
+from allocator.requests.options import Options
+from allocator.requests.record import Amend
+from allocator.requests.times import NO_TIME
 from allocator.sequencing.clock import Clock
+from allocator.sequencing.deduplication import WINDOW, Deduplicator
 from allocator.sequencing.horizon import CountedHorizon, Horizon
-from allocator.sequencing.local_time import period_at
-from allocator.sequencing.recent_ids import WINDOW, RecentIds
-from allocator.sequencing.resolving import Resolver
-from allocator.sequencing.stages import Stages
-from allocator.sequencing.steps import Batch, Notice, Step
+from allocator.sequencing.resource_lookup import Resolver
+from allocator.sequencing.stages import Sample, Stages, StageSchedule, no_stages
+from allocator.sequencing.steps import Notice, SequencedBlock, Step
 from allocator.sequencing.timed_horizon import TimedHorizon
 from allocator.state.packing import Count, Parts, nested, pack, unpack, within
 
@@ -59,7 +57,7 @@ class Calm(NamedTuple):
 class Sequencer:
     """It never sees a decision, so estimates that come from its samples cannot form a cycle."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: Pool, schedule: StageSchedule = no_stages) -> None:
         require_horizon(pool)
         self.pool = pool
         self.seq = 0
@@ -67,9 +65,9 @@ class Sequencer:
         self._clock = Clock(pool)
         self._contracts = Contracts(pool)
         self._resolver = Resolver(self._contracts.names)
-        self._ids = RecentIds()
+        self._ids = Deduplicator()
         self._horizon: Horizon = TimedHorizon(pool) if pool.timed else CountedHorizon(pool.requests or 1)
-        self._stages = Stages(make_policy(pool))
+        self._stages = Stages(pool, schedule)
         self._warned_of: list[str] = []
 
     @property
@@ -188,7 +186,7 @@ class Sequencer:
             self._clock.move_to(int(times[len(left) - 1]))
         batch = _self_contained(requests.between(start, start + len(left)))
         period = period_at(now, pool.period, pool.zone).name if pool.period else None
-        out.steps.append(Batch(self.seq, batch, left, clock, passed_over, period, not horizon.is_open))
+        out.steps.append(SequencedBlock(self.seq, batch, left, clock, passed_over, period, not horizon.is_open))
         self.seq += len(batch)
         if horizon.is_open:
             self._stages.collect(self._position, batch.options)

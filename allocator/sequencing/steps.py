@@ -2,12 +2,12 @@
 
 import msgspec
 
-from allocator.compiled import Floats, Indices
-from allocator.records.blocks import Requests
-from allocator.records.request import Adjust, Amend
+from allocator.kernels.compilation import Floats, Indices
+from allocator.requests.blocks import Requests
+from allocator.requests.record import Adjust, Amend
 
 
-class Batch(msgspec.Struct, frozen=True, tag=True):
+class SequencedBlock(msgspec.Struct, frozen=True, tag="Batch"):  # Stored state holds every step's tag.
     """Requests numbered from `seq`, whose `options.resource` holds the pool's columns in rising order."""
 
     seq: int
@@ -62,4 +62,4 @@ class Notice(msgspec.Struct, frozen=True, tag=True):
     warning: str
 
 
-Step = Batch | Open | Close | NewDay | Forecast | Review | EndStage | Adopt | Notice | Amend | Adjust
+Step = SequencedBlock | Open | Close | NewDay | Forecast | Review | EndStage | Adopt | Notice | Amend | Adjust

@@ -6,13 +6,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from allocator.compiled import Floats, Longs
+from allocator.contracts.local_time import DAY, HOUR, period_at, utc_offset
 from allocator.contracts.pool import Pool, span_of
 from allocator.contracts.terms import caps_over, floors_over
+from allocator.forecast.traffic import Curve, Given, Traffic
+from allocator.kernels.compilation import Floats, Longs
 from allocator.sequencing.horizon import REVIEWS, Outlook
-from allocator.sequencing.local_time import DAY, HOUR, period_at, utc_offset
 from allocator.sequencing.steps import Close, Forecast, Notice, Open, Review, Step
-from allocator.sequencing.traffic import Curve, Given, Traffic
 from allocator.state.packing import Parts, pack, require, unpack
 
 REVIEWS_IN_A_PERIOD = 12

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import msgspec
 import numpy as np
 
-from allocator.compiled import Hashes, Indices
 from allocator.errors import InputError
+from allocator.kernels.compilation import Hashes, Indices
 from allocator.state.packing import Parts, pack, unpack
 from allocator.state.snapshot import FORMAT
 

@@ -4,12 +4,13 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks.deploy import checkpoints, kafka_io, kills, same, sizing
+from benchmarks.deploy import checkpoints, kafka_io, same, sizing
 from services.flink import FlinkCluster
 from services.flink_java import kafka_io_jars
 from services.kafka import Broker
+from testkit import flink_kills
 
-PARTS = {"same": same, "kills": kills, "checkpoints": checkpoints, "sizing": sizing, "kafka-io": kafka_io}
+PARTS = {"same": same, "kills": flink_kills, "checkpoints": checkpoints, "sizing": sizing, "kafka-io": kafka_io}
 
 
 def main() -> None:
@@ -32,7 +33,7 @@ def main() -> None:
                 case "same":
                     same.compare(flink, broker.address, args.case)
                 case "kills":
-                    kills.disturb(flink, broker.address)
+                    flink_kills.disturb(flink, broker.address)
                 case "checkpoints":
                     for count in args.resources or (200, 200_000):
                         checkpoints.measure(flink, broker.address, count, args.requests)

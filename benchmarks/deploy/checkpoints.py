@@ -5,12 +5,12 @@ from statistics import median
 
 import msgspec
 
-from allocator.sequencing.recent_ids import WINDOW
-from benchmarks import generators
-from benchmarks.deploy.flink_stream import FlinkStream
-from benchmarks.market import contracts_text
-from benchmarks.tables import header, row
+from allocator.sequencing.deduplication import WINDOW
 from services.flink import FlinkCluster
+from testkit import generators
+from testkit.flink_stream import FlinkStream
+from testkit.markdown import header, row
+from testkit.market import contracts_text
 
 STEP = WINDOW // 2
 _AT_REST = 3  # checkpoints after each step

@@ -4,12 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.deploy.flink_stream import FlinkStream
-from benchmarks.deploy.workload import Workload, varied_markets
-from benchmarks.tables import header, row
 from pipelines.kafka.topics import ensure_topic
 from services.flink import FlinkCluster
 from services.flink_rest import wait_for
+from testkit.flink_stream import FlinkStream
+from testkit.flink_workload import Workload, varied_markets
+from testkit.markdown import header, row
 
 EXAMPLE = Path(__file__).parents[2] / "examples/kafka_io.py"
 POOLS, REQUESTS = 2, 5000

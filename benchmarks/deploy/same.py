@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks.deploy.flink_stream import FlinkStream
-from benchmarks.deploy.workload import Workload, renamed, varied_markets
-from benchmarks.market import Market
-from benchmarks.tables import header, row
 from services.flink import FlinkCluster
+from testkit.flink_stream import FlinkStream
+from testkit.flink_workload import Workload, renamed, varied_markets
+from testkit.markdown import header, row
+from testkit.market import Market
 
 POOLS, REQUESTS = 8, 20_000
 

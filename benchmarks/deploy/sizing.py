@@ -5,11 +5,11 @@ import time
 from pathlib import Path
 from statistics import median
 
-from benchmarks import generators
-from benchmarks.deploy.flink_stream import FlinkStream
-from benchmarks.deploy.workload import Workload, renamed
-from benchmarks.tables import header, row
 from services.flink import FlinkCluster
+from testkit import generators
+from testkit.flink_stream import FlinkStream
+from testkit.flink_workload import Workload, renamed
+from testkit.markdown import header, row
 
 REQUESTS, SHAPES = 400_000, (1, 20)
 _WARMING = 20_000  # requests that load the kernels, and are not timed

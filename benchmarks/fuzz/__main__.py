@@ -9,8 +9,8 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from benchmarks.fuzz.targets import TARGETS
-from benchmarks.tables import header, row
+from testkit.fuzz_targets import TARGETS
+from testkit.markdown import header, row
 
 LIMITS = ["-timeout=300", "-rss_limit_mb=1024", "-max_len=8192"]  # for a true hang; slow inputs fail by CPU time
 

@@ -11,7 +11,7 @@ from types import FunctionType
 import atheris
 
 from allocator.errors import InputError
-from benchmarks.fuzz.targets import TARGETS
+from testkit.fuzz_targets import TARGETS
 
 MOST_SECONDS = 5
 

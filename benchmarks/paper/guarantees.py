@@ -7,9 +7,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from allocator import guarantee
-from allocator.analysis.theorems import KNOWING, STAGED, Promise
-from benchmarks.paper.instances import Instance, roomy
-from benchmarks.tables import header, row
+from allocator.policies.paper.theorems import KNOWING, STAGED, Promise
+from testkit.markdown import header, row
+from testkit.paper_instances import Instance, roomy
 
 EPSILON = 0.02  # about the largest that leaves `staged-auto` its condition on the margin
 COLUMNS = "policy", "T", "promised ratio", "mean ratio", "least ratio", "missed a floor", "reached a cap", "below ratio"

@@ -7,9 +7,9 @@ from pathlib import Path
 from statistics import fmean
 from tempfile import TemporaryDirectory
 
-from allocator.policies.registry import BUILT_IN
-from benchmarks.paper.instances import parcels, roomy
+from allocator.contracts.policy_names import BUILT_IN
 from benchmarks.paper.plot import Point, draw
+from testkit.paper_instances import parcels, roomy
 
 FIGURES = Path(__file__).with_suffix(".csv")
 PLOT = Path(__file__).parents[2] / "docs" / "horizons.png"

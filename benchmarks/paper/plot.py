@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from allocator.policies.registry import BUILT_IN
+from allocator.contracts.policy_names import BUILT_IN
 
 TITLES = {"roomy": "Wide margin", "parcels": "Narrow margin"}
 COLOURS = "#000000", "#56B4E9", "#0072B2", "#E69F00", "#D55E00", "#999999", "#009E73"  # Okabe and Ito's

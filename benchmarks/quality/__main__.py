@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import fmean
 
-from benchmarks.generators import GENERATORS
-from benchmarks.market import Market
-from benchmarks.quality.judging import Result, bound_of, run
 from benchmarks.quality.peers import PEERS
 from benchmarks.quality.plot import draw
-from benchmarks.quality.rescaling import rescaled
-from benchmarks.tables import header, row
+from testkit.generators import GENERATORS
+from testkit.judging import Result, bound_of, run
+from testkit.markdown import header, row
+from testkit.market import Market
+from testkit.rescaling import rescaled
 
 SEEDS = {10_000: 20, 100_000: 20, 1_000_000: 3}
 USUAL = 100_000

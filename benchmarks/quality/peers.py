@@ -13,13 +13,13 @@ import pyarrow.parquet
 from scipy import sparse
 from scipy.optimize import linprog
 
-from allocator.compiled import Floats
 from allocator.engine import Engine
 from allocator.errors import InputError
-from allocator.lp.written_out import matrices
-from allocator.records.options import Options, join_options
-from benchmarks.market import Market
-from benchmarks.quality.judging import Result, program_of, result_of, run
+from allocator.kernels.compilation import Floats
+from allocator.lp.highs import matrices
+from allocator.requests.options import Options, join_options
+from testkit.judging import Result, program_of, result_of, run
+from testkit.market import Market
 
 STEPS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 RESOLVES = 20

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.quality.judging import Result
+from testkit.judging import Result
 
 _MARKERS = "osD^v<>P"
 _LEAST_LOSS = 0.005  # per cent; a run that misses floors can earn more than the bound

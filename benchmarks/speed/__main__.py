@@ -7,7 +7,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from benchmarks.speed.cases import Cases, rows_of
-from benchmarks.tables import header, row
+from testkit.markdown import header, row
 
 # Each is a function of that name, in this module of the package.
 MEASURES = {

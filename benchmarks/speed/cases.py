@@ -38,7 +38,7 @@ def rows_of(measure: str, cases: Cases) -> list[Row]:
 if __name__ == "__main__":
     import gc
 
-    from benchmarks.generators import GENERATORS
+    from testkit.generators import GENERATORS
 
     gc.disable()
     GENERATORS[sys.argv[1]](int(sys.argv[2]), 1).write(Path(sys.argv[3]))

@@ -16,13 +16,13 @@ import pyarrow
 import pyarrow.json
 
 from allocator import Allocator, Pool, load_pools
-from allocator.compiled import Floats, Indices
-from allocator.records.options import Options
-from benchmarks.generators import campaigns
-from benchmarks.market import Market
+from allocator.kernels.compilation import Floats, Indices
+from allocator.requests.options import Options
 from benchmarks.speed.cases import Cases
 from benchmarks.speed.measuring import Row, at_most, best_of, memory_under, python, timed
 from benchmarks.speed.programs import program_in_one_block
+from testkit.generators import campaigns
+from testkit.market import Market
 
 
 def table(cases: Cases) -> Iterator[Row]:

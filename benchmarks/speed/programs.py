@@ -10,12 +10,12 @@ import pyarrow
 
 from allocator import hindsight as solve_hindsight
 from allocator.lp import Program
-from allocator.records.options import join_options
-from benchmarks.market import Market
-from benchmarks.quality.judging import program_of
+from allocator.requests.options import join_options
 from benchmarks.speed.cases import Cases
 from benchmarks.speed.general_solvers import ACCURACY, SOLVERS
 from benchmarks.speed.measuring import REPEATS, Row, faster_by, python, timed
+from testkit.judging import program_of
+from testkit.market import Market
 
 GOAL = 20
 PATIENCE = 30.0  # seconds for each peer, or more if it takes more to settle whether the goal is met

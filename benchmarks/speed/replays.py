@@ -19,13 +19,13 @@ from benchmarks.speed.measuring import (
 )
 
 LOCAL, NO_BOUND = "--engine=local", "--no-bound"
-COMMAND = ("-m", "pipelines.command")
+COMMAND = ("-m", "pipelines.cli")
 ONLY_PARSING = "import json, sys\nfor line in open(sys.argv[1], encoding='utf-8'): json.loads(line)"
 ONLY_IMPORTING = "import gc, os\ngc.disable()\nimport apache_beam\nos._exit(0)"
 HEAVY = ("apache_beam", "numba")
 LIST_HEAVY = f"""
 import atexit, sys
-from pipelines.command import main
+from pipelines.cli import main
 atexit.register(lambda: print("imported:", *(name for name in {HEAVY} if name in sys.modules)))
 sys.exit(main(sys.argv[1:]))
 """

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.stream import speed
-from benchmarks.stream.crashes import crash
 from benchmarks.stream.memory import grow
-from benchmarks.tables import header, row
 from pipelines.kafka.settings import KafkaSettings
 from services.kafka import Broker
+from testkit.crashes import crash
+from testkit.markdown import header, row
 
 _MIB = 1 << 20
 

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.stream.processes import Command, as_from_a_shell
-from benchmarks.stream.workload import Workload
 from pipelines.kafka.settings import KafkaSettings
+from testkit.processes import Command, as_from_a_shell
+from testkit.stream_workload import Workload
 
 _SAMPLE_SECONDS = 0.5
 

@@ -2,10 +2,10 @@
 
 from importlib import import_module
 
-from pipelines.command.terminal import route_logs
-from pipelines.stream.warming import warm_kernels
+from pipelines.cli.terminal import route_logs
+from pipelines.embedded.warm_up import warm_kernels
 
 route_logs()  # as in the command, before Beam's import can set logging up its own way
-import_module("pipelines.stream.local")
-import_module("pipelines.options")
+import_module("pipelines.embedded.stream_loop")
+import_module("pipelines.jobs.beam_options")
 warm_kernels({})

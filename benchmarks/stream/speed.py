@@ -14,16 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
-from allocator.compiled import Flags, Floats
 from allocator.contracts.loading import load_pools
 from allocator.contracts.pool import Pool
+from allocator.kernels.compilation import Flags, Floats
 from allocator.policies.registry import make_policy
-from benchmarks.stream.processes import as_from_a_shell
-from benchmarks.stream.workload import Workload
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.settings import KafkaSettings
 from pipelines.kafka.topics import ensure_topic
 from pipelines.kafka.writer import Writer
+from testkit.processes import as_from_a_shell
+from testkit.stream_workload import Workload
 
 POOLS = 4
 STAGE_END_SECONDS = 1.0  # how long after a stage's end a request counts as near it

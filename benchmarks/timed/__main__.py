@@ -9,15 +9,15 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from allocator.analysis.bound import ratio
 from allocator.contracts.pool import Pool
+from allocator.decision.pool_status import Status, pool_status
 from allocator.engine import Engine
-from allocator.results.bound import ratio
-from allocator.results.status import Status, pool_status
-from benchmarks.market import Market
-from benchmarks.tables import header, row
 from benchmarks.timed import horizons
-from benchmarks.timed.arrivals import parcels_in_time
-from benchmarks.timed.forecasts import Track, joined, track
+from testkit.arrivals import parcels_in_time
+from testkit.forecasts import Track, joined, track
+from testkit.markdown import header, row
+from testkit.market import Market
 
 FORECASTS = {"0.7 × truth": 0.7, "truth": 1.0, "1.3 × truth": 1.3, "none": 0.0}
 FIRST_WEEK = 7

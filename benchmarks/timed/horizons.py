@@ -9,13 +9,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from allocator.compiled import Floats, Longs
+from allocator.contracts.local_time import Period, local, period_at
 from allocator.contracts.pool import Pool
 from allocator.contracts.terms import caps_over, floors_over, terms_of
+from allocator.kernels.compilation import Floats, Longs
 from allocator.lp import Program, solve
-from allocator.sequencing.local_time import Period, local, period_at
-from allocator.sequencing.resolving import Resolver
-from benchmarks.market import Market
+from allocator.sequencing.resource_lookup import Resolver
+from testkit.market import Market
 
 OF_THE_OFFER = 0.8  # the most that a floor asks of what its resource is offered
 EASING = 0.98

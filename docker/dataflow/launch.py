@@ -2,7 +2,7 @@
 
 import sys
 
-from pipelines.command import main
+from pipelines.cli import main
 
 # A parameter's name cannot hold a hyphen.
 HYPHENATED = {"--dead_letters", "--kafka_config", "--warm_start"}

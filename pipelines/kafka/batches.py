@@ -11,7 +11,7 @@ _MESSAGE_OVERHEAD = 80
 
 
 @dataclass(frozen=True)
-class Batch:
+class PartitionChunk:
     """Every committed message of a partition from offset `start` up to, but not including, `end`.
 
     Markers and aborted messages take offsets too, so a batch may be empty. The next one starts at this one's `end`.
@@ -31,7 +31,7 @@ class Batch:
 
 def decode_batch(
     partition: int, start: int, fetched: bytes, aborted: Iterable[tuple[int, int]], max_bytes: int
-) -> Batch:
+) -> PartitionChunk:
     """Read from `start` until `max_bytes` are unpacked. `aborted` lists (first offset, producer) of transactions."""
     upcoming = sorted(aborted, reverse=True)
     aborting: set[int] = set()
@@ -60,7 +60,7 @@ def decode_batch(
         end = max(end, stored.next_offset)
         if max_bytes <= 0:
             break
-    return Batch(partition, start, end, offsets, values, timestamp)
+    return PartitionChunk(partition, start, end, offsets, values, timestamp)
 
 
 def _size(values: list[bytes | None]) -> int:

@@ -15,7 +15,7 @@ from kafka.net.selector import NetworkSelector
 from kafka.protocol.metadata import CoordinatorType, FindCoordinatorRequest, MetadataRequest
 
 from allocator.errors import AllocatorError, InputError
-from pipelines.kafka.errors import RetryableError
+from pipelines.kafka.failures import RetryableError
 from pipelines.kafka.settings import KafkaSettings
 
 T = TypeVar("T")

@@ -12,9 +12,9 @@ from kafka import errors
 from kafka.future import Future
 from kafka.protocol.consumer import FetchRequest, IsolationLevel, ListOffsetsRequest, OffsetSpec
 
-from pipelines.kafka.batches import Batch, decode_batch
+from pipelines.kafka.batches import PartitionChunk, decode_batch
 from pipelines.kafka.cluster import PATIENCE, Cluster, Topic, check
-from pipelines.kafka.errors import InputLostError
+from pipelines.kafka.failures import InputLostError
 from pipelines.kafka.settings import KafkaSettings
 
 # How soon a new partition is noticed, against one small request each time.
@@ -80,14 +80,14 @@ class Reader:
         self._ends = self._cluster.retry(lambda: self._list_offsets(OffsetSpec.LATEST), self._subject)
         return dict(self._ends)
 
-    def poll(self, timeout: float, limit: int = sys.maxsize) -> list[Batch]:
+    def poll(self, timeout: float, limit: int = sys.maxsize) -> list[PartitionChunk]:
         """At most a batch per partition and `limit` messages, as soon as there are any; nothing after `timeout` s.
 
         While the brokers are away polls come back empty, until `patience` runs out.
         """
         return self._poll(timeout, limit, None)
 
-    def read_until(self, ends: Mapping[int, int]) -> Iterator[Batch]:
+    def read_until(self, ends: Mapping[int, int]) -> Iterator[PartitionChunk]:
         """Read exactly up to offsets that an earlier reader reached. Partitions not named stay where they are."""
         stored = self._cluster.retry(
             lambda: self._list_offsets(OffsetSpec.LATEST, IsolationLevel.READ_UNCOMMITTED), self._subject
@@ -107,10 +107,10 @@ class Reader:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _poll(self, timeout: float, limit: int, ends: Mapping[int, int] | None) -> list[Batch]:
+    def _poll(self, timeout: float, limit: int, ends: Mapping[int, int] | None) -> list[PartitionChunk]:
         deadline = time.monotonic() + timeout
 
-        def give_way() -> list[Batch] | None:
+        def give_way() -> list[PartitionChunk] | None:
             return [] if time.monotonic() >= deadline else None
 
         while True:
@@ -121,7 +121,7 @@ class Reader:
             if batches or time.monotonic() >= deadline:
                 return batches
 
-    def _fetch(self, deadline: float, limit: int, ends: Mapping[int, int] | None) -> list[Batch]:
+    def _fetch(self, deadline: float, limit: int, ends: Mapping[int, int] | None) -> list[PartitionChunk]:
         """Keep a fetch under way at each leader, and unpack the one that has been answered the longest."""
         topic = self._describe()
         wait = min(max(deadline - time.monotonic(), 0), _FETCH_WAIT_SECONDS)
@@ -158,7 +158,7 @@ class Reader:
             max_version=13 if topic.id else 12,  # from 13 the topic goes by its id, so a namesake is never read
         )
 
-    def _unpack(self, parts: Iterable[Any], limit: int, ends: Mapping[int, int] | None) -> list[Batch]:
+    def _unpack(self, parts: Iterable[Any], limit: int, ends: Mapping[int, int] | None) -> list[PartitionChunk]:
         batches = []
         room = self._max_bytes
         for part in parts:

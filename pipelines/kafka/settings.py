@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from allocator.errors import InputError
-from allocator.written.encodings import wide_encoding
+from allocator.parsing.encodings import wide_encoding
 from pipelines.kafka.properties import parse_properties, unescape
 from pipelines.kafka.tls import tls_context
 

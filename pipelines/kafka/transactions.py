@@ -16,7 +16,7 @@ from kafka.protocol.producer import (
 )
 
 from pipelines.kafka.cluster import PATIENCE, check
-from pipelines.kafka.errors import FencedError, RetryableError
+from pipelines.kafka.failures import FencedError, RetryableError
 from pipelines.kafka.groups import Committed, fetch_offsets
 from pipelines.kafka.settings import KafkaSettings
 from pipelines.kafka.writer import Writer

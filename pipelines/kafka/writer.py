@@ -15,7 +15,7 @@ from kafka.record.default_records import DefaultRecordBatchBuilder
 
 from allocator.errors import AllocatorError
 from pipelines.kafka.cluster import PATIENCE, Cluster, check
-from pipelines.kafka.errors import RetryableError
+from pipelines.kafka.failures import RetryableError
 from pipelines.kafka.settings import KafkaSettings
 
 Message = tuple[bytes | None, bytes | None]

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from allocator.compiled import Floats, unsigned
 from allocator.contracts.terms import caps_over, floors_over
-from allocator.ledger import View
+from allocator.kernels.compilation import Floats, unsigned
 from allocator.policies.adaptive.response import MOST_COUPLED, estimate_response
 from allocator.policies.adaptive.steering import OUTLIER, steer
-from allocator.policies.policy import Policy, Sample, Stage
-from allocator.records.options import Options, uses_of
+from allocator.policies.interface import Policy
+from allocator.policies.view import View
+from allocator.requests.options import Options, uses_of
+from allocator.sequencing.stages import Sample, Stage
 from allocator.state.packing import require
 
 SHORTEST_STAGE = 50

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from allocator.compiled import Floats, Indices, kernel
+from allocator.kernels.compilation import Floats, Indices, kernel
 from allocator.lp import estimate_prices
 from allocator.lp.dual import dual_of
 from allocator.lp.outliers import tamed
-from allocator.policies.adaptive.alike import FEWEST_ALIKE, chance_in_prices, luck_of
-from allocator.policies.adaptive.sums import finite, means_by_resource, median, total
-from allocator.policies.policy import Sample
-from allocator.records.options import Options, uses_of
+from allocator.policies.adaptive.shrinkage import FEWEST_ALIKE, chance_in_prices, luck_of
+from allocator.policies.adaptive.statistics import finite, means_by_resource, median, total
+from allocator.requests.options import Options, uses_of
+from allocator.sequencing.stages import Sample
 
 # Up to so many resources, one price's effect on the others' use is modelled too. That costs K for each move.
 MOST_COUPLED = 128

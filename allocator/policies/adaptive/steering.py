@@ -7,9 +7,9 @@ price += (use − aim) × (1 / requests seen + 1 / requests left) / H.
 import math
 from typing import Any
 
-from allocator.compiled import inlined
-from allocator.ledger import View
-from allocator.policies.adaptive.aims import aim, passed
+from allocator.kernels.compilation import inlined
+from allocator.policies.adaptive.targets import aim, passed
+from allocator.policies.view import View
 
 # Gains of the estimate. Higher follows a change sooner, and jitters more.
 LEARNING = 0.7  # over the requests seen

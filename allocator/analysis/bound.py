@@ -1,0 +1,55 @@
+"""The hindsight bound of a finished run: the LP over its whole log."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from allocator.analysis.horizon_programs import HorizonProgram, hindsight_programs
+from allocator.decision.decider import Decider
+from allocator.decision.pool_status import Status
+from allocator.lp import UnsolvedError, solve
+from allocator.sequencing.steps import Step
+
+
+def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> None:
+    """Fill in `bound` and `ratio`, of each period too, or warn that the floors could not all have been met."""
+    periods = {period["period"]: period for period in status.get("periods", ())}
+    used = {horizon.period: horizon.used for horizon in (*decider.past, decider.standing(ended=True))}
+    bounds = []
+    for hindsight in hindsight_programs(decider.pool, log):
+        try:
+            bounds.append(_bound(hindsight, used.get(hindsight.period)))
+        except UnsolvedError as error:  # the assignments are worth keeping without it
+            status["warnings"].append(f"There is no hindsight bound. {error}")
+            return
+        if hindsight.period in periods:
+            _fill(periods[hindsight.period], bounds[-1], "")
+    known = [bound for bound in bounds if bound is not None]
+    where = f" in {len(bounds) - len(known):,} of {len(bounds):,} periods" if len(bounds) > 1 else ""
+    _fill(status, sum(known) if len(known) == len(bounds) else None, where)
+
+
+def ratio(revenue: float, bound: float) -> float:
+    """Revenue over the bound, or for costs the bound over revenue: 1 is the best in both."""
+    if bound > 0:
+        return revenue / bound
+    return bound / revenue if revenue < 0 else 1.0
+
+
+def _bound(hindsight: HorizonProgram, used: np.ndarray | None) -> float | None:
+    program = hindsight.program
+    if used is not None:  # a cap that was lowered below what had been used allows that much
+        cap = program.cap.copy()
+        cap[: len(used)] = np.maximum(cap[: len(used)], used - hindsight.adjusted)
+        program = replace(program, cap=cap)
+    solution = solve(program)
+    return solution.bound + hindsight.adjusted_revenue if solution.feasible else None
+
+
+def _fill(status: Status, bound: float | None, where: str) -> None:
+    """The bound is net of penalties, so the revenue that is set against it must be too."""
+    if bound is None:
+        status["warnings"].append(f"Even in hindsight the floors cannot all be met{where}. `allocator check` says why.")
+    else:
+        status["bound"], status["ratio"] = bound, ratio(status["revenue"] - status.get("penalties", 0), bound)

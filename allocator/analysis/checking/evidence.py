@@ -1,0 +1,187 @@
+"""Read logs as evidence about each pool's horizon: as that horizon itself, or as a sample that stands for it."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from allocator.analysis.horizon_programs import HorizonProgram, hindsight_programs
+from allocator.contracts.local_time import DAY
+from allocator.contracts.pool import UNCOUNTED, Pool, span_of
+from allocator.contracts.resource import resource_from, resource_table
+from allocator.errors import shown
+from allocator.formats.files import Files
+from allocator.formats.logs import Progress, decode_chunk, read_logs
+from allocator.formats.wording import NO_MUST_ASSIGN, count_of
+from allocator.requests.dead_letters import DeadLetter
+from allocator.requests.decoding import Decoder
+from allocator.requests.record import Amend
+from allocator.sequencing.sequencer import Sequencer
+from allocator.sequencing.steps import Notice, SequencedBlock, Step
+
+# A log that spans less than this share of a pool's dates is a sample of the horizon, and not the horizon.
+LEAST_COVERAGE = 0.9
+_NO_CHOICE = "No request has more than one option. If the log holds only what was chosen, see `allocator prepare`."
+_AMOUNTS = ("floor", "cap", "daily_cap")
+
+
+@dataclass
+class Evidence:
+    """One pool's sequenced log. Each of its requests stands for `weight` requests of the horizon."""
+
+    pool: Pool
+    log: list[list[Step]] = field(default_factory=list)
+    weight: float = 1.0
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def batches(self) -> list[SequencedBlock]:
+        return [step for steps in self.log for step in steps if isinstance(step, SequencedBlock)]
+
+    @property
+    def requests(self) -> int:
+        return sum(len(batch.requests) for batch in self.batches if not batch.closed)
+
+    def horizons(self) -> list[HorizonProgram]:
+        """The programs, with every contract shrunk to the log's size."""
+
+        def shrunk(terms: dict[str, Any]) -> dict[str, Any]:
+            amounts = (key for key in _AMOUNTS if isinstance(terms.get(key), int | float))
+            return terms | {key: terms[key] / self.weight for key in amounts}
+
+        pool = self.pool if self.weight == 1 else _with_terms(self.pool, shrunk)
+        log = [[_amended(step, shrunk) if isinstance(step, Amend) else step for step in steps] for steps in self.log]
+        return list(hindsight_programs(pool if pool.timed else replace(pool, requests=self.requests), log))
+
+
+class Gathered(NamedTuple):
+    pools: dict[str, Evidence]
+    dead_letters: int
+    warnings: list[str]
+
+
+def gather(
+    pools: Mapping[str, Pool], logs: Sequence[str], files: Files, share: float | None, progress: Progress
+) -> Gathered:
+    """`share` is the part of all requests that the logs hold, if the user has said so."""
+    gathered = _read(pools, logs, files, progress)
+    undated = {name: found for name, each in gathered.pools.items() if (found := _undated(each, share or 1.0))}
+    if undated:
+        again = _read({**pools, **{name: each.pool for name, each in undated.items()}}, logs, files, lambda _: None)
+        gathered = again._replace(
+            pools=again.pools | {n: replace(e, log=again.pools[n].log) for n, e in undated.items()}
+        )
+    for name, evidence in gathered.pools.items():
+        if evidence.requests:
+            _weigh(
+                evidence, share, counted=name in undated and bool(evidence.pool.requests) and not evidence.pool.timed
+            )
+            evidence.notes += _likely_slips(evidence)
+        evidence.notes += [step.warning for steps in evidence.log for step in steps if isinstance(step, Notice)]
+    return gathered
+
+
+def _read(pools: Mapping[str, Pool], logs: Sequence[str], files: Files, progress: Progress) -> Gathered:
+    sequencers = {
+        name: Sequencer(replace(pool, requests=pool.requests if pool.timed else UNCOUNTED))
+        for name, pool in pools.items()
+    }
+    evidence, decoder = {name: Evidence(pool) for name, pool in pools.items()}, Decoder.for_pools(pools)
+    warnings: dict[str, None] = {}
+    first: list[DeadLetter] = []
+    refused = 0
+    for chunk in read_logs(logs, files, progress):
+        decoded = decode_chunk(chunk, decoder)
+        letters = list(decoded.dead_letters)
+        for block in decoded.blocks:
+            steps, _, dead_letters = sequencers[block.pool].push(block)
+            evidence[block.pool].log.append(steps)
+            letters += dead_letters
+        warnings |= dict.fromkeys(decoded.warnings)
+        first, refused = first or letters[:1], refused + len(letters)
+    for letter in first:
+        warnings[f"{count_of(refused, 'bad record')} left out, such as {letter.source}: {letter.detail}"] = None
+    return Gathered(evidence, refused, list(warnings))
+
+
+def _undated(evidence: Evidence, share: float) -> Evidence | None:
+    """The pool without its dates, if the log is from other days, as last month's export is for next month."""
+    pool, batches = evidence.pool, evidence.batches
+    if not pool.timed or not batches:
+        return None
+    if pool.period:
+        if evidence.requests:
+            return None
+        note = "The log lies outside the pool's dates, so its own periods stand for the pool's. Dates are not checked."
+        return Evidence(replace(_with_terms(pool, _without("start", "end")), start=None, end=None), notes=[note])
+
+    first, last = float(batches[0].clock[0]), float(batches[-1].clock[-1])
+    opens, closes = span_of(pool, pool.zone)
+    opens, step = max(opens, first) if pool.start is None else opens, min(DAY, last - first)
+    if opens < closes and min(last + step, closes) - max(first - step, opens) >= LEAST_COVERAGE * (closes - opens):
+        return None
+    count = sum(len(batch.requests) for batch in batches) / share
+    horizon: int | None
+    if pool.requests:
+        horizon, source = pool.requests, "the forecast in `requests`"
+    elif opens < closes and first < last:
+        spanned = last - first if last - first < DAY / 2 else math.ceil((last - first + 1) / DAY) * DAY
+        horizon, source = max(round(count * (closes - opens) / spanned), 1), "the log's own rate"
+    else:
+        horizon, source = None, "the log's length"
+    note = (
+        f"The log does not cover the pool's dates, so the horizon's length comes from {source}. "
+        "Dates, daily caps and pacing are not checked."
+    )
+    plain = _with_terms(pool, _without("start", "end", "daily_cap", "pacing"))
+    return Evidence(replace(plain, start=None, end=None, profile=None, requests=horizon), notes=[note])
+
+
+def _weigh(evidence: Evidence, share: float | None, *, counted: bool) -> None:
+    """`counted` says that the horizon's length was worked out with the share already in it."""
+    pool, requests = evidence.pool, evidence.requests
+    if share and not counted:
+        evidence.weight = 1 / share
+    elif pool.requests and not pool.timed:
+        evidence.weight = pool.requests / requests
+    elif pool.requests and not pool.period and requests < pool.requests / 2:
+        evidence.notes.append(
+            f"The log has {requests:,} requests, and the forecast is {pool.requests:,}. "
+            "If the log is a sample, give its share with --sample."
+        )
+    if not pool.timed:
+        evidence.pool = replace(pool, requests=max(round(requests * evidence.weight), 1))
+
+
+def _likely_slips(evidence: Evidence) -> Iterator[str]:
+    pool, blocks = evidence.pool, [batch.requests.options for batch in evidence.batches]
+    if pool.must_assign and all(np.diff(options.first_option).max(initial=0) < 2 for options in blocks):
+        yield _NO_CHOICE
+    if not pool.must_assign and -math.inf < max(options.revenue.max(initial=-math.inf) for options in blocks) < 0:
+        yield NO_MUST_ASSIGN
+    used = set(np.concatenate([np.unique(options.resource) for options in blocks]).tolist())
+    if unused := [
+        name for column, (name, terms) in enumerate(pool.resources.items()) if terms.floor and column not in used
+    ]:
+        others = f" or {count_of(len(unused) - 1, 'other floor')}" * (len(unused) > 1)
+        yield f"No option in the log counts toward the floor of {shown(unused[0])}{others}."
+
+
+def _without(*keys: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
+    return lambda terms: {key: value for key, value in terms.items() if key not in keys}
+
+
+def _with_terms(pool: Pool, change: Callable[[dict[str, Any]], dict[str, Any]]) -> Pool:
+    changed = {name: resource_from(change(resource_table(each))) for name, each in pool.resources.items()}
+    return replace(pool, resources=changed, requests=pool.requests if pool.timed else None)
+
+
+def _amended(event: Amend, change: Callable[[dict[str, Any]], dict[str, Any]]) -> Amend:
+    changes = {name: change(terms) for name, terms in json.loads(event.changes).items()}
+    return msgspec.structs.replace(event, changes=json.dumps(changes))

@@ -1,0 +1,223 @@
+"""Whether a pool's contracts can be kept on the evidence of a log, and what each one costs."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from allocator.analysis.checking import conflict, room
+from allocator.analysis.checking.declared import Findings, unchecked
+from allocator.analysis.checking.evidence import Evidence
+from allocator.analysis.checking.limits import CAP, FLOOR, TIMING, Limit, Limits, conflict_weights
+from allocator.analysis.guarantee import guarantee_over
+from allocator.contracts.resource import Resource
+from allocator.contracts.terms import grown
+from allocator.kernels.compilation import Floats
+from allocator.lp import Solution, solve
+
+TOLERANCE = 1e-8  # of the optimum; prices need more than a bound does
+MOST_MENDED_ALONE = 8  # limits of a conflict, for each of which a program is solved
+SECONDS_FOR_HIGHEST_FLOORS, LEAST_HIGHEST_FLOORS = 10.0, 5  # each is a program of its own
+DIGITS = 7  # that the solver's answers can be trusted to
+
+
+def check_pool(evidence: Evidence, wanted: Collection[str] = ()) -> Findings:
+    """`wanted` names the resources whose highest floors to work out; by default, the dearest that time allows."""
+    if not evidence.requests:
+        found = unchecked(evidence.pool)
+        return found | {"notes": [*found["notes"], *evidence.notes, "The log has no request of this pool."]}
+    return _Check(evidence).findings(wanted)
+
+
+class _Check:
+    """Programs are of the log's size. Amounts go out multiplied by the weight, so at the horizon's size."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, self.pool, self.weight = evidence, evidence.pool, evidence.weight
+        self.horizons = [Limits.of(horizon) for horizon in evidence.horizons()]
+        self.solutions = [solve(limits.horizon.program, TOLERANCE) for limits in self.horizons]
+        self.names = self.horizons[-1].horizon.names
+        self.notes = list(evidence.notes)
+
+    def findings(self, wanted: Collection[str]) -> Findings:
+        failing = [limits for limits, each in zip(self.horizons, self.solutions, strict=True) if not each.feasible]
+        judged = failing or self.horizons
+        margin, headroom, place = math.nan, math.nan, 0
+        if not any(limits.is_large for limits in failing):
+            margin, _ = room.least_lift(judged, self._by_largest_use)
+            headroom, place = room.least_lift(judged, lambda limits: (limits.program.floor, limits.program.floor))
+        tightest = judged[place]
+        if not failing:  # rounding must not contradict the verdict
+            margin, headroom = max(margin, 0.0), max(headroom, 0.0)
+        trouble = self._trouble(tightest) if failing else {"lacking": 0, "unassigned": 0, "conflict": [], "mend": []}
+        promises = guarantee_over(self.pool, self.evidence.log, tightest.slack).promises if not failing else {}
+        found = {
+            "feasible": not failing,
+            "requests": self.evidence.requests,
+            "horizon": round(self.evidence.requests * self.weight),
+            "margin": _rounded(margin),
+            "headroom": _rounded(headroom) if headroom >= -1 else None,
+            "bound": None if failing else _rounded(sum(map(self._bound, self.horizons, self.solutions)), 10),
+            **trouble,
+            "guarantee": {name: {"holds": each.holds, "summary": each.summary} for name, each in promises.items()},
+            "notes": self.notes,
+            "resources": self._resources(tightest, wanted, trouble),
+        }
+        if self.pool.period:
+            found |= {
+                "period": tightest.horizon.period,
+                "periods": list(map(self._period, self.horizons, self.solutions)),
+            }
+            if self.horizons[0] in failing or self.horizons[-1] in failing:
+                self.notes.append("If the log holds only part of its first or last period, leave that part out.")
+        return found
+
+    def _terms(self, name: str) -> Resource:
+        return self.pool.resources.get(name) or Resource()
+
+    def _by_largest_use(self, limits: Limits) -> tuple[Floats, Floats]:
+        """The paper's ξ: each floor rises by that share of the requests, at the resource's largest use."""
+        floor = limits.program.floor
+        declared = grown(np.array([self._terms(name).max_use or 0.0 for name in limits.horizon.names]), len(floor))
+        unit = np.where(declared > 0, declared, limits.largest_use)
+        return floor, np.where(floor > 0, unit * max(limits.horizon.requests, 1), 0.0)
+
+    def _bound(self, limits: Limits, solution: Solution) -> float:
+        return (solution.bound + limits.horizon.adjusted_revenue) * self.weight
+
+    def _period(self, limits: Limits, solution: Solution) -> Findings:
+        bound = _rounded(self._bound(limits, solution), 10)
+        horizon = limits.horizon
+        return {"period": horizon.period, "requests": horizon.requests, "feasible": solution.feasible, "bound": bound}
+
+    def _amount(self, limits: Limits, column: int, level: float) -> float:
+        return (level + float(limits.horizon.adjusted[column])) * self.weight
+
+    def _trouble(self, limits: Limits) -> Findings:
+        members, floor = conflict.small_conflict(limits), limits.program.floor
+        short, unassigned = conflict.least_shortfalls(limits)
+        mend = [
+            {
+                "resource": self.names[column],
+                "floor": _rounded(self._amount(limits, column, floor[column]), 11),
+                "mended_at": _safely(self._amount(limits, column, floor[column] - short[column]), FLOOR),
+            }
+            for column in np.flatnonzero(short).tolist()
+        ]
+        others = replace(limits.keeping(members), must_assign=False)
+        return {
+            "lacking": _rounded(float(short.sum()) * self.weight),
+            "unassigned": _rounded(unassigned * self.weight),
+            "conflict": [self._member(limits, limit, members) for limit in members]
+            + [{"resource": None, "limit": "must_assign", "amount": None, "mended_at": None}]
+            * (self.pool.must_assign and conflict_weights(others) is None),
+            "mend": mend,
+        }
+
+    def _member(self, limits: Limits, limit: Limit, members: list[Limit]) -> Findings:
+        (column, kind), name = limit, self.names[limit.column]
+        terms = self._terms(name)
+        if kind == TIMING or (kind == CAP and _stops_at_its_floor(terms)):
+            key = "daily_cap" if kind == TIMING and not terms.pacing else "pacing"
+            amount = terms.daily_cap if key == "daily_cap" else None
+            return {"resource": name, "limit": key, "amount": amount, "mended_at": None}
+        level = (limits.program.floor if kind == FLOOR else limits.program.cap)[column]
+        mending = conflict.mending_level(limits.keeping(members), limit) if len(members) <= MOST_MENDED_ALONE else None
+        return {
+            "resource": name,
+            "limit": kind,
+            "amount": _rounded(self._amount(limits, column, level), 11),
+            "mended_at": None if mending is None else _safely(self._amount(limits, column, mending), kind),
+        }
+
+    def _resources(self, shown: Limits, wanted: Collection[str], trouble: Findings) -> Findings:
+        """Floors, caps and uses are those of one horizon. Prices are means over all that can be met."""
+        count, solution = len(shown.horizon.names), self.solutions[self.horizons.index(shown)]
+        prices = [
+            grown(each.prices[: len(limits.horizon.names)], len(self.names))[:count]
+            for limits, each in zip(self.horizons, self.solutions, strict=True)
+            if each.feasible and limits.horizon.requests
+        ]
+        unknown = np.full(count, np.nan)
+        price = np.mean(prices, axis=0) if prices else unknown
+        program, adjusted = shown.horizon.program, shown.horizon.adjusted
+        floor = np.where(program.floor[:count] > 0, program.floor[:count] + adjusted, 0.0) * self.weight
+        cap = (program.cap[:count] + adjusted) * self.weight
+        columns = (
+            floor,
+            cap,
+            (solution.used[:count] + adjusted) * self.weight if solution.feasible else unknown,
+            price,
+        )
+        resources = {
+            name: {
+                "floor": _rounded(floor, 11) or None,
+                "cap": None if _stops_at_its_floor(self._terms(name)) else _rounded(cap, 11),
+                "used": _rounded(used),
+                "price": _rounded(price),
+                "highest_floor": None,
+            }
+            for name, floor, cap, used, price in zip(self.names, *(each.tolist() for each in columns), strict=False)
+        }
+        chosen = np.lexsort((floor == 0, np.nan_to_num(np.minimum(price, 0)) * floor)).tolist()  # the dearest first
+        if wanted:
+            chosen = [column for column in chosen if self.names[column] in wanted]
+        elif trouble["conflict"]:  # only a floor that is in every conflict has a level at which all can be kept
+            named = {member["resource"] for member in trouble["conflict"] if member["limit"] == FLOOR}
+            alone = all(change["resource"] in named for change in trouble["mend"])
+            chosen = [column for column in chosen if alone and self.names[column] in named]
+        for column in chosen if wanted else self._while_there_is_time(chosen):
+            resources[self.names[column]] |= self._highest_floor(column, shown)
+        return resources
+
+    def _while_there_is_time(self, columns: list[int]) -> Iterator[int]:
+        deadline = time.process_time() + SECONDS_FOR_HIGHEST_FLOORS
+        for done, column in enumerate(columns):
+            if done >= LEAST_HIGHEST_FLOORS and time.process_time() >= deadline:
+                self.notes.append(
+                    f"Highest floors are worked out for the {done:,} dearest contracts of {len(columns):,}. "
+                    "Name any others with --resource."
+                )
+                return
+            yield column
+
+    def _highest_floor(self, column: int, shown: Limits) -> Findings:
+        terms = self._terms(self.names[column])
+        if _stops_at_its_floor(terms):  # its pace would move with its floor
+            return {}
+        horizons = [each for each in self.horizons if column < len(each.horizon.names)]
+        if terms.start or terms.end:
+            horizons = [each for each in horizons if each.horizon.program.floor[column] > 0] or [shown]
+        share = isinstance(terms.floor, str)
+        if (highest := room.highest_floor(horizons, column, share=share)) is None:
+            return {}
+        amount = highest * (shown.horizon.requests if share else 1) * self.weight
+        return {
+            "highest_floor": _safely(amount, FLOOR),
+            **({"highest_share": _safely(highest, FLOOR)} if share else {}),
+        }
+
+
+def _stops_at_its_floor(terms: Resource) -> bool:
+    return terms.pacing is not None and terms.cap is None
+
+
+def _rounded(figure: float, digits: int = DIGITS) -> float | None:
+    """As JSON holds it: None unless it is finite, and with no ".0"."""
+    if not math.isfinite(figure):
+        return None
+    figure = float(f"{figure:.{digits}g}")
+    return int(figure) if figure.is_integer() and abs(figure) < 2**53 else figure
+
+
+def _safely(level: float, kind: str) -> float | None:
+    """A floor rounded down or a cap rounded up, so that it can be copied into the contracts."""
+    if level <= 0:
+        return 0
+    step = 10.0 ** (math.floor(math.log10(level)) + 1 - DIGITS)
+    steps = math.floor(level / step + 0.01) if kind == FLOOR else math.ceil(level / step - 0.01)
+    return _rounded(steps * step)

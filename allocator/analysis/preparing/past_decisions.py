@@ -1,0 +1,158 @@
+"""An export's rows as past decisions: what each request was like, where it went, and what came of that."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from datetime import UTC
+from typing import NamedTuple
+
+from allocator.analysis.preparing.export import Export, read_export
+from allocator.contracts.local_time import DAY
+from allocator.contracts.values import LARGEST
+from allocator.errors import InputError, shown
+from allocator.formats.wording import count_of
+from allocator.parsing.numbers import AmbiguousNumberError, decimal_mark, written_float
+from allocator.requests.dead_letters import BadRecord
+from allocator.requests.times import are_spreadsheet_days, parse_time
+
+_TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+
+
+class Columns(NamedTuple):
+    """Which of the export's columns means what."""
+
+    channel: str
+    money: str
+    is_cost: bool
+    like: Sequence[str] = ()
+    per: str | None = None
+    uses: Sequence[str] = ()
+    id: str | None = None
+    time: str | None = None
+    on_time: Sequence[str] = ()  # when a request was done, and when it was due
+
+    @property
+    def resources(self) -> list[str]:
+        """Those beside the channels, in the order of each row's `uses`."""
+        return [*self.uses, *["on_time"] * bool(self.on_time)]
+
+
+class Past(NamedTuple):
+    id: str
+    time: str | None
+    kind: tuple[str, ...]
+    size: float
+    channel: str
+    revenue: float
+    uses: list[float]
+
+
+def read_history(path: str, columns: Columns) -> tuple[list[Past], list[str]]:
+    """The rows that can be used, in the order of their times, and warnings about the rest."""
+    numeric = [columns.money, *filter(None, [columns.per]), *columns.uses]
+    labels, times = [columns.channel, *columns.like], [*filter(None, [columns.time]), *columns.on_time]
+    export = read_export(path, [*labels, *numeric, *times, *filter(None, [columns.id])])
+    cells, numbers = export.cells, _numbers(export, numeric)
+    rows, warnings = _usable_rows(export, columns, numbers)
+    for column in labels:
+        warnings += _spell_alike(export, column)
+    instants = {column: _instants(export, column, rows) for column in times}
+    if columns.time:
+        rows.sort(key=instants[columns.time].__getitem__)
+
+    def past(row: int) -> Past:
+        uses = [numbers[name][row] for name in columns.uses]
+        if columns.on_time:
+            done, due = columns.on_time
+            is_date = instants[due][row] % DAY == 0 and ":" not in cells[due][row]
+            uses.append(float(instants[done][row] < instants[due][row] + (DAY if is_date else 1)))
+        return Past(
+            cells[columns.id][row] if columns.id else str(export.lines[row]),
+            cells[columns.time][row] if columns.time else None,
+            tuple(cells[key][row] for key in columns.like),
+            numbers[columns.per][row] if columns.per else 1.0,
+            cells[columns.channel][row],
+            numbers[columns.money][row] * (-1 if columns.is_cost else 1),
+            uses,
+        )
+
+    history = list(map(past, rows))
+    _refuse_clashes(history, columns, path)
+    return history, warnings
+
+
+def _usable_rows(export: Export, columns: Columns, numbers: dict[str, list[float]]) -> tuple[list[int], list[str]]:
+    """With a warning for each column that spoils some. NaN fails every comparison."""
+    texts = filter(None, [columns.channel, columns.id, columns.time, *columns.on_time])
+    sound = {columns.money: [abs(money) >= 0 for money in numbers[columns.money]]}
+    sound |= {name: [size >= 1 / LARGEST for size in numbers[name]] for name in filter(None, [columns.per])}
+    sound |= {name: [use >= 0 for use in numbers[name]] for name in columns.uses if name != columns.per}
+    sound |= {name: list(map(bool, export.cells[name])) for name in texts if name not in sound}
+    rows, warnings = list(range(len(export.lines))), []
+    for name, holds in sound.items():
+        if spoilt := [row for row in rows if not holds[row]]:
+            rows, cell = [row for row in rows if holds[row]], export.cells[name][spoilt[0]]
+            fault = f"{export.path}:{export.lines[spoilt[0]]}: {name} is {shown(cell) if cell else 'empty'}"
+            if not rows:
+                raise InputError(f"{fault}, and no other row can be used either.")
+            warnings.append(f"{count_of(len(spoilt), 'row')} left out, such as {fault}.")
+    if not rows:
+        raise InputError(f"{export.path}: there are no rows below the header. Export it again.")
+    return rows, warnings
+
+
+def _spell_alike(export: Export, column: str) -> list[str]:
+    """Give labels that differ only in case, spacing or Unicode form their commonest spelling, and say so."""
+    commonest: dict[str, str] = {}
+    spelling = {
+        cell: commonest.setdefault(" ".join(unicodedata.normalize("NFKC", cell).casefold().split()), cell)
+        for cell, _ in Counter(export.cells[column]).most_common()
+    }
+    export.cells[column] = [spelling[cell] for cell in export.cells[column]]
+    changed = [f"{shown(cell)} as {shown(usual)}" for cell, usual in spelling.items() if cell != usual]
+    count = count_of(len(changed), "spelling")
+    return [f"{column}: {count} read as a commoner one, such as {first}." for first in changed[:1]]
+
+
+def _instants(export: Export, column: str, rows: Sequence[int]) -> dict[int, int]:
+    instants = {}
+    for row in rows:
+        try:
+            instants[row] = parse_time(export.cells[column][row], UTC)
+        except BadRecord as fault:
+            raise InputError(
+                f"{export.path}:{export.lines[row]}: {column}: {fault.detail.removeprefix('time: ')}."
+            ) from None
+    if are_spreadsheet_days(min(instants.values()), max(instants.values())):
+        raise InputError(
+            f"{export.path}:{export.lines[rows[0]]}: {column}: {shown(export.cells[column][rows[0]])} looks like a "
+            "spreadsheet's day number. Format the column as yyyy-mm-dd hh:mm:ss and save it again."
+        )
+    return instants
+
+
+def _refuse_clashes(history: Sequence[Past], columns: Columns, path: str) -> None:
+    ((name, count),) = Counter(past.id for past in history).most_common(1)
+    if count > 1:
+        raise InputError(
+            f"{path}: {columns.id} is {shown(name)} in {count:,} rows, and a replay would decide only the first. "
+            "Give --id a column that differs in every row, or leave it out."
+        )
+    ((name, count),) = Counter([*{past.channel for past in history}, *columns.resources]).most_common(1)
+    if count > 1:
+        raise InputError(f"{path}: two resources would be named {shown(name)}. Rename a column, or use it once.")
+
+
+def _numbers(export: Export, columns: Sequence[str]) -> dict[str, list[float]]:
+    """NaN where a cell is no number."""
+    distinct = {cell for column in columns for cell in export.cells[column]}
+    mark, read = decimal_mark(distinct, export.delimiter), {}
+    for cell in sorted(distinct):
+        try:
+            number = _TRUTHS.get(cell.lower(), written_float(cell, mark))
+        except AmbiguousNumberError as error:
+            raise InputError(f"{export.path}: {error}.") from None
+        read[cell] = number if number is not None and abs(number) <= LARGEST else float("nan")
+    return {column: [read[cell] for cell in export.cells[column]] for column in columns}

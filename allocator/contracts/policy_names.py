@@ -1,0 +1,38 @@
+"""The policy names that a pool may use. Checking one imports no policy, so reading contracts stays quick.
+
+Contracts and snapshots hold only the name, never a module's path, so that opening one cannot choose code to run.
+What a name means is settled by whoever installs a package or calls `register_policy`.
+"""
+
+from functools import cache
+
+from allocator.errors import InputError, shown, suggestion
+
+ENTRY_POINTS = "allocator.policies"
+BUILT_IN = {
+    "adaptive": "allocator.policies.adaptive:Adaptive",
+    "known-distribution": "allocator.policies.paper.known_distribution:KnownDistribution",
+    "known-optimum": "allocator.policies.paper.known_optimum:KnownOptimum",
+    "staged": "allocator.policies.paper.staged:Staged",
+    "staged-auto": "allocator.policies.paper.staged:StagedAuto",
+    "greedy": "allocator.policies.baselines.greedy:Greedy",
+    "dual-descent": "allocator.policies.baselines.dual_descent:DualDescent",
+}
+REGISTERED: dict[str, type] = {}
+
+
+def check_policy_name(name: str) -> None:
+    if name in BUILT_IN or name in REGISTERED or name in installed_policies():
+        return
+    names = list(dict.fromkeys([*BUILT_IN, *REGISTERED, *installed_policies()]))
+    hint = suggestion(name, names) or (
+        f" The policies are {', '.join(names)}. Install one of your own with an entry point in {ENTRY_POINTS}."
+    )
+    raise InputError(f"unknown policy {shown(name)}.{hint}")
+
+
+@cache
+def installed_policies() -> dict[str, str]:
+    from importlib.metadata import entry_points
+
+    return {entry.name: entry.value for entry in entry_points(group=ENTRY_POINTS)}

@@ -1,0 +1,73 @@
+"""The allocator's answers: one at a time, and in blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import repeat
+from typing import Any
+
+import msgspec
+
+from allocator.decision.assignment_lines import assignment_lines
+from allocator.decision.cap_guard import REASONS
+from allocator.kernels.compilation import Bytes, Floats, Indices
+from allocator.requests.names import Names
+from allocator.requests.texts import Texts
+
+Explanation = list[dict[str, Any]]
+
+
+class Assignment(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """The answer to one request. A rejection has no channel, a revenue of 0 and a reason."""
+
+    id: str
+    pool: str
+    seq: int
+    channel: str | None
+    revenue: float
+    reason: str | None
+    period: str | None = None
+    explain: Explanation | None = None
+
+    def to_json(self) -> bytes:
+        return msgspec.json.encode(self)
+
+
+class AssignmentBlock(msgspec.Struct, frozen=True):
+    """One pool's assignments from `seq` on, in columns. Iterate over it for each Assignment."""
+
+    pool: str
+    seq: int
+    _ids: Texts
+    _channel: Indices  # a place in `_names`, or -1
+    _names: Names
+    _revenue: Floats
+    _reason: Bytes
+    _period: str | None = None
+    _explain: list[Explanation] | None = None
+
+    def __len__(self) -> int:
+        return len(self._ids)
+
+    @property
+    def assigned(self) -> int:
+        """How many of the requests got a channel."""
+        return int((self._channel >= 0).sum())
+
+    def __iter__(self) -> Iterator[Assignment]:
+        return map(
+            Assignment,
+            self._ids.strings(),
+            repeat(self.pool),
+            range(self.seq, self.seq + len(self)),
+            map([*self._names, None].__getitem__, self._channel.tolist()),
+            self._revenue.tolist(),
+            map(REASONS.__getitem__, self._reason.tolist()),
+            repeat(self._period),
+            self._explain or repeat(None),
+        )
+
+    def to_json_lines(self) -> bytes:
+        columns = self._ids, self._channel, self._names.texts, self._revenue, self._reason
+        lines = None if self._explain else assignment_lines(self.pool, self.seq, self._period, *columns)
+        return lines or msgspec.json.Encoder().encode_lines(self)

@@ -1,0 +1,58 @@
+"""The cap guard: no policy can take an option that it stops."""
+
+from typing import Any
+
+from allocator.kernels.compilation import inlined, unsigned
+from allocator.policies.view import View
+from allocator.requests.options import Options, uses_of
+
+REASONS = (None, "priced_out", "at_cap", "closed", "no_option", "warm_up")
+TAKEN, PRICED_OUT, AT_CAP, CLOSED, NO_OPTION, WARM_UP = range(len(REASONS))
+
+ROUNDING = 1e-12  # lets 0.1 + 0.2 fit under a cap of 0.3
+PACING_LEAD = 0.05  # how far a paced resource may run ahead of the clock, as a share of its goal
+
+
+@inlined
+def obstacle(view: View, options: Options, option: int) -> tuple[int, int]:
+    """Why an option cannot be taken, and the resource that stops it; (TAKEN, -1) if it can."""
+    totals = view.totals[0]
+    requests = max(totals.assured, totals.seen + 1.0)  # a share cap must hold if this request is the last
+    for use in uses_of(options, option):
+        resource, amount = options.resource[use], options.amount[use]
+        account = view.accounts[unsigned(resource)]
+        if account.paused or not account.opens <= totals.clock < account.closes:
+            return CLOSED, resource
+        if account.used + amount > (account.cap + account.cap_share * requests) * (1 + ROUNDING):
+            return AT_CAP, resource
+        if account.used_today + amount > account.daily_cap * (1 + ROUNDING):
+            return AT_CAP, resource
+        if account.paced and _ahead_of_pace(account, totals, amount):
+            return CLOSED, resource
+    return TAKEN, -1
+
+
+@inlined
+def _ahead_of_pace(account: Any, totals: Any, amount: float) -> bool:
+    """The goal is the cap. With no cap it is the floor, and delivery stops once that is met."""
+    horizon = totals.seen + max(totals.left, 1.0)
+    goal = account.cap + account.cap_share * horizon
+    if goal > 1e300:
+        goal = account.floor + account.floor_share * horizon
+        if account.used >= goal:
+            return True
+    opens, closes = max(account.opens, totals.opens), min(account.closes, totals.closes)
+    allowed = (totals.clock - opens) / (closes - opens) + PACING_LEAD
+    return allowed < 1 and account.used + amount > allowed * goal
+
+
+@inlined
+def book(view: View, options: Options, option: int) -> None:
+    totals = view.totals[0]
+    totals.revenue += options.revenue[unsigned(option)]
+    totals.assigned += 1
+    for use in uses_of(options, option):
+        account, amount = view.accounts[unsigned(options.resource[use])], options.amount[use]
+        account.used += amount
+        account.used_today += amount
+        account.largest_use = max(account.largest_use, amount)

@@ -1,0 +1,102 @@
+"""The decision loop, compiled once for each policy with that policy's functions inside it."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from allocator.decision.cap_guard import NO_OPTION, PRICED_OUT, TAKEN, WARM_UP, book, obstacle
+from allocator.kernels.compilation import Bytes, Floats, Indices, inlined, kernel
+from allocator.kernels.prefetch import prefetch
+from allocator.policies.interface import Policy
+from allocator.policies.view import View
+from allocator.requests.options import Options
+
+FEW_RESOURCES = 4096  # the records of so many stay in the processor's cache
+_inlined = cache(inlined)
+
+
+class Choices(NamedTuple):
+    """What the loop fills. The last two have a place for each option when explaining, and else none."""
+
+    option: Indices  # -1 for a rejection
+    reason: Bytes
+    score: Floats
+    blocked_by: Indices
+
+
+Loop = Callable[[View, Options, Floats, Floats, Choices], None]
+
+
+@cache
+def decision_loop(policy: type[Policy]) -> Loop:
+    begin, score, learn = _inlined(policy.begin), _inlined(policy.score), _inlined(policy.learn)
+
+    @inlined
+    def leader(view: View, options: Options, first: int, last: int) -> tuple[int, float]:
+        """The first of the options that score highest, or -1 if the scores do not tell."""
+        best, best_score, comparable = -1, -math.inf, True
+        for option in range(first, last):
+            worth = score(view, options, option)
+            comparable &= worth == worth
+            best, best_score = (option, worth) if worth > best_score else (best, best_score)
+        return best if comparable else -1, best_score
+
+    @inlined
+    def best_that_fits(view: View, options: Options, first: int, last: int, choices: Choices) -> tuple[int, float, int]:
+        """The option, its score, and the reason if there is none. This also fills in the explanations."""
+        best, best_score, reason, explaining = -1, -math.inf, NO_OPTION, len(choices.score) > 0
+        for option in range(first, last):
+            worth = score(view, options, option)
+            # The guard is asked only about an option that would lead, or while none has passed it.
+            if best < 0 or worth > best_score or explaining:
+                stopped, resource = obstacle(view, options, option)
+                reason = min(reason, stopped)
+                if stopped == TAKEN and (best < 0 or worth > best_score):
+                    best, best_score = option, worth
+                if explaining:
+                    choices.score[option], choices.blocked_by[option] = worth, resource
+        return best, best_score, reason
+
+    def loop(view: View, options: Options, left: Floats, clock: Floats, choices: Choices) -> None:
+        totals, explaining = view.totals[0], len(choices.score) > 0
+        for request in range(len(left)):
+            totals.left, totals.clock = left[request], clock[request]
+            if len(view.accounts) > FEW_RESOURCES and request + 2 < len(left):
+                _prefetch_resources(view, options, request + 2)
+            to_beat = begin(view, options, request)
+            first, last = options.first_option[request], options.first_option[request + 1]
+            best, best_score = (-1, -math.inf) if explaining else leader(view, options, first, last)
+            if best >= 0 and obstacle(view, options, best)[0] == TAKEN:  # as it nearly always is
+                reason = TAKEN
+            else:
+                best, best_score, reason = best_that_fits(view, options, first, last, choices)
+            if best >= 0 and not totals.must_assign and not best_score >= to_beat:
+                best, reason = -1, WARM_UP if to_beat == math.inf else PRICED_OUT
+            if best >= 0:
+                book(view, options, best)
+            choices.option[request], choices.reason[request] = best, reason
+            learn(view, options, request, best)
+            totals.seen += 1
+
+    loop.__qualname__ = f"{policy.__module__}.{policy.__qualname__}_loop"  # names its files in the cache
+    return kernel(loop)
+
+
+@inlined
+def _prefetch_resources(view: View, options: Options, request: int) -> None:
+    first, last = options.first_option[request], options.first_option[request + 1]
+    for use in range(options.first_use[first], options.first_use[last]):
+        prefetch(view.resources, options.resource[use])
+        prefetch(view.accounts, options.resource[use])
+
+
+@kernel
+def describe_taken(taken: Indices, channel: Indices, revenue: Floats, its_channel: Indices, earned: Floats) -> None:
+    """Each request's channel and revenue: -1 and 0 for a rejection."""
+    for request, option in enumerate(taken):
+        its_channel[request], earned[request] = (
+            (channel[option], revenue[option]) if option >= 0 else (np.int32(-1), 0.0)
+        )

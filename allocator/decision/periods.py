@@ -1,0 +1,95 @@
+"""How each horizon came out, and the periods that a pool remembers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+
+from allocator.contracts.terms import caps_over, floors_over
+from allocator.decision import pace
+from allocator.kernels.compilation import Flags, Floats
+from allocator.policies.view import View
+from allocator.state.packing import Parts, pack, require, unpack
+
+KEPT_BYTES = 32 << 20  # of past periods: a century of days for 16 resources, and two years for 1,000
+
+
+class Counts(msgspec.Struct):
+    """What adds up from one period to the next."""
+
+    requests: int = 0
+    assigned: int = 0
+    revenue: float = 0.0
+    penalties: float = 0.0
+    floors_missed: int = 0
+    caps_broken: int = 0
+
+    def plus(self, other: Counts) -> Counts:
+        return Counts(*map(sum, zip(msgspec.structs.astuple(self), msgspec.structs.astuple(other), strict=True)))
+
+
+class Standing(msgspec.Struct, frozen=True):
+    """One horizon, with an entry in each array for every resource that it had."""
+
+    period: str | None
+    counts: Counts
+    rejections: dict[str, int]
+    floor: Floats
+    cap: Floats
+    used: Floats
+    price: Floats
+    missed: Flags
+    broken: Flags
+
+
+def standing(view: View, period: str | None, rejections: dict[str, int], price: Floats, *, ended: bool) -> Standing:
+    """`ended` says that no more requests will come, so that shares are of those that did."""
+    accounts, totals = view.accounts, view.totals[0]
+    requests = float(totals["seen"]) if ended else pace.expected_requests(view)
+    floor, cap = floors_over(accounts, requests), caps_over(accounts, max(requests, totals["assured"]))
+    used = accounts["used"].copy()
+    missed = (used < floor * (1 - pace.SLACK)) & (ended | pace.out_of_time(view))
+    broken = used > np.maximum(cap, accounts["tolerated"]) * (1 + pace.SLACK)
+    fined = missed & np.isfinite(accounts["penalty"])
+    penalties = float((accounts["penalty"][fined] * (floor - used)[fined]).sum())
+    seen, assigned, revenue = int(totals["seen"]), int(totals["assigned"]), float(totals["revenue"])
+    counts = Counts(seen, assigned, revenue, penalties, int(missed.sum()), int(broken.sum()))
+    return Standing(period, counts, dict(rejections), floor, cap, used, price, missed, broken)
+
+
+class PastPeriods:
+    """The sums of all closed periods, and each of the latest in full. They are kept packed, so saving costs nothing."""
+
+    def __init__(self) -> None:
+        self.counts = Counts()
+        self.forgotten = 0
+        self._kept: list[bytes] = []
+        self._joined: bytes | None = b""
+
+    def __iter__(self) -> Iterator[Standing]:
+        return (unpack(packed, Standing) for packed in self._kept)
+
+    def add(self, closed: Standing) -> None:
+        self.counts = self.counts.plus(closed.counts)
+        self._kept.append(pack(closed))
+        self._joined = None
+        while len(self._kept) > 1 and len(self._kept) * len(self._kept[-1]) > KEPT_BYTES:
+            del self._kept[0]
+            self.forgotten += 1
+
+    def state(self) -> Parts:
+        if self._joined is None:
+            self._joined = b"".join(len(packed).to_bytes(8, "little") + packed for packed in self._kept)
+        return {"sums": pack((self.counts, self.forgotten)), "kept": self._joined}
+
+    def load(self, parts: Parts, resources: int) -> None:
+        self.counts, self.forgotten = unpack(parts["sums"], tuple[Counts, int])
+        self._kept, self._joined, end = [], parts["kept"], 0
+        while end < len(self._joined):
+            start, end = end + 8, end + 8 + int.from_bytes(self._joined[end : end + 8], "little")
+            self._kept.append(self._joined[start:end])
+        for closed in self:
+            arrays = closed.floor, closed.cap, closed.used, closed.price, closed.missed, closed.broken
+            require(len(set(map(len, arrays))) == 1 and len(closed.used) <= resources, "past period")

@@ -1,0 +1,157 @@
+"""One request at a time, without the fixed cost of a block.
+
+While nothing falls due, a plain request goes from the scanner straight to the decision loop. The sequencer hears of
+such requests later, as one block, and so ends in the state that it would have had anyway. All else takes the long way.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from allocator.decision.assignments import Assignment
+from allocator.decision.cap_guard import REASONS
+from allocator.decision.decider import Decider
+from allocator.decision.loop import Choices
+from allocator.kernels.compilation import Hashes, Indices, bound_to_types, kernel, wide
+from allocator.kernels.words import same_text
+from allocator.parsing.encodings import is_utf8
+from allocator.requests.blocks import JsonChunk, Sources
+from allocator.requests.dead_letters import BadRecord
+from allocator.requests.decoding import Decoder
+from allocator.requests.names import NameIndex, place_of
+from allocator.requests.options import Options
+from allocator.requests.scanner import (
+    LONG_NUMBERS,
+    NAMES,
+    NO,
+    OPTION_COUNT,
+    USE_COUNT,
+    Columns,
+    columns_for,
+    scan_into,
+)
+from allocator.requests.texts import Texts
+from allocator.requests.times import NO_TIME, parse_time
+from allocator.sequencing.deduplication import is_recent
+from allocator.sequencing.resource_lookup import to_sorted_columns
+from allocator.sequencing.sequencer import Sequencer
+from allocator.sequencing.steps import SequencedBlock
+
+MOST_AHEAD = 1000  # requests; more spread the cost of catching up, and make that one call longer
+MOST_BYTES = 1 << 16  # a longer record costs more than a block's fixed part anyway
+
+
+def _cells(*arrays: np.ndarray) -> list[Any]:
+    """Flat views, whose items Python reads and writes sooner than an array's."""
+    return [array.ravel().data for array in arrays]
+
+
+class _Room:
+    """The scanner's columns for one record of up to some size."""
+
+    def __init__(self, size: int) -> None:
+        self.columns = out = columns_for(1, size)
+        self.options = Options(out.first_option, out.revenue, out.first_use, out.resource, out.amount)
+        self.scratch = np.empty(len(out.names), np.int32)
+        self.counts, self.channel, self.revenue = _cells(out.counts, out.channel, out.revenue)
+        self.amount, self.spans, self.names = _cells(out.amount, out.spans, out.names)
+
+    def round_long_numbers(self, data: bytes) -> None:
+        for start, stop, place in self.columns.long_numbers[: self.counts[LONG_NUMBERS]].tolist():
+            if place >= 0:
+                self.revenue[place] = float(data[start:stop])
+            else:
+                self.amount[~place] = float(data[start:stop])
+
+
+class SingleRequestPath:
+    """Call `catch_up` before anything else uses the engine."""
+
+    def __init__(self, sequencer: Sequencer, decider: Decider, decoder: Decoder) -> None:
+        self._sequencer, self._decider, self._decoder, self._pool = sequencer, decider, decoder, decider.pool
+        self._pool_name = self._pool.name.encode()
+        self._rooms: dict[int, _Room] = {}
+        self._start, self._stop = np.zeros((2, 1), np.int32)
+        self._left, self._clock = np.zeros((2, 1))
+        self._choices = Choices(np.zeros(1, np.int32), np.zeros(1, np.uint8), np.empty(0), np.empty(0, np.int32))
+        self._cells = _cells(self._stop, self._left, self._clock, *self._choices[:2])
+        self._ahead: dict[str, bytes] = {}  # the records decided so far, by id
+        self._reasons = bytearray()
+        self._latest: int = NO_TIME
+        self._look_ahead()
+        room, calm = _Room(0), self._calm
+        self._scan = bound_to_types(scan_into, b"", self._start, self._stop, True, room.columns)
+        self._resolve = bound_to_types(_resolve, b"", room.columns, room.scratch, b"", calm.resources, *calm.ids)
+        self._loop = bound_to_types(decider.loop, self._view, room.options, self._left, self._clock, self._choices)
+
+    def decide(self, data: bytes) -> Assignment | None:
+        """None, with nothing changed, if this record must take the long way."""
+        if self._stale:
+            self._look_ahead()
+        calm, ahead, size = self._calm, len(self._ahead), len(data)
+        if ahead >= calm.requests or size > MOST_BYTES:
+            return None
+        stop, left, clock, taken, reason = self._cells
+        room = self._rooms.get(bits := size.bit_length()) or self._rooms.setdefault(bits, _Room(1 << bits))
+        stop[0] = size
+        self._scan(data, self._start, self._stop, is_utf8(data), room.columns)
+        if room.counts[LONG_NUMBERS]:
+            room.round_long_numbers(data)
+        if not self._resolve(data, room.columns, room.scratch, self._pool_name, calm.resources, *calm.ids):
+            return None
+        id_start, id_stop, time_start, time_stop = room.spans
+        try:
+            time = parse_time(data[time_start:time_stop].decode(), self._pool.zone) if time_stop else NO_TIME
+        except BadRecord:
+            return None
+        if (request_id := data[id_start:id_stop].decode()) in self._ahead:
+            return None
+        if calm.until is not None:
+            # A control event may have moved the clock past the calm, and an earlier time counts as the latest.
+            if time == NO_TIME or max(self._latest, time) >= calm.until:
+                return None
+            self._latest = max(self._latest, time)
+
+        left[0], clock[0] = calm.foresee(ahead, self._latest)
+        self._loop(self._view, room.options, self._left, self._clock, self._choices)
+        self._ahead[request_id] = data
+        self._reasons.append(reason[0])
+        channel, revenue = None, 0.0
+        if (option := taken[0]) >= 0:
+            name = 3 * room.channel[option]
+            channel, revenue = data[room.names[name] : room.names[name + 1]].decode(), room.revenue[option]
+        return Assignment(
+            request_id, self._pool.name, calm.seq + ahead, channel, revenue, REASONS[reason[0]], calm.period
+        )
+
+    def catch_up(self) -> None:
+        if self._ahead:
+            records = Texts.of(list(self._ahead.values()))
+            (block,) = self._decoder.decode(JsonChunk(records, Sources.of("record", range(len(records))))).blocks
+            (batch,) = self._sequencer.push(block).steps
+            assert isinstance(batch, SequencedBlock)
+            self._decider.count(batch, np.array(self._reasons, np.uint8))
+            self._ahead, self._reasons = {}, bytearray()
+        self._stale = True
+
+    def _look_ahead(self) -> None:
+        self._calm, self._view = self._sequencer.calm(MOST_AHEAD), self._decider.view
+        self._latest, self._stale = self._calm.latest, False
+
+
+@kernel
+def _resolve(
+    data: bytes, out: Columns, columns: Indices, pool: bytes, resources: NameIndex, ring: Hashes, index: Indices
+) -> bool:
+    """Turn the scanned names into the pool's columns. False unless it is a new request that the pool can take."""
+    names, named = out.names, out.pool[0]
+    if not out.accepted[0] or is_recent(data, wide(out.spans[0, 0]), wide(out.spans[0, 1]), ring, index):
+        return False
+    if named != NO and not same_text(data, wide(names[named, 0]), wide(names[named, 1]), pool, 0, len(pool)):
+        return False
+    for name in range(out.counts[NAMES]):
+        columns[name] = place_of(resources, data, wide(names[name, 0]), wide(names[name, 1]))
+    first_use, resource = out.first_use[: out.counts[OPTION_COUNT] + 1], out.resource[: out.counts[USE_COUNT]]
+    return to_sorted_columns(first_use, resource, columns, resource, out.amount)

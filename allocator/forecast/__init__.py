@@ -1,0 +1,1 @@
+"""The forecast of the traffic that is still to come."""

@@ -1,0 +1,104 @@
+"""Find the logs that the user named, and read them in order as chunks."""
+
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from pathlib import Path
+from typing import BinaryIO
+
+from allocator.errors import AllocatorError, InputError
+from allocator.formats.byte_stream import Progress
+from allocator.formats.csv_decoding import decode_csv
+from allocator.formats.csv_log import CsvChunk
+from allocator.formats.detection import Chunk, read_log
+from allocator.formats.files import Files
+from allocator.formats.input_warnings import doubts
+from allocator.requests.blocks import JsonChunk
+from allocator.requests.decoding import Decoded, Decoder
+from allocator.requests.tables import decode_table
+
+__all__ = ["Chunk", "Progress", "decode_chunk", "find_logs", "read_logs", "spooled"]
+
+STANDARD_INPUT = "-"
+_SPOOLED = "spooled-input-"  # begins the name of a folder whose one file is shown as standard input or a pipe
+
+
+def find_logs(patterns: Sequence[str], files: Files) -> list[tuple[str, int]]:
+    """Each log's path and size, in the order given; the files of one glob are in the order of their names."""
+    logs: list[tuple[str, int]] = []
+    for pattern in patterns:
+        try:
+            found = {pattern: 0} if pattern == STANDARD_INPUT else files.match(pattern)
+            if not found and files.names(pattern):
+                raise InputError(f"{pattern}: this is a folder. Name the logs in it, as in '{pattern.rstrip('/')}/*'.")
+        except OSError as error:
+            raise _unreadable(pattern, error) from None
+        if not found:
+            raise InputError(f"{pattern}: no such file. Check the path of the log.")
+        logs += found.items()
+    return logs
+
+
+@contextmanager
+def spooled(patterns: Sequence[str]) -> Iterator[list[str]]:
+    """The same logs, with standard input and pipes copied to temporary files so that they can be read again."""
+    if patterns.count(STANDARD_INPUT) > 1:
+        raise InputError("-: standard input can be read only once. Name it once.")
+    with ExitStack() as folders:
+        yield [_spool(pattern, folders) if _is_pipe(pattern) else pattern for pattern in patterns]
+
+
+def read_logs(paths: Sequence[str], files: Files, progress: Progress = lambda _: None) -> Iterator[Chunk]:
+    for path in paths:
+        folder, _, base = path.rpartition("/")
+        name = base if folder.rpartition("/")[2].startswith(_SPOOLED) else path
+        try:
+            with _standard_input() if path == STANDARD_INPUT else files.open(path) as file:
+                yield from read_log(file, "stdin" if path == STANDARD_INPUT else name, progress)
+        except OSError as error:
+            raise _unreadable(name, error) from None
+
+
+def decode_chunk(chunk: Chunk, decoder: Decoder) -> Decoded:
+    if isinstance(chunk, JsonChunk):
+        return decoder.decode(chunk)
+    if isinstance(chunk, CsvChunk):
+        decoded, columns = decode_csv(chunk, decoder), chunk.dialect.names
+    else:
+        table = chunk.table()
+        decoded, columns = decode_table(table, decoder, chunk.sources), table.column_names
+    warnings = (f"{chunk.sources.names[0]}: {doubt}" for doubt in doubts(decoded.blocks, columns))
+    return decoded._replace(warnings=(*decoded.warnings, *warnings))
+
+
+def _is_pipe(pattern: str) -> bool:
+    try:
+        return pattern == STANDARD_INPUT or Path(pattern).is_fifo()
+    except OSError:
+        return False  # `find_logs` tells what is wrong with it
+
+
+def _spool(pattern: str, folders: ExitStack) -> str:
+    piped = pattern == STANDARD_INPUT
+    try:
+        folder = folders.enter_context(tempfile.TemporaryDirectory(prefix=_SPOOLED))
+        path = Path(folder, "stdin" if piped else Path(pattern).name)
+        with _standard_input() if piped else Path(pattern).open("rb") as source, path.open("wb") as copy:
+            shutil.copyfileobj(source, copy)
+    except OSError as error:
+        raise AllocatorError(
+            f"{pattern}: cannot copy it to a temporary file: {error.strerror}. Set TMPDIR to a folder with room."
+        ) from None
+    return path.as_posix()
+
+
+def _standard_input() -> AbstractContextManager[BinaryIO]:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError("-: nothing is piped to standard input. Pipe a log in, or name a file.")
+    return nullcontext(sys.stdin.buffer)
+
+
+def _unreadable(name: str, error: OSError) -> InputError:
+    return InputError(f"{name}: cannot read the log: {error.strerror or error}.")

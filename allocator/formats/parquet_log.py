@@ -1,0 +1,158 @@
+"""Cut a Parquet log into chunks of whole requests.
+
+A few bytes of Parquet can stand for gigabytes, so sizes are checked before anything is unpacked or written out.
+"""
+
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import msgspec
+import numpy as np
+import pyarrow
+import pyarrow.compute as pc
+from pyarrow import ipc, parquet, types
+
+from allocator.errors import InputError, printable
+from allocator.formats.byte_stream import MAX_KEPT_BYTES, PIECE_BYTES, Progress, too_long
+from allocator.formats.csv_log import MAX_COLUMNS, MAX_ROWS
+from allocator.requests.blocks import Sources
+from allocator.requests.columns import whole
+from allocator.requests.flat_tables import request_starts
+from allocator.requests.layout import is_nested, key_columns
+
+PARQUET_MARK = b"PAR1"
+MAX_BATCH_BYTES = 128 << 20  # what rows that should come to PIECE_BYTES may turn out to hold
+MAX_BATCH_ROWS = 1 << 16
+# A row group may be of any size, since it is read a page at a time, unless it is packed more tightly than a log can be.
+MAX_BYTES_PER_STORED_BYTE, ALWAYS_SAFE_BYTES = 200, 64 << 20
+MAX_VALUES_PER_STORED_BYTE, ALWAYS_SAFE_VALUES = 20, 4 << 20
+MAX_LISTED = 200_000  # row groups or columns in the footer; Arrow makes room for as many as it declares, unread
+_BYTES_PER_VALUE = 8
+_READING = {"pre_buffer": False, "page_checksum_verification": True}
+
+
+class TableChunk(msgspec.Struct, array_like=True, frozen=True, tag=True):
+    """The rows of whole requests as an Arrow stream, with each row's number in its file, from 1."""
+
+    stream: bytes
+    sources: Sources
+
+    def table(self) -> pyarrow.Table:
+        return ipc.open_stream(self.stream).read_all()
+
+
+def read_parquet(file: BinaryIO, name: str, progress: Progress) -> Iterator[TableChunk]:
+    try:
+        yield from _chunks(file, name, progress)
+    except InputError:
+        raise
+    except (pyarrow.ArrowException, OSError, ValueError, RuntimeError, MemoryError) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise
+        cause = printable(str(error).partition("\n")[0][:200].rstrip("."))
+        raise InputError(f"{name}: cannot read it as Parquet: {cause}. Copy or export it again.") from None
+
+
+def _chunks(file: BinaryIO, name: str, progress: Progress) -> Iterator[TableChunk]:
+    size = file.seek(0, 2)
+    opened = parquet.ParquetFile(file, thrift_container_size_limit=min(size, MAX_LISTED), **_reading(size))
+    metadata, schema = opened.metadata, opened.schema_arrow
+    if metadata.num_columns > MAX_COLUMNS:
+        raise InputError(f"{name}: more than {MAX_COLUMNS:,} columns. Write a row for each use, or uses as a map.")
+    places = key_columns(schema.names, name, nested=is_nested(schema))
+    keys = {key: places[key] for key in ("id", "pool") if key in places}
+    rest, done, told = None, 0, 0
+    for table in _tables(file, opened, name):
+        if rest is not None:
+            table = pyarrow.concat_tables([rest, table])
+        end = len(table)
+        if "channel" in places and done + end != metadata.num_rows:
+            starts = request_starts({key: whole(table.column(place)) for key, place in keys.items()})
+            end = int(np.flatnonzero(starts).max(initial=0))
+        if end:
+            yield _chunk(table.slice(0, end), name, done)
+        rest, done = table.slice(end), done + end
+        if len(rest) >= MAX_ROWS or rest.nbytes > MAX_KEPT_BYTES:
+            raise too_long(f"{name}:{done + 1}", "this request", "Give each request its own id.")
+        progress((reached := min(size, size * done // max(metadata.num_rows, 1))) - told)
+        told = reached
+    if done + len(rest or ()) != metadata.num_rows:
+        raise ValueError(f"it does not hold the {metadata.num_rows:,} rows that it declares")
+    if rest:
+        yield _chunk(rest, name, done)
+    progress(size - told)
+
+
+def _reading(size: int) -> dict[str, object]:
+    """A page at a time only where the file's size needs it: Arrow then reserves whatever a page's header declares."""
+    return {**_READING, "buffer_size": 1 << 16 if size > ALWAYS_SAFE_BYTES else 0}
+
+
+def _tables(file: BinaryIO, opened: parquet.ParquetFile, name: str) -> Iterator[pyarrow.Table]:
+    """Batches of about PIECE_BYTES. Text comes as a dictionary, so that its size can be told before it is spelt out."""
+    metadata = opened.metadata
+    for index in range(metadata.num_row_groups):
+        group = metadata.row_group(index)
+        columns = _column_chunks(opened, index)
+        stored = min(sum(column.total_compressed_size for column in columns), file.seek(0, 2))
+        unpacked = [column.total_uncompressed_size for column in columns]
+        values = [column.num_values for column in columns]
+        listed = max((count for count in values if count > group.num_rows), default=0)
+        row_bytes = max(sum(unpacked), _BYTES_PER_VALUE * sum(values), 1) / max(group.num_rows, 1)
+        if (
+            row_bytes > MAX_KEPT_BYTES
+            or sum(unpacked) > max(ALWAYS_SAFE_BYTES, MAX_BYTES_PER_STORED_BYTE * stored)
+            or listed > max(ALWAYS_SAFE_VALUES, MAX_VALUES_PER_STORED_BYTE * stored)
+        ):
+            raise _bomb(name, index)
+        texts = [at for at, c in enumerate(columns) if c.physical_type == "BYTE_ARRAY" and c.has_dictionary_page]
+        reader = parquet.ParquetFile(file, metadata=metadata, read_dictionary=texts, **_reading(file.seek(0, 2)))
+        rows = int(np.clip(PIECE_BYTES / row_bytes, 1, MAX_BATCH_ROWS))
+        schema = pyarrow.schema([field.with_type(_spelt_out(field.type)) for field in reader.schema_arrow])
+        for batch in reader.iter_batches(rows, [index], use_threads=False):
+            batch.validate(full=True)
+            if sum(map(_spelt_out_bytes, batch.columns)) > MAX_BATCH_BYTES:
+                raise _bomb(name, index)
+            yield pyarrow.table(batch.cast(schema))
+
+
+def _column_chunks(opened: parquet.ParquetFile, index: int) -> list[parquet.ColumnChunkMetaData]:
+    """Arrow aborts the process if asked about a damaged chunk. Reading no rows finds the same damage, and raises."""
+    group = opened.metadata.row_group(index)
+    if group.num_columns != opened.metadata.num_columns:
+        raise ValueError(f"row group {index + 1} does not have the file's columns")
+    next(opened.reader.iter_batches(0, [index], use_threads=False), None)
+    return [group.column(place) for place in range(group.num_columns)]
+
+
+def _spelt_out(kind: pyarrow.DataType) -> pyarrow.DataType:
+    if types.is_dictionary(kind):
+        return kind.value_type
+    fields = [kind.field(place).with_type(_spelt_out(kind.field(place).type)) for place in range(kind.num_fields)]
+    if types.is_map(kind):
+        return pyarrow.map_(*fields[0].type)
+    if types.is_struct(kind):
+        return pyarrow.struct(fields)
+    return pyarrow.list_(fields[0]) if fields else kind
+
+
+def _spelt_out_bytes(column: pyarrow.Array) -> int:
+    if types.is_dictionary(column.type):
+        return pc.sum(pc.binary_length(column.dictionary).take(column.indices)).as_py() or 0
+    if types.is_struct(column.type):
+        return sum(map(_spelt_out_bytes, column.flatten()))
+    return _spelt_out_bytes(column.values) if column.type.num_fields else column.nbytes
+
+
+def _bomb(name: str, group: int) -> InputError:
+    return InputError(
+        f"{name}: row group {group + 1} unpacks to far more than its requests can hold. "
+        "Check it for a huge cell, or write it in smaller row groups."
+    )
+
+
+def _chunk(table: pyarrow.Table, name: str, rows_before: int) -> TableChunk:
+    sink = pyarrow.BufferOutputStream()
+    with ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return TableChunk(sink.getvalue().to_pybytes(), Sources.of(name, np.arange(len(table)) + rows_before + 1))

@@ -1,0 +1,1 @@
+"""Simple policies that the others are compared with."""

@@ -1,0 +1,58 @@
+"""The baseline with one price per resource and no estimates."""
+
+import math
+from typing import Any
+
+from allocator.kernels.compilation import kernel
+from allocator.policies.interface import Policy
+from allocator.policies.view import View
+from allocator.requests.options import Options, uses_of
+
+STEP = 1.0  # larger reaches the right prices sooner, and then jitters more around them
+
+
+class DualDescent(Policy):
+    """Two-sided dual subgradient descent (Lobos, Grigas and Wen, 2021).
+
+    After each request, price += η × (use − target), where the target is the cap per request while the price
+    is positive and the floor per request while it is negative. η = STEP × mean |revenue| / (max_use² √T).
+    A price that requests pass by takes its steps when it is next needed.
+    """
+
+    resource_fields = ("price", "unit", "moved_at", "unpaid")
+    overall_fields = ("step", "revenue_sum", "revenue_count")
+
+    def start(self, view: View) -> tuple[str, ...]:
+        view.overall["step"] = STEP
+        view.resources["moved_at"] = view.resources["unpaid"] = 0
+        return ()
+
+    @staticmethod
+    def begin(view: View, options: Options, request: int) -> float:
+        totals, overall = view.totals[0], view.overall[0]
+        first, last = options.first_option[request], options.first_option[request + 1]
+        for option in range(first, last):
+            overall.revenue_sum += abs(options.revenue[option])
+        overall.revenue_count += last - first
+        horizon = max(totals.seen + totals.left, 1.0)
+        step = overall.step * overall.revenue_sum / max(overall.revenue_count, 1.0) / math.sqrt(horizon)
+        for use in range(options.first_use[first], options.first_use[last]):
+            account, own = view.accounts[options.resource[use]], view.resources[options.resource[use]]
+            own.unit = max(own.unit, account.max_use, options.amount[use])
+            if own.moved_at < totals.seen:
+                _descend(own, account, totals.seen - own.moved_at, horizon, step / own.unit**2)
+                own.moved_at, own.unpaid = totals.seen, 0.0
+        return 0.0
+
+    @staticmethod
+    def learn(view: View, options: Options, request: int, option: int) -> None:
+        if option >= 0:
+            for use in uses_of(options, option):
+                view.resources[options.resource[use]].unpaid += options.amount[use]
+
+
+@kernel
+def _descend(own: Any, account: Any, requests: float, horizon: float, step: float) -> None:
+    at_cap = own.price + step * (own.unpaid - requests * (account.cap / horizon + account.cap_share))
+    at_floor = own.price + step * (own.unpaid - requests * (account.floor / horizon + account.floor_share))
+    own.price = at_cap if at_cap > 0 else max(min(at_floor, 0.0), -account.penalty)

@@ -1,0 +1,12 @@
+"""The baseline that ignores floors and the future."""
+
+from allocator.kernels.compilation import Floats
+from allocator.policies.interface import Policy
+from allocator.policies.view import View
+
+
+class Greedy(Policy):
+    """Take the highest revenue that fits: every price stays 0."""
+
+    def warm_start(self, view: View, prices: Floats) -> None:
+        """There are no prices to begin with."""

@@ -1,0 +1,44 @@
+"""The paper's Algorithm A."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from allocator.contracts.pool import Pool
+from allocator.kernels.compilation import Floats
+from allocator.policies.paper.base import KNOWLEDGE, Knowledge
+from allocator.policies.paper.known_parameters import KnownParameters
+from allocator.policies.paper.potentials import Potentials
+from allocator.policies.paper.sizes import declared_sizes
+from allocator.policies.paper.theorems import least_epsilon
+from allocator.policies.view import View
+
+
+class KnownOptimum(KnownParameters, Potentials):
+    """One stage of potentials with steps of −ln(1 − ε), aiming at the floors, the caps and (1 − 2ε) W_τ."""
+
+    def __init__(self, pool: Pool) -> None:
+        super().__init__(pool)
+        if not pool.optimum and not pool.distribution:
+            self.refuse("must be told the optimum", "Set `optimum`, or `distribution` to a log, or use")
+
+    def table(self) -> Floats:
+        """The knowledge, and then each ā if the distribution tells them."""
+        pool = self.pool
+        if self.reads_distribution:
+            expected = self.distribution()
+            return np.append(self.knowledge_from(expected, pool.optimum).numbers(), expected.max_use)
+        sizes = declared_sizes(pool)
+        epsilon = pool.epsilon or least_epsilon(pool.policy, sizes, pool.optimum)
+        return Knowledge(epsilon, pool.optimum or 0.0, pool.margin or math.nan, True, sizes).numbers()
+
+    def start(self, view: View) -> Iterator[str]:
+        known, max_use, overall = Knowledge.of(view.table), view.table[KNOWLEDGE:], view.overall
+        view.resources["unit"][: len(max_use)] = max_use
+        overall["horizon"], overall["serving"], overall["max_revenue"] = self.horizon, 1, known.sizes.max_revenue
+        overall["use_step"] = overall["revenue_step"] = -math.log1p(-known.epsilon)
+        overall["target"] = (1 - 2 * known.epsilon) * known.optimum / self.horizon
+        if not self.pool.optimum:
+            yield f"`optimum` is not set: using {known.optimum:.9g}, worked out from the distribution."
+        yield from self.on_knowledge(known)

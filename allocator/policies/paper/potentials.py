@@ -1,0 +1,133 @@
+"""The decision rule of Algorithms A, A1 and A2: take the option that leaves the sum of the potentials least."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from allocator.kernels.compilation import Floats, kernel
+from allocator.policies.interface import Policy
+from allocator.policies.view import View
+from allocator.requests.options import Options, uses_of
+
+ORDINARY = 300.0  # a score whose logarithm lies beyond ± this is squeezed, in order, to fit a float
+URGENT = 1e9  # times w̄: the weight of an unmet floor past the horizon, and the most that a price shows
+
+
+class Potentials(Policy):
+    """After n requests of a stage that used x of a resource and earned y, the products of the updates come to
+
+        ln φ = c (x − n × (1 + slack) U/T)                      for a cap,
+        ln ϕ = c (n × (ā − (1 + slack)((1 − lift) ā − L/T)) − x)  for a floor,
+        ln ψ = c2 (n × target − y)                              for the revenue,
+
+    with c = use_step / ā and c2 = revenue_step / w̄. So a potential is read from the ledger when a request touches
+    it, and costs nothing otherwise. A1 multiplies all three by one more factor, which cannot change the least sum.
+
+    A score is how far the option lowers the sum below a rejection's, divided by c2 ψ to be in units of revenue.
+    """
+
+    resource_fields = ("unit", "used_before", "weighed_at", "level", "cap_part", "floor_part")
+    overall_fields: ClassVar[tuple[str, ...]] = (
+        *("horizon", "serving", "slack", "lift", "use_step", "revenue_step", "target"),
+        *("max_revenue", "seen_before", "earned_before"),
+    )
+
+    @staticmethod
+    def begin(view: View, options: Options, request: int) -> float:
+        totals, overall = view.totals[0], view.overall[0]
+        first, last = options.first_option[request], options.first_option[request + 1]
+        uses = range(options.first_use[first], options.first_use[last])
+        for option in range(first, last):
+            overall.max_revenue = max(overall.max_revenue, abs(options.revenue[option]))
+        for use in uses:
+            account, own = view.accounts[options.resource[use]], view.resources[options.resource[use]]
+            own.unit = max(own.unit, account.max_use, options.amount[use])
+        if not overall.serving and totals.left > 0:
+            return math.inf
+        revenue_log = _revenue_log(totals, overall)
+        for use in uses:
+            account, own = view.accounts[options.resource[use]], view.resources[options.resource[use]]
+            if own.weighed_at <= totals.seen:
+                own.weighed_at = totals.seen + 1
+                cap_log, floor_log = _logs(own, account, totals, overall, revenue_log)
+                if totals.left <= 0:
+                    unmet = account.used < account.floor + account.floor_share * overall.horizon
+                    cap_log, floor_log = -ORDINARY, _urgent_log(overall) if unmet else -math.inf
+                own.level, lesser = max(cap_log, floor_log), math.exp(-abs(cap_log - floor_log))
+                own.cap_part, own.floor_part = (1.0, lesser) if cap_log > floor_log else (lesser, 1.0)
+        return 0.0
+
+    @staticmethod
+    def score(view: View, options: Options, option: int) -> float:
+        overall, revenue = view.overall[0], options.revenue[option]
+        uses = uses_of(options, option)
+        level = 0.0 if revenue else -math.inf
+        for use in uses:
+            if options.amount[use]:
+                level = max(level, view.resources[options.resource[use]].level)
+        gain, step = 0.0, overall.revenue_step / overall.max_revenue
+        if revenue:
+            gain = -math.expm1(-step * revenue) / step * math.exp(-level)
+        for use in uses:
+            if options.amount[use]:
+                own = view.resources[options.resource[use]]
+                rise = math.expm1(overall.use_step * options.amount[use] / own.unit)
+                gain -= math.exp(own.level - level) * rise * (own.cap_part - own.floor_part / (1 + rise))
+        return _scaled(gain, level)
+
+    def prices(self, view: View) -> Floats:
+        """What a little more use would take from a score."""
+        prices = np.zeros(len(view.resources))
+        if view.overall["serving"][0]:
+            _fill_prices(view, prices)
+        return prices
+
+
+@kernel
+def _revenue_log(totals: Any, overall: Any) -> float:
+    """ln(c2 ψ), had this request been rejected."""
+    step = overall.revenue_step / (overall.max_revenue or 1.0)
+    behind = (totals.seen + 1 - overall.seen_before) * overall.target - (totals.revenue - overall.earned_before)
+    return step * behind + math.log(step)
+
+
+@kernel
+def _urgent_log(overall: Any) -> float:
+    return math.log(URGENT * (overall.max_revenue or 1.0))
+
+
+@kernel
+def _logs(own: Any, account: Any, totals: Any, overall: Any, revenue_log: float) -> tuple[float, float]:
+    """ln φ and ln ϕ less `revenue_log`, had this request been rejected. With no floor there is no ϕ."""
+    horizon, unit = overall.horizon, own.unit or 1.0
+    floor, cap = account.floor + account.floor_share * horizon, account.cap + account.cap_share * horizon
+    requests, used = totals.seen + 1 - overall.seen_before, account.used - own.used_before
+    cap_rate = (1 + overall.slack) * (cap / horizon if cap < math.inf else unit)
+    floor_rate = unit - (1 + overall.slack) * ((1 - overall.lift) * unit - floor / horizon)
+    step = overall.use_step / unit
+    floor_log = step * (requests * floor_rate - used) - revenue_log if floor > 0 else -math.inf
+    return max(step * (used - requests * cap_rate) - revenue_log, -1e300), floor_log
+
+
+@kernel
+def _scaled(gain: float, level: float) -> float:
+    """gain × e^level."""
+    if gain == 0 or abs(level) < ORDINARY / 2:
+        return gain and gain * math.exp(level)
+    size = math.log(abs(gain)) + level
+    if abs(size) > ORDINARY:
+        size = math.copysign(ORDINARY + math.log1p(abs(size) - ORDINARY) / 2, size)
+    return math.copysign(math.exp(size), gain)
+
+
+@kernel
+def _fill_prices(view: View, prices: Floats) -> None:
+    totals, overall = view.totals[0], view.overall[0]
+    revenue_log, most = _revenue_log(totals, overall), _urgent_log(overall)
+    for column in range(len(prices)):
+        own = view.resources[column]
+        if own.unit:
+            cap_log, floor_log = _logs(own, view.accounts[column], totals, overall, revenue_log)
+            cap_weight, floor_weight = math.exp(min(cap_log, most)), math.exp(min(floor_log, most))
+            prices[column] = overall.use_step / own.unit * (cap_weight - floor_weight)

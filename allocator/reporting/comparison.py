@@ -1,0 +1,63 @@
+"""Several policies on one log, each with the result that a replay of it would give."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from allocator.analysis.bound import add_bound
+from allocator.contracts.pool import Pool
+from allocator.decision.pool_status import Status, pool_status
+from allocator.engine import Engine
+from allocator.errors import InputError
+from allocator.formats.files import Files
+from allocator.formats.logs import Progress, decode_chunk, read_logs
+from allocator.policies.registry import make_policy
+from allocator.reporting.summary import FORMAT
+from allocator.requests.decoding import Decoder
+from allocator.sequencing.steps import Step
+
+
+class _Race:
+    """One pool under every policy that accepts it."""
+
+    def __init__(self, pool: Pool, policies: Sequence[str]) -> None:
+        self.engines: dict[str, Engine] = {}
+        self.refused: dict[str, str] = {}
+        self.log: list[list[Step]] = []
+        for policy in policies:
+            try:
+                make_policy(own := replace(pool, policy=policy)).check()
+                self.engines[policy] = Engine.start(own)
+            except InputError as error:
+                self.refused[policy] = str(error)
+        if not self.engines:
+            raise InputError(self.refused[policies[0]])
+
+    def results(self) -> dict[str, Any]:
+        return {"policies": {name: self._status(each) for name, each in self.engines.items()}, "refused": self.refused}
+
+    def _status(self, engine: Engine) -> Status:
+        status = pool_status(engine.decider, ended=True)
+        add_bound(status, engine.decider, self.log)
+        return status
+
+
+def compare(
+    pools: Mapping[str, Pool], policies: Sequence[str], logs: Sequence[str], files: Files, progress: Progress
+) -> dict[str, Any]:
+    """In the shape of `compare --json`. Every pool must have a horizon."""
+    races, decoder = {name: _Race(pool, policies) for name, pool in pools.items()}, Decoder.for_pools(pools)
+    dead_letters, warnings = 0, dict[str, None]()
+    for chunk in read_logs(logs, files, progress):
+        decoded = decode_chunk(chunk, decoder)
+        dead_letters += len(decoded.dead_letters)
+        warnings |= dict.fromkeys(decoded.warnings)
+        for block in decoded.blocks:
+            race = races[block.pool]
+            outcome, *_ = [engine.push(block) for engine in race.engines.values()]
+            race.log.append(outcome.steps)
+            dead_letters += len(outcome.dead_letters)
+    results = {name: race.results() for name, race in races.items()}
+    return {"format": FORMAT, "dead_letters": dead_letters, "warnings": list(warnings), "pools": results}

@@ -1,0 +1,98 @@
+"""One pool's figures in columns, with the contracts that need attention first."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from allocator.contracts.terms import grown
+from allocator.decision.decider import Decider, Reading
+from allocator.kernels.compilation import Floats, Longs
+
+Figures = dict[str, Any]
+Status = Mapping[str, Any]
+
+_COUNTS = ("requests", "assigned", "revenue", "penalties", "bound", "ratio", "floors_missed", "caps_broken")
+_CHARTED_DIGITS = 5
+
+
+def pool_figures(status: Status, decider: Decider, readings: Sequence[Reading], points: int) -> Figures:
+    """Charts get about `points` numbers. Contracts beyond that have their final figures only."""
+    horizons = status.get("periods") or [status]
+    names = list(status["resources"])
+    floor, cap, used, price, missed = (
+        _by_horizon(horizons, key, len(names)) for key in ("floor", "cap", "used", "price", "at_risk")
+    )
+    order = _most_at_risk_first(floor, cap, used, missed)
+    figures = {key: status.get(key) for key in (*_COUNTS, "policy", "rejections", "warnings")}
+    figures |= {"name": decider.pool.name, "period": decider.pool.period, "contracts": len(names), "timeline": None}
+    figures["resources"] = {
+        "name": [names[column] for column in order.tolist()],
+        **{key: values[-1, order].tolist() for key, values in (("floor", floor), ("cap", cap), ("used", used))},
+        "price": _rounded(price[-1, order], 7),
+        "missed": np.nansum(missed, axis=0)[order].astype(int).tolist(),
+    }
+    if status.get("periods") and (charted := points // (4 * len(horizons))):
+        series = {"floor": floor, "cap": cap, "used": used, "price": price, "missed": missed}
+        figures["timeline"] = {
+            "axis": "periods",
+            "x": [period["period"] for period in horizons],
+            **{key: [period.get(key) for period in horizons] for key in _COUNTS},
+            "resources": {key: _rounded(values[:, order[:charted]].T, 7) for key, values in series.items()},
+        }
+    elif status["requests"] and not decider.pool.period and (charted := points // (2 * len(readings) + 4)):
+        figures["timeline"] = _timeline(decider, readings, order[:charted])
+    return figures
+
+
+def _by_horizon(horizons: Sequence[Status], key: str, resources: int) -> Floats:
+    """NaN, which JSON writes as null, where there is no such limit, or no such resource yet."""
+    values = np.full((len(horizons), resources), np.nan)
+    for row, horizon in zip(values, horizons, strict=True):
+        row[: len(horizon["resources"])] = np.array([each[key] for each in horizon["resources"].values()], np.float64)
+    return values
+
+
+def _most_at_risk_first(floor: Floats, cap: Floats, used: Floats, missed: Floats) -> Longs:
+    """Missed floors, then passed caps, then floors by how narrowly they were met, then caps by how full they are."""
+    with np.errstate(all="ignore"):
+        of_floor, of_cap = np.fmin.reduce(used / floor), np.fmax.reduce(used / cap)
+    return np.lexsort((-of_cap, of_floor, ~(of_cap > 1 + 1e-9), -np.nansum(missed, axis=0)))
+
+
+def _timeline(decider: Decider, readings: Sequence[Reading], columns: Longs) -> Figures:
+    pool, terms = decider.pool, decider.contracts.terms
+    x = [float(decider.view.totals["opens"][0]) / 1000 if pool.timed else 0]
+    requests, revenue = [0], [0.0]
+    used, price = [np.zeros(len(columns))], [np.full(len(columns), np.nan)]
+    flagged = np.full(len(terms), -1)
+    for place in range(len(readings) + 1):
+        reading = readings[place] if place < len(readings) else decider.reading()
+        flagged[reading.at_risk[flagged[reading.at_risk] < 0]] = len(x)
+        x.append(reading.clock / 1000 if pool.timed else reading.seq)
+        requests.append(reading.seq)
+        revenue.append(reading.revenue)
+        used.append(grown(reading.used, len(terms))[columns])
+        price.append(grown(reading.price, len(terms))[columns])
+    return {
+        "axis": "time" if pool.timed else "requests",
+        "zone": pool.timezone or "UTC",
+        "x": x,
+        "requests": requests,
+        "revenue": revenue,
+        "resources": {
+            "used": _rounded(np.transpose(used), 7),
+            "price": _rounded(np.transpose(price)),
+            "flagged": flagged[columns].tolist(),
+            **{key: (terms[key][columns] / 1000).tolist() for key in ("opens", "closes")},
+        },
+    }
+
+
+def _rounded(values: Floats, digits: int = _CHARTED_DIGITS) -> list[Any]:
+    """To so many significant digits, which keeps the page small."""
+    with np.errstate(all="ignore"):
+        places = np.clip(np.nan_to_num(digits - 1 - np.floor(np.log10(np.abs(values)))), 0, 22)
+    return (np.round(values * 10**places) / 10**places).tolist()

@@ -1,0 +1,109 @@
+"""A replay's folder. `summary.json` is removed first and written last, so it marks a finished run."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import chain, groupby
+from os.path import realpath
+
+import msgspec
+
+from allocator.analysis.bound import add_bound
+from allocator.contracts.pool import Pool
+from allocator.decision.decider import Reading
+from allocator.decision.pool_status import Status, pool_status
+from allocator.engine import Engine
+from allocator.errors import AllocatorError, InputError
+from allocator.formats.files import Files
+from allocator.formats.lazy_sequence import Lazy
+from allocator.reporting import entries
+from allocator.reporting.page import Report
+from allocator.reporting.shards import Shards
+from allocator.reporting.summary import FORMAT, SUMMARY, Summary
+from allocator.requests.dead_letters import in_order
+from allocator.sequencing.steps import Step
+from allocator.state.packing import unpack
+
+ASSIGNMENTS, DEAD_LETTERS, REPORT, STATE = "assignments.jsonl", "dead_letters.jsonl", "report.html", "state"
+RESULTS = (SUMMARY, ASSIGNMENTS, DEAD_LETTERS, REPORT)
+_SNAPSHOT_ENDING = ".pool"
+
+
+class RunFolder:
+    def __init__(self, path: str, files: Files) -> None:
+        self.path, self.files = path.rstrip("/") or path, files
+        self.unfinished = f"{self.path}/.unfinished"
+
+    @contextmanager
+    def replaced(self, logs: Iterable[str]) -> Iterator[None]:
+        """Remove an earlier run's results and nothing else; afterwards, remove whatever is unfinished."""
+        results = [f"{self.path}/{name}" for name in RESULTS]
+        for log in set(map(realpath, logs)) & set(map(realpath, results)):
+            raise InputError(f"{log}: this log would be replaced by the results. Choose another --out.")
+        try:
+            states = [f"{self.path}/{STATE}/{name}" for name in self.files.names(f"{self.path}/{STATE}")]
+            for path in (*results, *(path for path in states if path.endswith(_SNAPSHOT_ENDING)), self.unfinished):
+                self.files.remove(path)
+            self.files.create(f"{self.unfinished}/begun").close()
+        except OSError as error:
+            reason = error.strerror or error
+            raise InputError(f"{self.path}: cannot write there: {reason}. Choose another --out.") from None
+        try:
+            yield
+        finally:
+            self.files.remove(self.unfinished)
+
+    def finish(self, pools: Mapping[str, Pool], *, bound: bool) -> Summary:
+        """Put what the engine wrote in order, and sum it up."""
+        report = Report(len(pools))
+        with Shards(self.unfinished, self.files) as shards:
+            statuses = {name: self._finish_pool(index, name, shards, report, bound) for index, name in enumerate(pools)}
+            self._write(ASSIGNMENTS, chain.from_iterable(shards.entries(entries.ASSIGNMENTS, name) for name in pools))
+            reasons, warnings = self._write_dead_letters(shards, report)
+        summary = {
+            "format": FORMAT,
+            "requests": sum(status["requests"] for status in statuses.values()),
+            "dead_letters": reasons.total(),
+            "dead_letters_by_reason": dict(sorted(reasons.items())),
+            "warnings": warnings,
+            "pools": statuses,
+        }
+        self._write(SUMMARY, [msgspec.json.format(msgspec.json.encode(summary)), b"\n"])
+        self._write(REPORT, [report.page(summary)])
+        for name in reversed(RESULTS):
+            self.files.rename(f"{self.unfinished}/{name}", f"{self.path}/{name}")
+        return summary
+
+    def _finish_pool(self, index: int, name: str, shards: Shards, report: Report, bound: bool) -> Status:
+        if not (snapshots := shards.entries(entries.SNAPSHOT, name)):
+            raise AllocatorError(f"The pipeline ended before pool {name} was finished. See the runner's logs.")
+        with self.files.create(f"{self.path}/{STATE}/{index}{_SNAPSHOT_ENDING}") as file:
+            file.write(snapshot := snapshots[0])
+        decider = Engine.restore(snapshot).decider
+        status = pool_status(decider, ended=True)
+        if bound:
+            add_bound(status, decider, Lazy(lambda data: unpack(data, list[Step]), shards.entries(entries.STEPS, name)))
+        readings = Lazy(lambda data: unpack(data, Reading), shards.entries(entries.READINGS, name))
+        report.add_pool(status, decider, readings)
+        return status
+
+    def _write_dead_letters(self, shards: Shards, report: Report) -> tuple[Counter[str], list[str]]:
+        reasons: Counter[str] = Counter()
+        warnings: dict[str, None] = {}
+        refusals = (unpack(data, entries.Refusals) for data in shards.entries(entries.REFUSALS))
+        with self.files.create(f"{self.unfinished}/{DEAD_LETTERS}") as file:
+            for _, group in groupby(refusals, lambda refused: refused.chunk):
+                of_chunk = list(group)
+                letters = in_order(chain.from_iterable(refused.dead_letters for refused in of_chunk))
+                file.write(b"".join(letter.to_json() + b"\n" for letter in letters))
+                report.add_dead_letters(letters)
+                reasons.update(letter.reason for letter in letters)
+                warnings |= dict.fromkeys(chain.from_iterable(refused.warnings for refused in of_chunk))
+        return reasons, list(warnings)
+
+    def _write(self, name: str, pieces: Iterable[bytes]) -> None:
+        with self.files.create(f"{self.unfinished}/{name}") as file:
+            for piece in pieces:
+                file.write(piece)

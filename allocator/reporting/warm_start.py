@@ -1,0 +1,18 @@
+"""An earlier run's prices, for a new one to begin with."""
+
+from collections.abc import Collection
+
+from allocator.errors import InputError
+from allocator.formats.files import Files
+from allocator.reporting.summary import read_summary
+
+
+def read_prices(folder: str, pools: Collection[str], files: Files) -> dict[str, dict[str, float]]:
+    earlier = read_summary(folder, files)["pools"]
+    if not earlier.keys() & set(pools):
+        raise InputError(f"{folder}: that run had none of these pools. Name a run of the same pools, or start cold.")
+    return {
+        name: {resource: entry["price"] or 0.0 for resource, entry in earlier[name]["resources"].items()}
+        for name in pools
+        if name in earlier
+    }

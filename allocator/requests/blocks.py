@@ -1,0 +1,141 @@
+"""Many records at a time: chunks as they were read, and blocks of one pool's records in columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from allocator.kernels.compilation import Indices, Longs
+from allocator.requests.dead_letters import BadRecord, DeadLetter
+from allocator.requests.names import Names
+from allocator.requests.options import Options, join_options, members, offsets
+from allocator.requests.record import Adjust, Amend, Option, Record, Request, record_bytes
+from allocator.requests.texts import Texts
+
+
+class Sources(msgspec.Struct, array_like=True, frozen=True):
+    """Where each record came from: a file and its line, or a partition and its offset."""
+
+    names: list[str]
+    name: Indices
+    number: Longs
+
+    @classmethod
+    def of(cls, name: str, numbers: Sequence[int] | np.ndarray) -> Sources:
+        return cls([name], np.zeros(len(numbers), np.int32), np.asarray(numbers, np.int64))
+
+    def __getitem__(self, row: int) -> str:
+        return f"{self.names[self.name[row]]}:{self.number[row]}"
+
+    def take(self, rows: Longs) -> Sources:
+        return Sources(self.names, self.name[rows], self.number[rows])
+
+
+class JsonChunk(msgspec.Struct, array_like=True, frozen=True, tag="Lines"):
+    """A chunk of JSON records, not yet decoded. Its tag is part of stored state."""
+
+    records: Texts
+    sources: Sources
+
+
+class Requests(msgspec.Struct, array_like=True, frozen=True):
+    """Requests in columns. `channel` holds, for each option, a place in `names`."""
+
+    ids: Texts
+    time: Longs
+    options: Options
+    channel: Indices
+    names: Names
+
+    @classmethod
+    def of(cls, records: Sequence[Record], times: Sequence[int]) -> Requests:
+        options = [option for record in records for option in record.options]
+        codes: dict[str, int] = {}
+        channel = [codes.setdefault(option.channel, len(codes)) for option in options]
+        resource = [codes.setdefault(name, len(codes)) for option in options for name in option.uses]
+        columns = Options(
+            offsets(np.array([len(record.options) for record in records], np.int32)),
+            np.array([option.revenue for option in options], np.float64),
+            offsets(np.array([len(option.uses) for option in options], np.int32)),
+            np.array(resource, np.int32),
+            np.array([amount for option in options for amount in option.uses.values()], np.float64),
+        )
+        ids = Texts.of([record.id.encode() for record in records])
+        return cls(ids, np.array(times, np.int64), columns, np.array(channel, np.int32), Names.of(codes))
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def between(self, start: int, stop: int) -> Requests:
+        if stop - start == len(self):
+            return self
+        rows, first = slice(start, stop), self.options.first_option
+        channel = self.channel[first[start] : first[stop]]
+        return Requests(self.ids.take(rows), self.time[rows], self.options.between(start, stop), channel, self.names)
+
+    def take(self, rows: Longs) -> Requests:
+        channel = self.channel[members(self.options.first_option, rows)[1]]
+        return Requests(self.ids.take(rows), self.time[rows], self.options.take(rows), channel, self.names)
+
+
+class Block(msgspec.Struct, array_like=True, frozen=True):
+    """One pool's records in the log's order. Here `options.resource`, like `channel`, holds places in `names`.
+
+    A control event is a row with no options and an entry in `controls`. The raw bytes come along
+    because a record may yet turn out to be a repeat; they are None for records that never were bytes.
+    """
+
+    pool: str
+    requests: Requests
+    controls: dict[int, Amend | Adjust]
+    sources: Sources
+    raw: Texts | None
+
+    def take(self, rows: Longs) -> Block:
+        controls = {}
+        if self.controls:
+            controls = {new: self.controls[old] for new, old in enumerate(rows.tolist()) if old in self.controls}
+        raw = None if self.raw is None else self.raw.take(rows)
+        return Block(self.pool, self.requests.take(rows), controls, self.sources.take(rows), raw)
+
+    def dead_letter(self, row: int, fault: BadRecord) -> DeadLetter:
+        raw = self._rewritten(row) if self.raw is None else self.raw[row]
+        return DeadLetter(fault.reason, fault.detail, self.sources[row], raw)
+
+    def _rewritten(self, row: int) -> bytes:
+        request = self.requests.between(row, row + 1)
+        names, (_, revenue, first_use, resource, amount) = request.names, request.options
+        options = [
+            Option(names[channel], revenue[o], {names[resource[e]]: amount[e] for e in range(*first_use[o : o + 2])})
+            for o, channel in enumerate(request.channel)
+        ]
+        time = str(np.datetime64(int(request.time[0]), "us"))
+        return record_bytes(Request(request.ids[0].decode(), options, self.pool, None if time == "NaT" else f"{time}Z"))
+
+
+def with_rows_replaced(requests: Requests, rows: Sequence[int], others: Requests) -> Requests:
+    """For requests whose resources are still places in `names`."""
+    place = np.arange(len(requests))
+    place[rows] = len(requests) + np.arange(len(rows))
+    return _concatenated(requests, others).take(place)
+
+
+def _concatenated(first: Requests, second: Requests) -> Requests:
+    shift = len(first.names)
+    shifted = second.options._replace(resource=second.options.resource + shift)
+    return Requests(
+        first.ids.followed_by(second.ids),
+        np.concatenate([first.time, second.time]),
+        join_options([first.options, shifted]),
+        np.concatenate([first.channel, second.channel + shift]),
+        first.names + second.names,
+    )
+
+
+def with_own_names(requests: Requests) -> Requests:
+    """Without the names and ids that belong to other pools' requests."""
+    places, names = requests.names.only(np.concatenate([requests.channel, requests.options.resource]))
+    channel, resource = np.split(places, [len(requests.channel)])
+    return Requests(requests.ids.compact(), requests.time, requests.options._replace(resource=resource), channel, names)

@@ -1,0 +1,202 @@
+"""Arrow columns as the arrays of a block. What is not plainly valid is marked, for `request.py` to judge."""
+
+from collections import deque
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, tzinfo
+
+import numpy as np
+import pyarrow
+import pyarrow.compute as pc
+from pyarrow import types
+
+from allocator.contracts.values import LARGEST, instant
+from allocator.kernels.compilation import Flags, Floats, Indices, Longs, kernel, unsigned
+from allocator.parsing.numbers import AmbiguousNumberError, DecimalMark, written_float
+from allocator.requests.dead_letters import BadRecord
+from allocator.requests.names import Names
+from allocator.requests.texts import Texts
+from allocator.requests.times import BAD_TIME, NO_TIME, checked_times, epoch_times, parse_time
+
+EMPTY, NOT_A_NAME = -1, -2
+_last_dictionaries: deque[tuple[pyarrow.Array, tuple[Indices, Names]]] = deque(maxlen=4)
+_MINUTE = 60_000_000
+_PLAIN_NUMBER = {".": r"^-?\d+(\.\d+)?$", ",": r"^-?\d+(,\d+)?$", "": r"^-?\d+$"}
+
+
+def whole(column: pyarrow.Array | pyarrow.ChunkedArray) -> pyarrow.Array:
+    if isinstance(column, pyarrow.ChunkedArray):
+        if types.is_dictionary(column.type) and any(chunk.dictionary.null_count for chunk in column.chunks):
+            column = pyarrow.chunked_array(map(plain, column.chunks))  # Arrow cannot unify such dictionaries
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return column.cast(pyarrow.large_string()) if types.is_string_view(column.type) else column
+
+
+def plain(column: pyarrow.Array) -> pyarrow.Array:
+    return whole(column.dictionary).take(column.indices) if types.is_dictionary(column.type) else column
+
+
+def is_text(column: pyarrow.Array) -> bool:
+    return types.is_string(column.type) or types.is_large_string(column.type)
+
+
+def flags(column: pyarrow.Array) -> Flags:
+    """A column of booleans, with null as false."""
+    return (column.fill_null(False) if column.null_count else column).to_numpy(zero_copy_only=False, writable=True)
+
+
+def present(column: pyarrow.Array) -> Flags:
+    return flags(column.is_valid()) if column.null_count else np.ones(len(column), np.bool_)
+
+
+def name_codes(column: pyarrow.Array) -> tuple[Indices, Names]:
+    """Each cell's place among the distinct names, or EMPTY, or NOT_A_NAME."""
+    if not types.is_dictionary(column.type) or len(column.dictionary) > len(column):
+        column = plain(column)
+        if not (is_text(column) or types.is_integer(column.type)):
+            return np.where(present(column), np.int32(NOT_A_NAME), np.int32(EMPTY)), Names.of([])
+        encoded = column.dictionary_encode()
+        texts, indices = id_texts(encoded.dictionary), encoded.indices
+        filled = texts.stop > texts.start
+        places = np.where(filled, np.cumsum(filled, dtype=np.int32) - 1, np.int32(EMPTY))
+        names = Names(texts.take(np.flatnonzero(filled)))
+    else:
+        (places, names), indices = _dictionary_codes(whole(column.dictionary)), column.indices
+    if indices.null_count:
+        indices = indices.cast(pyarrow.int32()).fill_null(len(places))
+    elif np.array_equal(places, np.arange(len(places))):
+        return indices.to_numpy().astype(np.int32), names
+    return np.append(places, np.int32(EMPTY)).take(indices.to_numpy()), names
+
+
+def _dictionary_codes(dictionary: pyarrow.Array) -> tuple[Indices, Names]:
+    """Tables often share a dictionary, and comparing two takes a hundredth of the time of reading one."""
+    for known, codes in tuple(_last_dictionaries):
+        if known.equals(dictionary):
+            return codes
+    codes = name_codes(dictionary)
+    _last_dictionaries.append((pyarrow.concat_arrays([dictionary]), codes))  # a copy, which keeps no table alive
+    return codes
+
+
+def id_texts(column: pyarrow.Array) -> Texts:
+    """Empty where the cell is not a name."""
+    column = plain(column)
+    if not (is_text(column) or types.is_integer(column.type)):
+        column = pyarrow.nulls(len(column))
+    column = column.cast(pyarrow.string()).fill_null("")
+    _, bounds, data = column.buffers()
+    first = np.frombuffer(bounds, np.int32, len(column) + 1, 4 * column.offset)
+    return Texts(data[first[0] : first[-1]].to_pybytes(), first[:-1] - first[0], first[1:] - first[0])
+
+
+def numbers(column: pyarrow.Array, empty: float, mark: DecimalMark | None = None) -> Floats:
+    """NaN for a cell that is not a number within the limits. Text is read only if its decimal mark is given."""
+    column = plain(column)
+    if types.is_decimal(column.type):
+        column = column.cast(pyarrow.string()).cast(pyarrow.float64())  # the direct cast rounds differently
+    elif is_text(column) and mark is not None:
+        column = _read_numbers(column, mark)
+    if not (types.is_floating(column.type) or types.is_integer(column.type)):
+        return np.where(present(column), np.nan, empty)
+    column = column.cast(pyarrow.float64(), safe=False)
+    with np.errstate(invalid="ignore"):
+        values = (column.fill_null(empty) if column.null_count else column).to_numpy() + 0.0  # a copy, without -0.0
+    return marked_past_limits(values)
+
+
+def marked_past_limits(values: Floats) -> Floats:
+    """The same array, with NaN for each number that is too large."""
+    if len(values) and not -LARGEST <= values.min() <= values.max() <= LARGEST:
+        values[np.abs(values) > LARGEST] = np.nan
+    return values
+
+
+def _read_numbers(column: pyarrow.Array, mark: DecimalMark) -> pyarrow.Array:
+    if mark == ".":
+        with suppress(pyarrow.ArrowInvalid):
+            return column.cast(pyarrow.float64())
+    simple = pc.match_substring_regex(column, _PLAIN_NUMBER[mark])
+    values = pc.replace_substring(pc.if_else(simple, column, None), ",", ".").cast(pyarrow.float64())
+    others = pc.if_else(simple, None, column).dictionary_encode()
+    read = pyarrow.array([_read_number(text, mark) for text in others.dictionary.to_pylist()], pyarrow.float64())
+    return pc.coalesce(values, read.take(others.indices))
+
+
+def _read_number(text: str, mark: DecimalMark) -> float | None:
+    with suppress(AmbiguousNumberError):
+        if (number := written_float(text, mark)) is not None:
+            return number
+    return np.nan if text.strip() else None
+
+
+def times(column: pyarrow.Array, zone: tzinfo) -> Longs:
+    """Microseconds since 1970, or NO_TIME, or BAD_TIME."""
+    column = plain(column)
+    if types.is_date(column.type):
+        column = column.cast(pyarrow.string())
+    if is_text(column):
+        try:
+            column = column.cast(pyarrow.timestamp("us", "UTC"))  # succeeds only if every time has an offset
+        except pyarrow.ArrowInvalid:
+            codes, texts = name_codes(column)
+            return np.array([*(_read_time(text, zone) for text in texts), NO_TIME]).take(codes)
+    found = _timestamps(column, zone) if types.is_timestamp(column.type) else epoch_times(numbers(column, np.nan))
+    return np.where(present(column), found, NO_TIME)
+
+
+def _read_time(text: str, zone: tzinfo) -> int:
+    try:
+        return parse_time(text, zone)
+    except BadRecord:
+        return BAD_TIME
+
+
+def _timestamps(column: pyarrow.Array, zone: tzinfo) -> Longs:
+    ticks = column.cast(pyarrow.int64()).fill_null(0).to_numpy()
+    if column.type.unit == "ns":
+        found = checked_times(ticks // 1000)
+    else:
+        scale = {"s": 10**6, "ms": 10**3, "us": 1}[column.type.unit]
+        found = checked_times(ticks.clip(-(2**62) // scale, 2**62 // scale) * scale)
+    if column.type.tz or zone is UTC:
+        return found
+    # Arrow's own rules for local times differ from Python's in the hour that a clock skips.
+    minutes, place = np.unique(np.where(found == BAD_TIME, 0, found // _MINUTE), return_inverse=True)
+    local = (datetime(1970, 1, 1) + timedelta(minutes=minute) for minute in minutes.tolist())
+    shift = np.array([instant(moment, zone) for moment in local], np.int64) - minutes * _MINUTE
+    return np.where(found == BAD_TIME, found, found + shift[place])
+
+
+def changes(column: pyarrow.Array) -> Flags:
+    """For each row after the first, whether it differs from the row above."""
+    if types.is_dictionary(column.type) or types.is_nested(column.type) or types.is_null(column.type):
+        codes = name_codes(column)[0]
+        return codes[1:] != codes[:-1]
+    differs = flags(pc.not_equal(column[1:], column[:-1]))
+    if column.null_count:
+        valid = present(column)
+        differs |= valid[1:] != valid[:-1]
+    return differs
+
+
+def owners(first: Indices, marked: Flags) -> Longs:
+    """The group of each marked member."""
+    return np.searchsorted(first, np.flatnonzero(marked), side="right") - 1
+
+
+def repeats(first: Indices, codes: Indices, names: int) -> Flags:
+    """The members whose name came earlier in their group."""
+    repeated = np.zeros(len(codes), np.bool_)
+    _mark_repeats(first, codes, np.full(names, -1, np.int32), repeated)
+    return repeated
+
+
+@kernel
+def _mark_repeats(first: Indices, codes: Indices, last_group: Indices, repeated: Flags) -> None:
+    for group in range(len(first) - 1):
+        if first[group + 1] - first[group] < 2:
+            continue
+        for member in range(unsigned(first[group]), unsigned(first[group + 1])):
+            if codes[member] >= 0:
+                repeated[member] = last_group[unsigned(codes[member])] == group
+                last_group[unsigned(codes[member])] = group

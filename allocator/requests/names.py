@@ -1,0 +1,98 @@
+"""Names of channels and resources. A block may hold as many as it has uses, so none is a Python object until read."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from allocator.kernels.compilation import Indices, inlined, kernel, wide
+from allocator.kernels.words import same_text, text_code
+from allocator.requests.texts import Texts
+
+ABSENT = -1
+
+
+class Names(msgspec.Struct, array_like=True, frozen=True):
+    texts: Texts
+
+    @classmethod
+    def of(cls, names: Iterable[str]) -> Names:
+        return cls(Texts.of([name.encode() for name in names]))
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def __getitem__(self, place: int) -> str:
+        return self.texts[place].decode()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.texts.strings())
+
+    def __add__(self, other: Names) -> Names:
+        return Names(self.texts.followed_by(other.texts))
+
+    def only(self, places: Indices) -> tuple[Indices, Names]:
+        """The same places among just the names that they point at."""
+        if len(self) > 8 * len(places):
+            used, new_places = np.unique(places, return_inverse=True)
+            return new_places.astype(np.int32), self._take(used)
+        is_used = np.zeros(len(self), np.bool_)
+        is_used[places] = True
+        return (np.cumsum(is_used, dtype=np.int32) - 1).take(places), self._take(np.flatnonzero(is_used))
+
+    def _take(self, places: np.ndarray) -> Names:
+        return Names(self.texts.take(places).compact())
+
+
+class NameIndex(NamedTuple):
+    """A hash table of distinct names, for kernels. With a secret salt, no input can make its names collide."""
+
+    data: bytes
+    slots: Indices  # each row: a name's place plus 1, and where it starts and stops in `data`
+    salt: int
+
+    @classmethod
+    def of(cls, names: Names) -> NameIndex:
+        texts = names.texts
+        index = cls(texts.data, np.zeros((2 << len(texts).bit_length(), 3), np.int32), secrets.randbits(62))
+        _fill(index, texts.start, texts.stop)
+        return index
+
+    def places(self, names: Names) -> Indices:
+        """Where each of these names is among ours, or ABSENT."""
+        places = np.empty(len(names), np.int32)
+        _find_all(self, names.texts.data, names.texts.start, names.texts.stop, places)
+        return places
+
+
+@inlined
+def place_of(index: NameIndex, data: bytes, start: int, stop: int) -> int:
+    return index.slots[_slot(index, data, start, stop), 0] - 1
+
+
+@inlined
+def _slot(index: NameIndex, data: bytes, start: int, stop: int) -> int:
+    """The one that holds this name, or the empty one where it belongs."""
+    slots, slot = index.slots, text_code(data, start, stop, index.salt)
+    while True:
+        slot = (slot + 1) & (len(slots) - 1)
+        own_start, own_stop = wide(slots[slot, 1]), wide(slots[slot, 2])
+        if not slots[slot, 0] or same_text(data, start, stop, index.data, own_start, own_stop):
+            return slot
+
+
+@kernel
+def _fill(index: NameIndex, start: Indices, stop: Indices) -> None:
+    for place in range(len(start)):
+        slot = _slot(index, index.data, wide(start[place]), wide(stop[place]))
+        index.slots[slot, 0], index.slots[slot, 1], index.slots[slot, 2] = place + 1, start[place], stop[place]
+
+
+@kernel
+def _find_all(index: NameIndex, data: bytes, start: Indices, stop: Indices, places: Indices) -> None:
+    for name in range(len(places)):
+        places[name] = place_of(index, data, wide(start[name]), wide(stop[name]))

@@ -1,0 +1,86 @@
+"""Tables with a row for each record, nested as in JSON."""
+
+from datetime import UTC, datetime, time
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow
+import pyarrow.compute as pc
+from pyarrow import types
+
+from allocator.requests.columns import name_codes, numbers, owners, present, repeats, whole
+from allocator.requests.layout import HEAD, NESTED, Columns, Gathered, Uses, cell, filled, gather, uses_by_column
+from allocator.requests.names import Names
+from allocator.requests.options import offsets
+
+# pyarrow.json gives this type to all text that looks like a time, after moving it to UTC and dropping its offset.
+INFERRED_TIME = pyarrow.timestamp("s")
+
+
+def gather_nested(keys: Columns) -> Gathered:
+    rows = len(keys["id"])
+    lists = keys.get("options", pyarrow.nulls(rows))
+    if not (types.is_list(lists.type) or types.is_large_list(lists.type) or types.is_fixed_size_list(lists.type)):
+        lists = pyarrow.nulls(rows, pyarrow.list_(pyarrow.null()))
+    options = lists.flatten()
+    fields, absent = _fields(options), pyarrow.nulls(len(options))
+    gathered = gather(
+        np.arange(rows + 1, dtype=np.int32),
+        _offsets(lists),
+        name_codes(fields.get("channel", absent)),
+        numbers(fields.get("revenue", absent), np.nan),
+        _uses(fields.get("uses", absent)),
+        partial(_record, keys),
+    )
+    gathered.doubtful[~present(lists)] = True
+    if others := fields.keys() - {"channel", "revenue", "uses"}:  # perhaps a misspelling of uses
+        filled_in = np.logical_or.reduce([present(fields[name]) for name in others])
+        gathered.doubtful[owners(gathered.options.first_option, filled_in & ~present(fields.get("uses", absent)))] = (
+            True
+        )
+    for control in keys.keys() & {"amend", "adjust"}:
+        gathered.doubtful[present(keys[control])] = True
+    return gathered
+
+
+def _offsets(lists: pyarrow.Array) -> np.ndarray:
+    return offsets(pc.list_value_length(lists).fill_null(0).to_numpy())
+
+
+def _fields(structs: pyarrow.Array) -> dict[str, pyarrow.Array]:
+    if not types.is_struct(structs.type):
+        return {}
+    return {field.name: whole(column) for field, column in zip(structs.type, structs.flatten(), strict=True)}
+
+
+def _uses(uses: pyarrow.Array) -> Uses:
+    if types.is_map(uses.type):
+        lists = uses.cast(pyarrow.list_(pyarrow.struct([uses.type.key_field, uses.type.item_field])))
+        first, (names, amounts) = _offsets(lists), map(whole, lists.flatten().flatten())
+        (resource, resources), amount = name_codes(names), numbers(amounts, np.nan)
+        amount[(resource < 0) | repeats(first, resource, len(resources))] = np.nan
+        return Uses(first, resource, amount, resources)
+    if types.is_struct(uses.type) and "" not in (fields := _fields(uses)):
+        return uses_by_column([(name, filled(column)) for name, column in fields.items()], len(uses))
+    first = offsets(present(uses))
+    return Uses(first, np.zeros(first[-1], np.int32), np.full(first[-1], np.nan), Names.of([]))
+
+
+def _record(keys: Columns, row: int) -> dict[str, Any]:
+    record = {key: cell(keys[key], row) for key in HEAD if key in keys}
+    record |= {key: _as_json(cell(keys[key], row), keys[key].type) for key in NESTED if key in keys}
+    return {key: value for key, value in record.items() if value is not None}
+
+
+def _as_json(value: Any, kind: pyarrow.DataType) -> Any:
+    """A struct has the fields of every row, with null for those that this row never had."""
+    if isinstance(value, dict) and types.is_struct(kind):
+        return {f.name: _as_json(value[f.name], f.type) for f in kind if value[f.name] is not None}
+    if isinstance(value, list) and types.is_map(kind):
+        return {str(key): _as_json(item, kind.item_type) for key, item in value}
+    if isinstance(value, list):
+        return [_as_json(item, getattr(kind, "value_type", pyarrow.null())) for item in value]
+    if isinstance(value, datetime) and kind == INFERRED_TIME:
+        return value.date() if value.time() == time() else value.replace(tzinfo=UTC)
+    return value

@@ -1,0 +1,191 @@
+"""One record at a time: the definition of what is a valid request or control event."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any, cast
+
+import msgspec
+
+from allocator.contracts.values import LARGEST
+from allocator.errors import shown
+from allocator.parsing.headers import folded
+from allocator.requests.dead_letters import BadRecord
+
+MAX_RECORD_BYTES = 1 << 20
+MAX_OPTIONS = 10_000
+_MEANT_AS_USES = ("uses", "use", "used", "usage", "usages", "resources")
+
+
+class Option(msgspec.Struct, frozen=True):
+    """One way to serve a request: a channel, its revenue, and what it uses of each resource."""
+
+    channel: str
+    revenue: float
+    uses: dict[str, float] = {}
+
+
+class Request(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A request as in the log. It is checked when it is decided."""
+
+    id: str
+    options: Sequence[Option]
+    pool: str | None = None
+    time: datetime | str | float | None = None
+
+
+class Amend(msgspec.Struct, frozen=True, tag="amend"):
+    """New terms by resource. Kept as JSON, since only the pool's contracts can tell whether they are valid."""
+
+    changes: str
+
+
+class Adjust(msgspec.Struct, frozen=True, tag="adjust"):
+    """A signed correction to what was earned and used."""
+
+    revenue: float
+    uses: dict[str, float]
+
+
+class Record(msgspec.Struct, frozen=True):
+    """A checked record. Its pool and time are as written, since the contracts decide what they mean."""
+
+    id: str
+    pool: str | None
+    time: object
+    options: list[Option]
+    control: Amend | Adjust | None = None
+
+
+def parse_record(raw: bytes) -> Record:
+    if len(raw) > MAX_RECORD_BYTES:
+        raise BadRecord("too_large", f"the record has {len(raw):,} bytes, and the limit is {MAX_RECORD_BYTES:,}")
+    try:
+        # The standard parser lets NaN through, so that the message can name the field that holds it.
+        return check_record(json.loads(raw.decode("utf-8-sig")))
+    except BadRecord:
+        raise
+    except UnicodeDecodeError as error:
+        raise BadRecord("bad_json", f"byte {error.start + 1} is not UTF-8; encode the record as UTF-8") from None
+    except json.JSONDecodeError as error:
+        fault = error.msg.removesuffix(" at")
+        detail = f"{fault} at character {error.pos + 1}" if raw.strip() else "the record is empty"
+        raise BadRecord("bad_json", f"{detail}; write one whole JSON object for each record") from None
+    except (ValueError, RecursionError):
+        raise BadRecord("bad_json", "a number is too long, or brackets are nested too deeply") from None
+
+
+def check_record(record: object) -> Record:
+    fields = _fields(record, "the record")
+    record_id = _name(_required(fields, "id"), "id")
+    pool = None if fields.get("pool") is None else _name(fields["pool"], "pool")
+    time = None if isinstance(fields.get("time"), str) and not fields["time"] else fields.get("time")
+    kinds = [kind for kind in ("options", "amend", "adjust") if fields.get(kind) is not None]
+    if len(kinds) > 1:
+        raise BadRecord("bad_field", f"{kinds[1]}: a record cannot have {kinds[0]} too; send two records")
+    if kinds == ["amend"]:
+        return Record(record_id, pool, time, [], _amend(fields["amend"]))
+    if kinds == ["adjust"]:
+        return Record(record_id, pool, time, [], _adjust(fields["adjust"]))
+    options = _required(fields, "options")
+    if not isinstance(options, list | tuple):
+        raise _wrong("options", "a list", options)
+    if len(options) > MAX_OPTIONS:
+        raise BadRecord("too_large", f"options: there are {len(options):,}, and the limit is {MAX_OPTIONS:,}")
+    return Record(record_id, pool, time, [_option(option, f"options[{i}]") for i, option in enumerate(options)])
+
+
+def record_bytes(record: object) -> bytes:
+    """A record that came as a Python object, as a dead letter keeps it."""
+    try:
+        return json.dumps(record, default=_plain).encode()
+    except (TypeError, ValueError, RecursionError):
+        return shown(record).encode()
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, msgspec.Struct):
+        return msgspec.structs.asdict(value)
+    return float(value) if isinstance(value, Real | Decimal) else str(value)
+
+
+def _option(option: object, path: str) -> Option:
+    fields = _fields(option, path)
+    channel = _name(_required(fields, "channel", f"{path}."), f"{path}.channel")
+    revenue = _number(_required(fields, "revenue", f"{path}."), f"{path}.revenue")
+    if "uses" not in fields and (slip := next((key for key in fields if folded(str(key)) in _MEANT_AS_USES), None)):
+        raise BadRecord("bad_field", f'{path}: it has {shown(slip)} and no "uses", so it would use nothing; rename it')
+    uses = _uses(fields.get("uses"), f"{path}.uses")
+    for name, amount in uses.items():
+        if amount < 0:
+            raise _wrong(f"{path}.uses.{shown(name)[1:-1]}", "a number, 0 or more", amount)
+    return Option(channel, revenue, uses)
+
+
+def _uses(uses: object, path: str) -> dict[str, float]:
+    """Uses of 0 are left out, so that they decide nothing that an empty cell in a table would not."""
+    checked = {}
+    for name, amount in ({} if uses is None else _fields(uses, path)).items():
+        if type(amount) not in (int, float) or not abs(amount) <= LARGEST:
+            amount = _number(amount, f"{path}.{shown(str(name))[1:-1]}")
+        if amount:
+            checked[_name(name, path)] = float(amount)
+    return checked
+
+
+def _amend(changes: object) -> Amend:
+    named = {_name(name, "amend"): change for name, change in _fields(changes, "amend").items()}
+    return Amend(record_bytes(named).decode())
+
+
+def _adjust(correction: object) -> Adjust:
+    fields = _fields(correction, "adjust")
+    if unknown := [key for key in fields if key not in ("revenue", "uses")]:
+        raise BadRecord("bad_field", f"adjust: unknown key {shown(unknown[0])}; the keys are revenue and uses")
+    return Adjust(_number(fields.get("revenue", 0), "adjust.revenue"), _uses(fields.get("uses"), "adjust.uses"))
+
+
+def _fields(value: object, path: str) -> Mapping[str, Any]:
+    if isinstance(value, dict | Mapping):
+        return value
+    if isinstance(value, Request | Option):
+        return msgspec.structs.asdict(value)
+    raise _wrong(path, "an object", value)
+
+
+def _required(fields: Mapping[str, Any], key: str, prefix: str = "") -> object:
+    if key not in fields:
+        slip = next((other for other in fields if folded(str(other)) == key), None)
+        remedy = f"rename {shown(slip)}" if slip else "add this field"
+        raise BadRecord("bad_field", f"{prefix}{key}: missing; {remedy}")
+    return fields[key]
+
+
+def _name(value: Any, path: str) -> str:
+    if isinstance(value, str):
+        try:
+            if value.encode():
+                return str(value)
+        except UnicodeEncodeError:
+            raise _wrong(path, "text without half of a surrogate pair", value) from None
+    elif isinstance(value, Integral) and not isinstance(value, bool) and abs(int(value)) <= LARGEST:
+        return str(value)
+    elif isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return str(int(value))  # as pandas stores a column of whole numbers that has a gap
+    raise _wrong(path, "text that is not empty", value)
+
+
+def _number(value: Any, path: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, float | int | Real | Decimal):
+        raise _wrong(path, "a number", value)
+    if value != value or not -LARGEST <= cast(float, value) <= LARGEST:
+        raise _wrong(path, f"a finite number, at most {LARGEST:g} in size", value)
+    return float(value) + 0.0  # adding 0 turns -0.0 into 0.0
+
+
+def _wrong(path: str, expected: str, value: object) -> BadRecord:
+    return BadRecord("bad_field", f"{path}: expected {expected}, got {shown(value)}")

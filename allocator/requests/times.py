@@ -1,0 +1,85 @@
+"""A record's `time` as microseconds since 1970."""
+
+import re
+from datetime import datetime, tzinfo
+
+import numpy as np
+
+from allocator.contracts.values import instant
+from allocator.errors import shown
+from allocator.kernels.compilation import Floats, Longs
+from allocator.parsing.dates import is_ambiguous, iso_text
+from allocator.requests.dead_letters import BadRecord
+from allocator.requests.texts import Texts
+
+NO_TIME = np.iinfo(np.int64).min
+BAD_TIME = NO_TIME + 1
+
+_EARLIEST, _LATEST = -2_208_988_800e6, 7_258_118_400e6  # 1900 and 2200
+_EPOCH_NUMBER = re.compile(r"\d+([.,]\d+)?")
+_COMPACT = re.compile(r"((?:19|20|21)\d{6})(\d{4}|\d{6})?")  # 20260308 or 202603081405, not counts from the 1970s
+_MILLISECONDS_FROM = 1e11  # as seconds this is the year 5138, as milliseconds 1973
+_SPREADSHEET_DAYS = 30_000e6, 70_000e6  # 1982 to 2091 in days from 1900, had they been taken for seconds
+
+
+def parse_time(value: object, zone: tzinfo) -> int:
+    """ISO 8601 text, a datetime, or seconds or milliseconds since 1970. A time with no offset is in `zone`."""
+    written = str(value).strip() if isinstance(value, str | int | float) else ""
+    try:
+        if isinstance(value, datetime):
+            time: float = instant(value, zone)
+        elif compact := _COMPACT.fullmatch(written):
+            time = instant(datetime.fromisoformat("T".join(filter(None, compact.groups()))), zone)
+        elif _EPOCH_NUMBER.fullmatch(written):
+            number = float(written.replace(",", "."))
+            time = number * (1e6 if number < _MILLISECONDS_FROM else 1e3)
+        else:
+            time = instant(_from_text(written), zone)
+        if _EARLIEST <= time < _LATEST:
+            return round(time)
+    except (ValueError, OverflowError):
+        pass
+    cause = "its day and month could be either way round; " if is_ambiguous(written) else ""
+    raise BadRecord(
+        "bad_field",
+        f"time: cannot read {shown(value)}: {cause}write it as 2026-03-08T14:05:00Z, "
+        "or as seconds or milliseconds since 1970",
+    )
+
+
+def _from_text(written: str) -> datetime:
+    try:
+        return datetime.fromisoformat(written)  # nearly all are ISO already, and this is ten times as quick
+    except ValueError:
+        return datetime.fromisoformat(iso_text(written))
+
+
+def are_spreadsheet_days(earliest: int, latest: int) -> bool:
+    """Whether times that were read as seconds since 1970 look like a spreadsheet's day numbers."""
+    return _SPREADSHEET_DAYS[0] <= earliest and latest < _SPREADSHEET_DAYS[1]
+
+
+def parse_times(texts: Texts, zone: tzinfo) -> Longs:
+    """`parse_time` of each text: NO_TIME for an empty one, BAD_TIME for one that cannot be read."""
+    if not (texts.stop > texts.start).any():
+        return np.full(len(texts), NO_TIME)
+    strings = texts.strings()
+    times = {"": NO_TIME}
+    for text in set(strings) - {""}:
+        try:
+            times[text] = parse_time(text, zone)
+        except BadRecord:
+            times[text] = BAD_TIME
+    return np.fromiter(map(times.__getitem__, strings), np.int64, len(strings))
+
+
+def epoch_times(numbers: Floats) -> Longs:
+    """`parse_time` of each number, or BAD_TIME where it must judge: it may be a date, such as 20260308."""
+    compact = (numbers < 1e8) | ((numbers >= 1.9e11) & (numbers < 2.2e11))
+    numbers = np.where(~compact & (numbers < _LATEST), numbers, np.inf)
+    return checked_times(np.rint(numbers * np.where(numbers < _MILLISECONDS_FROM, 1e6, 1e3)))
+
+
+def checked_times(microseconds: Floats | Longs) -> Longs:
+    known = (microseconds >= _EARLIEST) & (microseconds < _LATEST)
+    return np.where(known, np.where(known, microseconds, 0).astype(np.int64), BAD_TIME)

@@ -1,0 +1,169 @@
+"""The ids that a pool has seen lately, as 64-bit hashes.
+
+Two different ids share a hash with a chance of 1 in 2 × 10¹³ for each request.
+"""
+
+import numpy as np
+
+from allocator.kernels.compilation import Flags, Hashes, Indices, inlined, kernel, wide
+from allocator.kernels.prefetch import prefetch
+from allocator.requests.texts import Texts
+from allocator.state.packing import Parts, require
+
+WINDOW = 1_000_000
+PAGE = 8_000  # hashes in one part of the state; divides the window
+_AHEAD = 8  # ids; about as many as are admitted while memory answers
+_FIRST_ROOM = 1_000
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+_HALF, _BYTE, _NOTHING = np.uint64(32), np.uint64(8), np.uint64(0)
+
+
+class Deduplicator:
+    """A ring of hashes in their order of arrival, and an index of the ring's places, rebuilt on loading."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._ring = np.zeros(0, np.uint64)
+        self._index = np.zeros(1, np.int32)
+        self._full_pages: dict[int, bytes] = {}
+
+    def admit(self, ids: Texts) -> Flags:
+        """Remember the ids in order, and flag those that were new."""
+        self._make_room(self._count + len(ids))
+        fresh = np.empty(len(ids), np.bool_)
+        self._count = _admit(hash_ids(ids), self._ring, self._index, self._count, fresh)
+        return fresh
+
+    def holds(self, one_id: Texts) -> bool:
+        return is_recent(one_id.data, int(one_id.start[0]), int(one_id.stop[0]), *self.tables)
+
+    @property
+    def tables(self) -> tuple[Hashes, Indices]:
+        """For `is_recent`, until the next `admit`."""
+        return self._ring, self._index
+
+    def state(self) -> Parts:
+        """A part for each page of arrivals. Full pages are kept as bytes, so that saving again costs little."""
+        first, last = max(self._count - WINDOW, 0) // PAGE, self._count // PAGE
+        self._full_pages = {page: self._full_pages.get(page) or self._page(page) for page in range(first, last)}
+        return {str(page): hashes for page, hashes in (self._full_pages | {last: self._page(last)}).items()}
+
+    def load(self, parts: Parts) -> None:
+        pages = sorted((int(page), np.frombuffer(hashes, np.uint64)) for page, hashes in parts.items())
+        self._count = pages[-1][0] * PAGE + len(pages[-1][1])
+        whole = range(max(self._count - WINDOW, 0) // PAGE, self._count // PAGE)
+        sizes = [*((page, PAGE) for page in whole), (whole.stop, self._count % PAGE)]
+        require(0 <= self._count < 2**53 and [(page, len(hashes)) for page, hashes in pages] == sizes, "recent ids")
+        self._ring = np.zeros(min(self._count, WINDOW), np.uint64)
+        for page, hashes in pages:
+            self._ring[page * PAGE % WINDOW :][: len(hashes)] = hashes
+        self._reindex()
+
+    def _page(self, page: int) -> bytes:
+        return self._ring[page * PAGE % WINDOW :][: min(PAGE, self._count - page * PAGE)].tobytes()
+
+    def _make_room(self, count: int) -> None:
+        """Grow with the pool, so that a thousand quiet pools stay small."""
+        if len(self._ring) < min(count, WINDOW):
+            ring = np.zeros(min(max(count, 4 * len(self._ring), _FIRST_ROOM), WINDOW), np.uint64)
+            ring[: len(self._ring)] = self._ring
+            self._ring = ring
+            self._reindex()
+
+    def _reindex(self) -> None:
+        self._index = np.zeros(1 << (4 * len(self._ring)).bit_length(), np.int32)  # sparse, for short searches
+        _build_index(self._ring, min(self._count, WINDOW), self._index)
+
+
+def hash_ids(ids: Texts) -> Hashes:
+    hashes = np.empty(len(ids), np.uint64)
+    _hash_all(ids.data, ids.start, ids.stop, hashes)
+    return hashes
+
+
+@kernel
+def is_recent(data: bytes, start: int, stop: int, ring: Hashes, index: Indices) -> bool:
+    return index[_find(_hash(data, start, stop), ring, index)] != 0
+
+
+@kernel
+def _hash_all(data: bytes, start: Indices, stop: Indices, hashes: Hashes) -> None:
+    for row in range(len(start)):
+        hashes[row] = _hash(data, wide(start[row]), wide(stop[row]))
+
+
+@inlined
+def _hash(data: bytes, start: int, stop: int) -> np.uint64:
+    """Stored state holds these hashes, so this function can never change."""
+    code = _scramble(np.uint64(stop - start))
+    for first in range(start, stop, 8):
+        word = _NOTHING
+        for at in range(first, min(first + 8, stop)):
+            word = word << _BYTE | np.uint64(data[np.uint64(at)])
+        code = _scramble(code ^ word)
+    return code
+
+
+@inlined
+def _scramble(code: np.uint64) -> np.uint64:
+    for _ in range(2):
+        code = (code ^ code >> _HALF) * _MIX
+    return code ^ code >> _HALF
+
+
+@kernel
+def _admit(hashes: Hashes, ring: Hashes, index: Indices, count: int, fresh: Flags) -> int:
+    place = count % max(len(ring), 1)
+    for row in range(len(hashes)):
+        _prefetch_search(hashes, row, ring, index)
+        if count >= len(ring):
+            _prefetch_search(ring, place, ring, index)
+        slot = _find(hashes[row], ring, index)
+        fresh[row] = index[slot] == 0
+        if fresh[row]:
+            if count >= len(ring):
+                _forget(_find(ring[place], ring, index), ring, index)
+                slot = _find(hashes[row], ring, index)
+            ring[place], index[slot] = hashes[row], place + 1
+            count, place = count + 1, place + 1 if place + 1 < len(ring) else 0
+    return count
+
+
+@kernel
+def _build_index(ring: Hashes, filled: int, index: Indices) -> None:
+    for place in range(filled):
+        _prefetch_search(ring, place, ring, index)
+        index[_find(ring[place], ring, index)] = place + 1
+
+
+@inlined
+def _prefetch_search(hashes: Hashes, row: int, ring: Hashes, index: Indices) -> None:
+    """For the hashes that will soon be looked for: first their slots, and then what those point at."""
+    if row + 2 * _AHEAD < len(hashes):
+        mask = len(index) - 1
+        prefetch(index, wide(hashes[row + 2 * _AHEAD]) & mask)
+        slot = wide(hashes[row + _AHEAD]) & mask
+        prefetch(ring, index[slot])
+        prefetch(ring, index[(slot + 1) & mask])
+
+
+@inlined
+def _find(code: np.uint64, ring: Hashes, index: Indices) -> int:
+    """The slot that points at this hash, or the empty one where it belongs."""
+    slot = wide(code) & (len(index) - 1)
+    while index[slot] and ring[index[slot] - 1] != code:
+        slot = (slot + 1) & (len(index) - 1)
+    return slot
+
+
+@inlined
+def _forget(gap: int, ring: Hashes, index: Indices) -> None:
+    """Empty a slot, moving later ones back so that no search stops short at the gap."""
+    mask = len(index) - 1
+    slot = (gap + 1) & mask
+    while index[slot]:
+        home = wide(ring[index[slot] - 1]) & mask
+        if (slot - home) & mask >= (slot - gap) & mask:
+            index[gap], gap = index[slot], slot
+        slot = (slot + 1) & mask
+    index[gap] = 0

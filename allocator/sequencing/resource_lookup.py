@@ -1,0 +1,78 @@
+"""From the resource names in requests to the pool's columns."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from allocator.kernels.compilation import Floats, Indices, kernel, unsigned
+from allocator.requests.blocks import Requests
+from allocator.requests.names import ABSENT, NameIndex, Names
+
+_FEW_USES = 32  # up to here, sorting by insertion is the quickest
+
+
+class Resolver:
+    def __init__(self, resources: Collection[str]) -> None:
+        """The pool's names by column. They may grow later."""
+        self._resources, self._indexed = resources, -1
+
+    @property
+    def index(self) -> NameIndex:
+        if self._indexed != len(self._resources):
+            self._index, self._indexed = NameIndex.of(Names.of(self._resources)), len(self._resources)
+            self._last: tuple[Names, Indices] | None = None
+        return self._index
+
+    def resolve(self, requests: Requests) -> tuple[Requests, int, list[str]]:
+        """The requests by column, the number of options passed over, and the undeclared names in order of arrival.
+
+        Each option's uses are sorted, so that sums do not depend on the order in which a log lists them.
+        """
+        options, names = requests.options, requests.names
+        index = self.index
+        if not self._last or self._last[0] is not names:
+            self._last = names, index.places(names)
+        columns = self._last[1]
+        resource, amount = np.empty_like(options.resource), options.amount.copy()
+        declared = to_sorted_columns(options.first_use, options.resource, columns, resource, amount)
+        resolved = options._replace(resource=resource, amount=amount)
+        if declared:
+            return Requests(requests.ids, requests.time, resolved, requests.channel, names), 0, []
+        unknown = columns[options.resource] == ABSENT
+        kept = options.without_any(unknown)
+        undeclared = list(dict.fromkeys(names[code] for code in dict.fromkeys(options.resource[unknown].tolist())))
+        usable = Requests(requests.ids, requests.time, resolved.keeping(kept), requests.channel[kept], names)
+        return usable, int((~kept).sum()), undeclared
+
+
+@kernel
+def to_sorted_columns(first_use: Indices, code: Indices, columns: Indices, resource: Indices, amount: Floats) -> bool:
+    """Shell sort within each option. Returns whether every resource is declared."""
+    lowest = falls = before = 0
+    for use in range(len(code)):
+        column = resource[use] = columns[unsigned(code[use])]
+        lowest, falls, before = min(lowest, column), falls + (column < before), column
+    for option in range(1, len(first_use) - 1):  # columns may fall from one option to the next
+        start = unsigned(first_use[option])
+        if 0 < start < first_use[option + 1]:
+            falls -= resource[start] < resource[start - unsigned(1)]
+    for option in range(len(first_use) - 1 if falls else 0):
+        first, last = np.int64(first_use[option]), np.int64(first_use[option + 1])
+        if last - first == 2:  # the commonest, and in an order that no processor could predict
+            low, high = unsigned(first), unsigned(first + 1)
+            lower, higher = (high, low) if resource[high] < resource[low] else (low, high)
+            resource[low], resource[high] = resource[lower], resource[higher]
+            amount[low], amount[high] = amount[lower], amount[higher]
+            continue
+        gap = 1
+        while gap * _FEW_USES < last - first:
+            gap = 3 * gap + 1
+        while gap:
+            for use in range(first + gap, last):
+                at = use
+                while at - gap >= first and resource[at - gap] > resource[at]:
+                    resource[at - gap], resource[at] = resource[at], resource[at - gap]
+                    amount[at - gap], amount[at] = amount[at], amount[at - gap]
+                    at -= gap
+            gap //= 3
+    return lowest != ABSENT

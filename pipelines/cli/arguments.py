@@ -1,0 +1,57 @@
+"""The arguments that commands share: which logs, contracts and policy to run, and from which prices."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+from allocator.contracts.policy_names import BUILT_IN, check_policy_name
+from allocator.contracts.pool import Pool
+from allocator.formats.files import Files
+from pipelines.transforms.file_systems import AnyFiles, local_contracts
+
+
+class Logs(NamedTuple):
+    paths: list[str]
+    size: int
+    files: Files
+
+
+def add_pools_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--pools", required=True, metavar="FILE", help="the contracts, in TOML")
+
+
+def add_logs_argument(parser: argparse.ArgumentParser, nargs: str = "+") -> None:
+    parser.add_argument(
+        "logs", nargs=nargs, metavar="LOG", help="JSON Lines, CSV or Parquet; a glob; s3:// or gs://; - for a pipe"
+    )
+
+
+def add_deciding_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--policy", metavar="NAME", help=f"in place of each pool's own: {', '.join(BUILT_IN)}")
+    parser.add_argument("--warm-start", metavar="DIR", help="begin with the prices of an earlier run or stream")
+    parser.add_argument("--explain", action="store_true", help="add each option's score to the assignments")
+
+
+def pools_of(path: str, policy: str | None = None) -> dict[str, Pool]:
+    from allocator.contracts.loading import load_pools
+
+    with local_contracts(path) as local:
+        pools = load_pools(local)
+    if policy is None:
+        return pools
+    check_policy_name(policy)
+    return {name: replace(pool, policy=policy) for name, pool in pools.items()}
+
+
+@contextmanager
+def opened_logs(patterns: list[str]) -> Iterator[Logs]:
+    """The logs that were named, in a form that can be read more than once."""
+    from allocator.formats.logs import find_logs, spooled
+
+    with spooled(patterns) as paths:
+        found = find_logs(paths, files := AnyFiles())
+        yield Logs([path for path, _ in found], sum(size for _, size in found), files)

@@ -1,0 +1,65 @@
+"""Check the contracts; with a log or a sample of one, whether they can be kept and what each costs."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Mapping
+
+from allocator.analysis.checking.declared import Findings, check_declared, findings
+from allocator.contracts.pool import Pool
+from allocator.errors import InputError, shown, suggestion
+from pipelines.cli import arguments, terminal
+from pipelines.cli.findings import print_findings
+
+CANNOT_BE_MET = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Exits with 3 if the floors cannot all be met."
+    arguments.add_logs_argument(parser, nargs="*")
+    arguments.add_pools_argument(parser)
+    add = parser.add_argument
+    add("--sample", type=_share, metavar="SHARE", help="the share of all requests that the log holds, such as 10%%")
+    add("--resource", action="append", default=[], metavar="NAME", help="find only its highest floor; repeats")
+    add("--json", action="store_true", help="print every finding, for every resource")
+
+
+def run(args: argparse.Namespace) -> int:
+    pools = arguments.pools_of(args.pools)
+    declared = [name for pool in pools.values() for name in pool.resources]
+    for name in set(args.resource).difference(declared):
+        raise InputError(f"--resource: {args.pools} has no resource {shown(name)}.{suggestion(name, declared)}")
+    if not args.logs and (args.sample or args.resource):
+        raise InputError(f"{'--sample' if args.sample else '--resource'} needs a log. Name one after the flags.")
+    found = _check_logs(pools, args) if args.logs else check_declared(pools)
+    if args.json:
+        terminal.print_json(found)
+    else:
+        print_findings(found, pools, args.resource)
+        if not args.logs and found["feasible"] is None:
+            terminal.note(f"{args.pools} is valid. Add a log to learn whether the floors can be met.")
+    return CANNOT_BE_MET if found["feasible"] is False else 0
+
+
+def _check_logs(pools: Mapping[str, Pool], args: argparse.Namespace) -> Findings:
+    from allocator.analysis.checking.evidence import gather
+    from allocator.analysis.checking.verdict import check_pool
+
+    with arguments.opened_logs(args.logs) as logs, terminal.progress("Reading", logs.size) as advance:
+        evidence, dead_letters, warnings = gather(pools, logs.paths, logs.files, args.sample, advance)
+    if not any(each.requests for each in evidence.values()):
+        raise InputError(" ".join([f"{args.logs[0]}: it holds no request of these pools.", *warnings]))
+    with terminal.progress("Checking"):
+        return findings(
+            {name: check_pool(each, args.resource) for name, each in evidence.items()}, dead_letters, warnings
+        )
+
+
+def _share(text: str) -> float:
+    try:
+        share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        share = 0.0
+    if not 1e-9 <= share <= 1:
+        raise argparse.ArgumentTypeError(f"expected a share above 0 and up to 100%, such as 10% or 0.1, got {text!r}")
+    return share

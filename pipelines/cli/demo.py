@@ -1,0 +1,52 @@
+"""Make an example, replay it through Beam, and print the result beside greedy's."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from shlex import quote
+
+from allocator.errors import InputError
+from pipelines.cli import arguments, replay, terminal
+from pipelines.cli.status_table import print_policies, print_standings
+
+REQUESTS = 50_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", default="demo", metavar="DIR", help="where to put the example and its results")
+
+
+def run(args: argparse.Namespace) -> int:
+    from allocator.formats.files import LocalFiles
+    from allocator.reporting.run_folder import REPORT, RunFolder
+    from allocator.requests.example import CONTRACTS, example_log
+    from pipelines.embedded.replay_config import ReplayConfig
+
+    folder, files = Path(args.out), LocalFiles()
+    pools, log = folder / "pools.toml", folder / "requests.jsonl"
+    _write_new({pools: CONTRACTS.format(requests=REQUESTS).encode(), log: example_log(REQUESTS)})
+    terminal.note(f"Routing {REQUESTS:,} parcels to five carriers. The first run compiles the kernels, once.")
+    job = ReplayConfig(arguments.pools_of(str(pools)), [str(log)], files, RunFolder(str(folder), files))
+    summary = replay.replay(job, replay.choose_engine("beam", [], []), log.stat().st_size)
+    job = replace(job, pools=arguments.pools_of(str(pools), "greedy"), folder=RunFolder(str(folder / "greedy"), files))
+    greedy = replay.replay(job, replay.choose_engine("local", [], []), log.stat().st_size)
+
+    print_standings(summary["pools"])
+    print_policies([*summary["pools"].values(), *greedy["pools"].values()])
+    inputs = f"{quote(str(log))} --pools {quote(str(pools))}"
+    terminal.note("")
+    terminal.note(f"Open {folder / REPORT} to see how it went. Then edit {pools} and try:")
+    terminal.note(f"  allocator check {inputs}")
+    terminal.note(f"  allocator replay {inputs} --out {quote(str(folder / 'mine'))}")
+    return 0
+
+
+def _write_new(contents: dict[Path, bytes]) -> None:
+    for path, content in contents.items():
+        if path.exists() and path.read_bytes() != content:
+            raise InputError(f"{path}: this file is not the example's, and would be lost. Choose another --out.")
+    for path, content in contents.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)

@@ -1,0 +1,80 @@
+"""Run logs through the allocator, and write the results to a folder."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from allocator.errors import InputError, shown, suggestion
+from pipelines.cli import arguments, terminal
+from pipelines.cli.status_table import print_run
+
+if TYPE_CHECKING:
+    from allocator.formats.logs import Progress
+    from pipelines.embedded.replay_config import ReplayConfig
+
+    Engine = Callable[[ReplayConfig, Progress], None]
+
+NOT_CLEAN = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Other flags go to Beam, such as --direct_num_workers=2 or --runner=PortableRunner."
+    arguments.add_logs_argument(parser)
+    arguments.add_pools_argument(parser)
+    parser.add_argument("--out", required=True, metavar="DIR", help="the run folder; an earlier run's is replaced")
+    parser.add_argument("--engine", choices=("beam", "local"), default="beam", help="both give the same assignments")
+    arguments.add_deciding_arguments(parser)
+    parser.add_argument("--no-bound", action="store_true", help="skip the hindsight bound")
+    parser.add_argument("--strict", action="store_true", help="exit with 3 on a missed floor or a dead letter")
+    parser.set_defaults(beam_flags=[])
+
+
+def run(args: argparse.Namespace) -> int:
+    for number in (signal.SIGTERM, signal.SIGINT):  # a script's background job starts with SIGINT ignored
+        signal.signal(number, signal.default_int_handler)
+    # Beam's flags may say how to reach the contracts. Otherwise their mistakes are shown before Beam's slow import.
+    engine = choose_engine(args.engine, args.beam_flags, args.own_flags) if args.beam_flags else None
+    pools = arguments.pools_of(args.pools, args.policy)
+
+    from allocator.reporting.run_folder import RunFolder
+    from allocator.reporting.warm_start import read_prices
+    from pipelines.embedded.replay_config import ReplayConfig
+
+    with arguments.opened_logs(args.logs) as logs:
+        prices = read_prices(args.warm_start, pools, logs.files) if args.warm_start else {}
+        folder = RunFolder(args.out, logs.files)
+        job = ReplayConfig(pools, logs.paths, logs.files, folder, not args.no_bound, args.explain, prices)
+        summary = replay(job, engine or choose_engine(args.engine, [], []), logs.size)
+    print_run(summary, args.out)
+    missed = any(status["floors_missed"] for status in summary["pools"].values())
+    return NOT_CLEAN if args.strict and (missed or summary["dead_letters"]) else 0
+
+
+def choose_engine(name: str, beam_flags: list[str], own_flags: list[str]) -> Engine:
+    if name == "local":
+        for flag in beam_flags:
+            hint = suggestion(flag, own_flags) or " With --engine local no flags go to Beam."
+            raise InputError(f"unknown argument {shown(flag.partition('=')[0])}.{hint}")
+        from pipelines.embedded.local_replay import replay_locally
+
+        return replay_locally
+    from pipelines.jobs.beam_options import beam_options
+    from pipelines.jobs.replay_job import replay_on_beam
+
+    return partial(replay_on_beam, options=beam_options(beam_flags, own_flags))
+
+
+def replay(job: ReplayConfig, engine: Engine, size: int) -> dict[str, Any]:
+    from pipelines.embedded.replay_config import prepared
+
+    with terminal.progress("Counting requests", size) as advance:
+        job = prepared(job, advance)
+    with job.folder.replaced(job.logs):
+        with terminal.progress("Allocating", size) as advance:
+            engine(job, advance)
+        with terminal.progress("Comparing with hindsight" if job.bound else "Writing results"):
+            return job.folder.finish(job.pools, bound=job.bound)

@@ -1,0 +1,45 @@
+"""Publish logs to a Kafka topic, keyed by pool."""
+
+from __future__ import annotations
+
+import argparse
+
+from allocator.formats.wording import count_of
+from pipelines.cli import arguments, terminal
+from pipelines.cli.environment import above_zero, default_to_variables
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("logs", nargs="+", metavar="LOG", help="JSON Lines, CSV or Parquet; a glob; - for a pipe")
+    add_broker_arguments(parser)
+    parser.add_argument("--topic", required=True, help="created if it does not exist")
+    parser.add_argument("--rate", type=above_zero(float), metavar="N", help="records a second; default: no limit")
+    parser.add_argument("--pools", metavar="FILE", help="the contracts, to tell which columns of a table are resources")
+    default_to_variables(parser)
+
+
+def add_broker_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--brokers", required=True, metavar="HOST:PORT", help="one or more, with commas")
+    parser.add_argument("--kafka-config", metavar="FILE", help="a client.properties file, for TLS and SASL")
+
+
+def run(args: argparse.Namespace) -> int:
+    from allocator.formats.files import LocalFiles
+    from allocator.formats.logs import find_logs, read_logs
+    from pipelines.kafka.sending import send_logs
+    from pipelines.kafka.settings import KafkaSettings
+    from pipelines.kafka.topics import ensure_topic
+    from pipelines.kafka.writer import Writer
+
+    files, settings = LocalFiles(), KafkaSettings(args.brokers, args.kafka_config)
+    logs = find_logs(args.logs, files)
+    resources = None
+    if args.pools:
+        resources = dict.fromkeys(name for pool in arguments.pools_of(args.pools).values() for name in pool.resources)
+    if ensure_topic(settings, args.topic):
+        terminal.note(f"Created topic {args.topic}.")
+    with Writer(settings) as writer, terminal.progress("Sending", sum(size for _, size in logs)) as advance:
+        chunks = read_logs([path for path, _ in logs], files, advance)
+        sent = send_logs(chunks, writer, args.topic, resources, args.rate)
+    terminal.note(f"Sent {count_of(sent, 'record')} to {args.topic}.")
+    return 0

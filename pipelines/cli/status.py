@@ -1,0 +1,33 @@
+"""Show where each contract stands, from a run folder or a stream's state."""
+
+from __future__ import annotations
+
+import argparse
+import json
+
+from allocator.errors import InputError
+from pipelines.cli import terminal
+from pipelines.cli.status_table import print_summary
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", help="a replay's --out, or a stream's --state, even while it runs")
+    parser.add_argument("--json", action="store_true", help="print every pool and resource, as in summary.json")
+
+
+def run(args: argparse.Namespace) -> int:
+    from allocator.reporting.summary import SUMMARY, read_summary
+    from pipelines.transforms.file_systems import AnyFiles
+
+    summary = read_summary(args.folder, AnyFiles())
+    if args.json:
+        print(json.dumps(summary, indent=2))
+        return 0
+    try:
+        if stream := summary.get("stream"):
+            moment = "as it stopped cleanly at" if stream["stopped"] else "running or crashed; last checkpoint at"
+            terminal.note(f"Group {stream['group']} on topic {stream['input']}, {moment} {stream['time']}.")
+        print_summary(summary, "its dead-letter topic" if stream else f"{args.folder.rstrip('/')}/dead_letters.jsonl")
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{args.folder}: its {SUMMARY} is not as a run wrote it ({error!r}). Restore it.") from None
+    return 0

@@ -1,0 +1,129 @@
+"""The closing table: each contract against its floor and cap."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from allocator.errors import printable
+from allocator.formats.wording import NO_MUST_ASSIGN, count_of, number, standing
+from pipelines.cli import terminal
+from pipelines.transforms.file_systems import AnyFiles
+
+MOST_ROWS = 25
+MOST_POOLS = 12
+
+
+def print_run(summary: Mapping[str, Any], folder: str) -> None:
+    folder = folder.rstrip("/")
+    print_summary(summary, letters := f"{folder}/dead_letters.jsonl")
+    if summary["dead_letters"]:
+        with AnyFiles().open(letters) as file:
+            first = json.loads(file.readline())
+        terminal.note(f"The first is {first['source']}: {first['detail']}")
+    terminal.note(f"Results are in {folder or '/'}. Open {folder}/report.html to see how it went.")
+
+
+def print_summary(summary: Mapping[str, Any], dead_letters: str) -> None:
+    """`dead_letters` says where those can be found."""
+    print_standings(summary["pools"])
+    for warning in summary["warnings"]:
+        terminal.warning(warning)
+    if summary["dead_letters"]:
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in summary["dead_letters_by_reason"].items())
+        terminal.warning(f"{count_of(summary['dead_letters'], 'dead letter')} ({reasons}). See {dead_letters}.")
+
+
+def print_standings(pools: Mapping[str, Mapping[str, Any]]) -> None:
+    """Print pools' statuses, as `summary.json` holds them. What needs attention is never what is cut."""
+    console = terminal.output()
+    troubled_first = sorted(pools, key=lambda name: not (pools[name]["floors_missed"] or pools[name]["caps_broken"]))
+    for name in troubled_first[:MOST_POOLS]:
+        _print_pool(console, name, pools[name])
+    if len(pools) > MOST_POOLS:
+        console.print(f"… and {count_of(len(pools) - MOST_POOLS, 'more pool')}.")
+
+
+def print_policies(statuses: Sequence[Mapping[str, Any]]) -> None:
+    """One pool under several policies: those that kept the contracts first, and then by what they earned."""
+    console, bound = terminal.output(), statuses[0]["bound"]
+    table = new_table("policy", "revenue", "of hindsight", "assigned", "floors missed", "caps broken")
+    if bound is not None:
+        table.add_row("hindsight", number(bound), "100.00%", "", "0", "0", style="dim")
+    fined = any("penalties" in status for status in statuses)
+    for status in sorted(statuses, key=lambda each: (not fined and each["floors_missed"], -_net(each))):
+        ratio = "–" if status["ratio"] is None else f"{status['ratio']:.2%}"
+        broken = (
+            Text(f"{status[key]:,}", "red" if status[key] else "green") for key in ("floors_missed", "caps_broken")
+        )
+        table.add_row(status["policy"], number(_net(status)), ratio, f"{status['assigned']:,}", *broken)
+    console.print(table)
+    if fined:
+        console.print("Revenue is net of penalties.", style="dim")
+    if any(status["floors_missed"] and (status["ratio"] or 0) > 1 for status in statuses):
+        console.print("Hindsight meets every floor, so a policy that misses some can earn more.", style="dim")
+
+
+def _net(status: Mapping[str, Any]) -> float:
+    return status["revenue"] - status.get("penalties", 0)
+
+
+def new_table(*headings: str, left: tuple[int, ...] = (0,)) -> Table:
+    """Columns of text are on the `left`, and fold in a narrow terminal. A figure never does."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for place, heading in enumerate(headings):
+        table.add_column(
+            heading, justify="left" if place in left else "right", overflow="fold", no_wrap=place not in left
+        )
+    return table
+
+
+def _print_pool(console: Console, name: str, status: Mapping[str, Any]) -> None:
+    requests = count_of(status["requests"], "request")
+    title = Text.assemble(
+        (printable(name), "bold"), f" ({status['policy']}): {requests}, {status['assigned']:,} assigned"
+    )
+    if status.get("periods"):
+        title.append(f" in {count_of(len(status['periods']), 'period')}. The latest, {status['period']}:")
+    console.print(title)
+    if status["resources"]:
+        console.print(_contracts(status["resources"]))
+    if len(status["resources"]) > MOST_ROWS:
+        console.print(f"… and {count_of(len(status['resources']) - MOST_ROWS, 'more resource')}.")
+    revenue = f"Revenue {number(status['revenue'])}"
+    if status.get("penalties"):
+        revenue += f" less penalties of {number(status['penalties'])}"
+    if status["ratio"] is not None:
+        revenue += f", {status['ratio']:.2%} of the best in hindsight ({number(status['bound'])})"
+        revenue += ", which misses no floor" * (status["floors_missed"] > 0 and status["ratio"] > 1)
+    trouble = status["floors_missed"] or status["caps_broken"]
+    verdict = f"{count_of(status['floors_missed'], 'floor')} missed, {count_of(status['caps_broken'], 'cap')} broken."
+    console.print(Text.assemble(f"{revenue}.\n", (verdict, "red" if trouble else "green")))
+    if rejections := [f"{count:,} {reason}" for reason, count in status["rejections"].items() if count]:
+        console.print(f"Rejected: {', '.join(rejections)}.")
+    for warning in status["warnings"]:
+        terminal.warning(f"{name}: {warning}")
+    if status["revenue"] <= 0 and status["rejections"].get("priced_out"):
+        terminal.warning(f"{name}: {NO_MUST_ASSIGN}")
+    console.print()
+
+
+def _contracts(resources: Mapping[str, Mapping[str, Any]]) -> Table:
+    def urgency(resource: Mapping[str, Any]) -> tuple[bool, float]:
+        """A table that shows all keeps the contracts' order."""
+        return not resource["at_risk"], -abs(resource["price"] * resource["used"]) * (len(resources) > MOST_ROWS)
+
+    table = new_table("resource", "floor", "used", "cap", "price", "", left=(0, 5))
+    for name in sorted(resources, key=lambda name: urgency(resources[name]))[:MOST_ROWS]:
+        resource = resources[name]
+        figures = (number(resource[key]) for key in ("floor", "used", "cap"))
+        words = standing(resource)
+        verdict = Text(words, "red" if resource["at_risk"] or words == "over cap" else "green")
+        table.add_row(Text(printable(name)), *figures, number(resource["price"]), verdict)
+    return table

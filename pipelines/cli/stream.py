@@ -1,0 +1,126 @@
+"""Answer the requests of one Kafka topic in another, each exactly once."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Event
+from typing import TYPE_CHECKING
+
+from pipelines.cli import arguments, terminal
+from pipelines.cli.environment import above_zero, default_to_variables
+from pipelines.cli.send import add_broker_arguments
+from pipelines.cli.status_table import print_summary
+
+if TYPE_CHECKING:
+    from pipelines.kafka.stream_config import StreamConfig
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Other flags go to Beam; with --runner they send the stream to a cluster."
+    add = parser.add_argument
+    arguments.add_pools_argument(parser)
+    add_broker_arguments(parser)
+    add("--input", required=True, metavar="TOPIC", help="requests and control events")
+    add("--output", required=True, metavar="TOPIC", help="assignments; created if it does not exist")
+    add("--dead-letters", metavar="TOPIC", help="records that cannot be used; default: OUTPUT.dead-letters")
+    add("--state", metavar="DIR", help="checkpoints; without them a restart must read the whole input again")
+    add("--group", metavar="NAME", help="the consumer group; default: allocator.INPUT.OUTPUT")
+    add("--from", dest="start", choices=("earliest", "latest"), help="where a new group begins to count from zero")
+    arguments.add_deciding_arguments(parser)
+    add("--metrics-port", type=_port, metavar="PORT", help="serve Prometheus metrics; 0 takes a free port")
+    add("--metrics-host", default="127.0.0.1", metavar="HOST", help="the address to serve them on; default: loopback")
+    add("--max-requests", type=above_zero(int), metavar="N", help="stop once this run has answered so many")
+    add("--idle-timeout", type=above_zero(float), metavar="SECONDS", help="stop when no input comes for so long")
+    parser.set_defaults(beam_flags=[])
+    default_to_variables(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    with _stop_on_signals() as stop:
+        job = _job(args)
+
+        from pipelines.kafka.topics import require_topic
+
+        require_topic(job.kafka, job.input)  # before Beam's slow import
+
+        from pipelines.jobs.beam_options import beam_options, runs_locally
+
+        options = beam_options(args.beam_flags, args.own_flags)
+        _create_outputs(job)
+        if not runs_locally(options):
+            from pipelines.jobs.launch import stream_on_cluster
+
+            stream_on_cluster(job, options, stop, terminal.note)
+            return 0
+
+        from pipelines.embedded.stream_loop import stream_locally
+        from pipelines.kafka.job_offsets import refuse_a_clusters_group
+
+        refuse_a_clusters_group(job)
+        summary = stream_locally(job, options, stop, terminal.note)
+    if summary is None:
+        terminal.note("Stopped before it was ready. Nothing was sent.")
+    else:
+        print_summary(summary, f"topic {job.dead_letters}")
+    return 0
+
+
+def _job(args: argparse.Namespace) -> StreamConfig:
+    from allocator.reporting.warm_start import read_prices
+    from pipelines.kafka.secrets import kafka_settings
+    from pipelines.kafka.stream_config import StreamConfig
+    from pipelines.transforms.file_systems import AnyFiles
+
+    pools = arguments.pools_of(args.pools, args.policy)
+    return StreamConfig(
+        pools,
+        kafka_settings(args.brokers, args.kafka_config),
+        args.input,
+        args.output,
+        dead_letters=args.dead_letters or f"{args.output}.dead-letters",
+        group=args.group or f"allocator.{args.input}.{args.output}",
+        latest=args.start == "latest",
+        afresh=args.start is not None,
+        explain=args.explain,
+        prices=read_prices(args.warm_start, pools, AnyFiles()) if args.warm_start else {},
+        state=args.state,
+        metrics_host=args.metrics_host,
+        metrics_port=args.metrics_port,
+        max_requests=args.max_requests,
+        idle_timeout=args.idle_timeout,
+    )
+
+
+def _create_outputs(job: StreamConfig) -> None:
+    from pipelines.kafka.topics import ensure_topic
+
+    for topic in (job.output, job.dead_letters):
+        if ensure_topic(job.kafka, topic):
+            terminal.note(f"Created topic {topic}.")
+
+
+@contextmanager
+def _stop_on_signals() -> Iterator[Event]:
+    """The first signal lets the round finish. A second interrupts it, which is as safe as any crash."""
+    stop = Event()
+
+    def handle(*_: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _port(text: str) -> int:
+    if not text.isdecimal() or int(text) > 65535:
+        raise argparse.ArgumentTypeError(f"expected a port from 0 to 65535, got {text!r}")
+    return int(text)

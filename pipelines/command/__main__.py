@@ -1,5 +1,0 @@
-import sys
-
-from pipelines.command import main
-
-sys.exit(main())

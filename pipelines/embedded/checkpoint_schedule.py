@@ -1,0 +1,44 @@
+"""When the next checkpoint is due."""
+
+import math
+from collections.abc import Iterable
+
+from allocator.decision.decider import Reading
+from pipelines.kafka.batches import PartitionChunk
+
+# These bound what a recovery decides again. Smaller ones shorten it, and spend more on checkpoints.
+MOST_RECORDS = 500_000
+MOST_BYTES = 256 << 20
+MOST_SECONDS = 30.0
+# Within those bounds, checkpoints are as frequent as this share of the time allows, which keeps the status fresh.
+_SHARE_OF_TIME = 0.003
+# News of a floor at risk may take more, as it is rare.
+_URGENT_SHARE_OF_TIME = 0.2
+
+
+class Schedule:
+    def __init__(self) -> None:
+        self._at_risk: dict[str, set[int]] = {}
+        self.restart(0.0, 0.0)
+
+    def restart(self, now: float, checkpoint_seconds: float) -> None:
+        self._last, self._cost = now, checkpoint_seconds
+        self._records = self._bytes = 0
+        self._due_at = math.inf
+
+    def add(self, batches: Iterable[PartitionChunk], readings: Iterable[Reading]) -> None:
+        for batch in batches:
+            self._records += len(batch.offsets)
+            self._bytes += batch.size
+            self._wait_at_most(min(self._cost / _SHARE_OF_TIME, MOST_SECONDS))
+        for reading in readings:
+            at_risk = set(reading.at_risk.tolist())
+            if at_risk - self._at_risk.get(reading.pool, set()):
+                self._wait_at_most(self._cost / _URGENT_SHARE_OF_TIME)
+            self._at_risk[reading.pool] = at_risk
+
+    def due(self, now: float) -> bool:
+        return now >= self._due_at or self._records >= MOST_RECORDS or self._bytes >= MOST_BYTES
+
+    def _wait_at_most(self, seconds: float) -> None:
+        self._due_at = min(self._due_at, self._last + seconds)

@@ -1,0 +1,47 @@
+"""Whether a checkpoint belongs to the stream that was asked for."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from allocator.contracts.pool import pool_table
+from allocator.engine import Engine
+from allocator.errors import InputError, shown
+from pipelines.embedded.state_folder import Checkpoint
+from pipelines.kafka.stream_config import StreamConfig
+
+
+def continuing(job: StreamConfig, checkpoint: Checkpoint) -> StreamConfig:
+    """The job with the stored pools, whose resources are in the order that their state has. A pool may be added."""
+    place = checkpoint.place
+    if (place.group, place.topic) != (job.group, job.input):
+        raise InputError(
+            f"{job.state}: this is the state of --group {place.group} with --input {place.topic}. "
+            "Pass those, or give this stream its own --state."
+        )
+    try:
+        stored = {name: Engine.restore(snapshot).decider.pool for name, snapshot in checkpoint.snapshots.items()}
+    except InputError as error:
+        raise InputError(f"{job.state}: {error}") from None
+    before = {name: pool_table(pool) for name, pool in stored.items()}
+    now = {name: pool_table(pool) for name, pool in job.pools.items() if name in stored}
+    if before != now:
+        raise InputError(
+            f"The contracts are not those that {job.state} began with: {_difference('pools', before, now)}. "
+            "Put them back, and change a running pool's terms by sending an `amend` record. "
+            "To count from zero instead, use a new --state and a new --group."
+        )
+    return replace(job, pools={**job.pools, **stored})
+
+
+def _difference(path: str, before: Any, now: Any) -> str:
+    if isinstance(before, Mapping) and isinstance(now, Mapping):
+        key = next(key for key in [*before, *now] if before.get(key) != now.get(key))
+        return _difference(f"{path}.{key}", before.get(key), now.get(key))
+    if before is None or now is None:
+        return f"{path} was {'added' if before is None else 'removed'}"
+    return f"{path} was {_as_written(before)} and is now {_as_written(now)}"
+
+
+def _as_written(value: object) -> str:
+    return shown(value).removesuffix(".0")

@@ -1,0 +1,111 @@
+"""Prometheus metrics, with a limit on the number of series."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from heapq import nsmallest
+
+from prometheus_client import CollectorRegistry, Gauge, Histogram, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from allocator.decision.pool_status import Status
+from allocator.errors import AllocatorError
+from pipelines.embedded.output_totals import OutputTotals
+
+# More show more of a large stream, and cost Prometheus six series each.
+MOST_POOLS = 100
+MOST_RESOURCES = 500
+_OTHER_POOLS = "(others)"
+_REASONS = ("bad_json", "bad_field", "unknown_pool", "duplicate", "too_large")
+_SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
+_OF_A_RESOURCE = {
+    "used": "Use so far.",
+    "floor": "The floor over the horizon.",
+    "cap": "The cap over the horizon.",
+    "price": "The price: positive near the cap, negative while the floor needs help.",
+    "projected": "The use expected at the horizon's end.",
+    "at_risk": "1 if the floor will be missed at the present pace.",
+}
+
+
+class Metrics:
+    """Scrapes come on another thread, so what they read is replaced whole and never changed."""
+
+    def __init__(self, pools: Iterable[str]) -> None:
+        self._labels = {name: name if place < MOST_POOLS else _OTHER_POOLS for place, name in enumerate(pools)}
+        self._answers: OutputTotals | None = None
+        self._standings: list[Metric] = []
+        self._registry = registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+        self.ready = Gauge("allocator_ready", "1 once recovery is over.", registry=registry)
+        self.lag = Gauge("allocator_lag", "Offsets of the input that are not yet read.", registry=registry)
+        self.committed = Gauge("allocator_commit_timestamp_seconds", "When the last commit was.", registry=registry)
+        self.latency = self._histogram("latency", "For each round, from its oldest message's timestamp to its commit.")
+        self.estimate = self._histogram("estimate", "The time of each stage's LP.")
+        self.checkpoint = self._histogram("checkpoint", "How long each checkpoint held the answers up.")
+
+    @contextmanager
+    def served(self, host: str, port: int) -> Iterator[int]:
+        """Gives the port, which the system chooses if it is 0."""
+        try:
+            server, _ = start_http_server(port, host, self._registry)
+        except OSError as error:
+            raise AllocatorError(
+                f"Cannot serve metrics on {host}:{port}: {error.strerror}. Change --metrics-port or --metrics-host."
+            ) from None
+        try:
+            yield server.server_port
+        finally:
+            server.shutdown()
+            server.server_close()
+
+    def show_answers(self, answers: OutputTotals) -> None:
+        self._answers = answers.copy()
+
+    def show_standings(self, pools: Mapping[str, Status]) -> None:
+        revenue = GaugeMetricFamily("allocator_revenue", "Revenue so far, over all periods.", labels=["pool"])
+        risks = GaugeMetricFamily("allocator_floors_at_risk", "Floors that the present pace misses.", labels=["pool"])
+        self._by_pool(revenue, {name: status["revenue"] for name, status in pools.items()})
+        self._by_pool(
+            risks,
+            {name: sum(each["at_risk"] for each in status["resources"].values()) for name, status in pools.items()},
+        )
+        resources = [
+            (pool, name, entry) for pool, status in pools.items() for name, entry in status["resources"].items()
+        ]
+        shown = nsmallest(MOST_RESOURCES, resources, key=lambda resource: not resource[2]["at_risk"])
+        hidden = GaugeMetricFamily("allocator_resources_hidden", "Those with no series.", len(resources) - len(shown))
+        standings: list[Metric] = [revenue, risks, hidden]
+        for key, meaning in _OF_A_RESOURCE.items():
+            standings.append(
+                family := GaugeMetricFamily(f"allocator_resource_{key}", meaning, labels=["pool", "resource"])
+            )
+            for pool, name, entry in shown:
+                if entry[key] is not None:
+                    family.add_metric([pool, name], float(entry[key]))
+        self._standings = standings
+
+    def collect(self) -> list[Metric]:
+        if (answers := self._answers) is None:
+            return []  # a 0 during recovery would look like a burst of requests once it is over
+        requests = CounterMetricFamily("allocator_requests", "Requests answered.", labels=["pool"])
+        assigned = CounterMetricFamily("allocator_assigned", "Requests that got a channel.", labels=["pool"])
+        letters = CounterMetricFamily("allocator_dead_letters", "Records refused.", labels=["reason"])
+        self._by_pool(requests, answers.requests)
+        self._by_pool(assigned, answers.assigned)
+        for reason, count in (dict.fromkeys(_REASONS, 0) | answers.dead_letters).items():
+            letters.add_metric([reason], count)
+        return [requests, assigned, letters, *self._standings]
+
+    def _by_pool(self, family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[str, float]) -> None:
+        totals: dict[str, float] = defaultdict(float)
+        for name, label in self._labels.items():
+            totals[label] += values.get(name, 0)
+        for label, total in totals.items():
+            family.add_metric([label], total)
+
+    def _histogram(self, name: str, meaning: str) -> Histogram:
+        return Histogram(f"allocator_{name}_seconds", meaning, buckets=_SECONDS, registry=self._registry)

@@ -1,0 +1,182 @@
+"""Bring the graph to the place that the group has committed, or refuse.
+
+Kafka's offsets say what is out. The state folder only shortens the way there, and tells the order of partitions.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+
+from allocator.errors import AllocatorError, InputError
+from pipelines.embedded.live_graph import LiveGraph
+from pipelines.embedded.rereading import reread
+from pipelines.embedded.state_folder import Checkpoint, StateFolder
+from pipelines.kafka.failures import InputLostError
+from pipelines.kafka.offset_metadata import RELEASE, GroupPlace
+from pipelines.kafka.reader import Reader
+from pipelines.kafka.stream_config import Offsets, StreamConfig
+
+_log = logging.getLogger(__name__)
+_AFRESH = "To count from zero instead, take what was used off the floors and caps, and use a new --group and --state."
+_BY_HAND = "kafka-consumer-groups.sh --reset-offsets"
+
+
+class Recovery:
+    """`offsets` is how far the graph has come, and is empty until that is known. `check_stop` may raise."""
+
+    def __init__(self, job: StreamConfig, graph: LiveGraph, folder: StateFolder | None, check_stop: Callable[[], None]):
+        self.offsets: Offsets = {}
+        self.origin: Offsets = {}
+        self.decided_again = 0  # records
+        self._job, self._graph, self._folder, self._check_stop = job, graph, folder, check_stop
+        self._rounds = folder.rounds() if folder else []
+        with Reader(job.kafka, job.input) as reader:
+            self.topic_id = self._stored_topic_id = reader.topic_id
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        place = checkpoint.place
+        self._graph.restore(checkpoint.snapshots, place.answers)
+        self.offsets, self.origin, self._stored_topic_id = place.offsets, place.origin, place.topic_id
+        self._rounds = [ends for ends in self._rounds if not _within(ends, place.offsets)]
+
+    def approach(self, group: GroupPlace) -> None:
+        """Before fencing, so that a copy which cannot take over never stops one that is running."""
+        if not self.offsets and group.offsets:
+            self._begin_again(group)
+        if group.digest and self.topic_id == self._stored_topic_id and _within(self.offsets, group.offsets):
+            self._catch_up(group)
+
+    def arrive(self, group: GroupPlace) -> None:
+        """After fencing, when the group's offsets can no longer change."""
+        self.approach(group)
+        if not self.offsets:
+            self._begin()
+        elif self.topic_id != self._stored_topic_id:
+            self._move_to_new_topic(group)
+        elif not group.offsets:
+            self._go_on_without_offsets()
+        elif group.digest is None:
+            self._follow_offsets_set_by_hand(group.offsets)
+        elif not _within(self.offsets, group.offsets):
+            raise AllocatorError(
+                f"{self._job.state} is ahead of group {self._job.group!r}: Kafka has lost commits, or this is another "
+                f"stream's folder. Move the folder away, and the state is rebuilt from the input topic. {_AFRESH}"
+            )
+
+    def _begin(self) -> None:
+        job = self._job
+        if self._folder and self._folder.used_before:
+            raise InputError(
+                f"{job.state}: a stream has run here, but its checkpoint is gone and group {job.group!r} has no "
+                f"offsets. Restore the folder from a copy. {_AFRESH}"
+            )
+        with Reader(job.kafka, job.output, latest=True) as reader:
+            written_before = any(reader.positions.values())
+        if written_before and not job.afresh:
+            raise InputError(
+                f"Topic {job.output!r} has been written to, but group {job.group!r} has no offsets and no state, so "
+                "what has been used is not known. Pass the --group and --state of the last run. "
+                "To count from zero instead, say where with --from earliest or --from latest."
+            )
+        if written_before:
+            _log.warning(f"Group {job.group!r} is new: every pool counts from zero, whatever {job.output!r} holds.")
+        with Reader(job.kafka, job.input, latest=job.latest) as reader:
+            self.origin = self.offsets = reader.positions
+
+    def _begin_again(self, group: GroupPlace) -> None:
+        if group.digest is None:
+            raise InputError(
+                f"Group {self._job.group!r} has offsets that no stream committed, so what has been used is not known. "
+                f"Pass the --state folder that goes with them. {_AFRESH}"
+            )
+        self.origin = self.offsets = group.origin
+        if group.offsets != group.origin:
+            lacking = f"{self._job.state} holds no state" if self._folder else "there is no --state"
+            _log.warning(
+                f"Group {self._job.group!r} has run before and {lacking}. "
+                "Deciding its input again from the start, without sending, to learn what has been used."
+            )
+
+    def _catch_up(self, group: GroupPlace) -> None:
+        self._decide_again(group.offsets)
+        if self._graph.answers.digest == group.digest:
+            return
+        remedy = (
+            "Start with the contracts, --policy, --warm-start and --state folder of the last run: "
+            "only that folder has the order of a pool that is spread over partitions."
+            if group.release == RELEASE
+            else f"They came from release {group.release}, and this is {RELEASE}. Start {group.release} with --state, "
+            "stop it with SIGTERM once it is ready, and then start this release on that folder."
+        )
+        raise InputError(
+            f"Deciding again does not give the answers that group {self._job.group!r} has sent, so this copy stops. "
+            f"If another copy is running, leave it. {remedy} {_AFRESH}"
+        )
+
+    def _decide_again(self, ends: Offsets) -> None:
+        if _within(ends, self.offsets):
+            return
+        try:
+            with Reader(self._job.kafka, self._job.input, self.offsets, topic_id=self.topic_id) as reader:
+                for batches in reread(reader, self._rounds, ends):
+                    self._check_stop()
+                    self._graph.decide(batches, None)
+                    self.decided_again += sum(len(batch.offsets) for batch in batches)
+        except InputLostError:
+            raise InputLostError(
+                f"Topic {self._job.input!r} no longer holds the requests that were answered since "
+                f"{_listed(self.offsets)}, so what they used is not known. Restore a later --state folder, and raise "
+                f"the topic's retention. {_AFRESH}"
+            ) from None
+        self.offsets = self.offsets | ends
+
+    def _go_on_without_offsets(self) -> None:
+        if self._rounds:
+            raise self._misplaced("has no offsets, as after Kafka's offsets.retention.minutes")
+        if self.offsets != self.origin:
+            _log.warning(f"Group {self._job.group!r} has lost its offsets. Going on from those in {self._job.state}.")
+
+    def _follow_offsets_set_by_hand(self, wanted: Offsets) -> None:
+        """They may settle whether the last round went out, and may pass over input that is gone. Nothing else."""
+        with Reader(self._job.kafka, self._job.input) as reader:
+            earliest = reader.positions
+        for ends in self._possible_ends():
+            kept = {partition: max(ends.get(partition, 0), earliest[partition]) for partition in earliest}
+            if _within(ends, wanted) and _within(wanted, kept):
+                self._decide_again(ends)
+                if not _within(wanted, ends):
+                    _log.warning(f"Requests from {_listed(ends)} up to {_listed(wanted)} are gone, and get no answer.")
+                self.offsets = ends | wanted
+                return
+        raise self._misplaced(f"was moved to {_listed(wanted)} by something other than this stream")
+
+    def _move_to_new_topic(self, group: GroupPlace) -> None:
+        job = self._job
+        problem = f"Topic {job.input!r} is not the one that {job.state} has read: it was created again, or --brokers "
+        if self._rounds or group.digest:
+            raise InputLostError(f"{problem}names another cluster. Go back to the old topic. {_AFRESH}")
+        if not group.offsets:
+            raise InputLostError(
+                f"{problem}names another cluster. To go on in this topic with the use so far, "
+                f"set the offsets of group {job.group!r} in it with {_BY_HAND}."
+            )
+        _log.warning(f"Topic {job.input!r} is new. Going on in it from {_listed(group.offsets)}, with the use so far.")
+        self.origin = self.offsets = group.offsets
+
+    def _possible_ends(self) -> list[Offsets]:
+        """After a crash, only Kafka knew whether the last round was committed."""
+        return [self.offsets, *self._rounds][-2:][::-1]
+
+    def _misplaced(self, problem: str) -> AllocatorError:
+        last, *before = map(_listed, self._possible_ends())
+        otherwise = f" if the requests just before those have been answered, or else to {before[0]}" if before else ""
+        return AllocatorError(f"Group {self._job.group!r} {problem}. With {_BY_HAND}, set it to {last}{otherwise}.")
+
+
+def _within(offsets: Offsets, ends: Offsets) -> bool:
+    return all(offset <= ends.get(partition, 0) for partition, offset in offsets.items())
+
+
+def _listed(offsets: Offsets) -> str:
+    return "partition:offset " + ", ".join(f"{partition}:{offset}" for partition, offset in sorted(offsets.items()))

@@ -1,0 +1,41 @@
+"""From Kafka's messages to the graph's chunks, and from its results to messages."""
+
+from collections.abc import Iterable, Sequence
+
+import msgspec
+import numpy as np
+
+from allocator.decision.assignments import AssignmentBlock
+from allocator.requests.blocks import JsonChunk, Sources
+from allocator.requests.dead_letters import DeadLetter, in_order
+from allocator.requests.texts import Texts
+from pipelines.kafka.batches import PartitionChunk
+from pipelines.kafka.writer import Message
+
+
+def chunk_of(topic: str, batches: Sequence[PartitionChunk]) -> JsonChunk:
+    """The batches' records end to end, each with the source `topic[partition]:offset`. A null value is empty."""
+    records = Texts.of([value or b"" for batch in batches for value in batch.values])
+    names = [f"{topic}[{batch.partition}]" for batch in batches]
+    name = np.repeat(np.arange(len(batches), dtype=np.int32), [len(batch.offsets) for batch in batches])
+    offsets = np.array([offset for batch in batches for offset in batch.offsets], np.int64)
+    return JsonChunk(records, Sources(names, name, offsets))
+
+
+def assignment_messages(block: AssignmentBlock) -> list[Message]:
+    key = block.pool.encode()
+    return [(key, line) for line in block.to_json_lines().splitlines()]
+
+
+def dead_letter_messages(letters: Iterable[DeadLetter]) -> list[Message]:
+    return [(None, letter.to_json()) for letter in in_order(letters)]
+
+
+def shorten(value: bytes) -> bytes:
+    """For a topic that refuses a message's size: drop an explanation, or halve a dead letter's copy of the record."""
+    fields = msgspec.json.decode(value)
+    fields.pop("explain", None)
+    for name in fields.keys() & {"raw", "raw_base64"}:
+        fields[name] = fields[name][: len(fields[name]) // 8 * 4]  # Base64 comes in groups of four
+        fields["truncated"] = True
+    return msgspec.json.encode(fields)

@@ -1,0 +1,47 @@
+"""Kafka's client settings from a store that every worker can reach. Only their address travels in the pipeline."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+import time
+from functools import lru_cache
+from typing import Any
+
+from allocator.errors import InputError
+from pipelines.kafka.settings import KafkaSettings
+from pipelines.transforms.file_systems import AnyFiles, is_url
+
+_SECRET_VERSION = re.compile(r"projects/[^/]+/secrets/[^/]+/versions/[^/]+")
+_KEPT_SECONDS = 300  # a changed password reaches new connections within this time
+
+
+class _StoredSettings(KafkaSettings):
+    def client_arguments(self) -> dict[str, Any]:
+        with tempfile.NamedTemporaryFile() as copy:  # readable by this user alone
+            copy.write(_fetch(self.config_file, time.monotonic() // _KEPT_SECONDS))
+            copy.flush()
+            try:
+                return KafkaSettings(self.brokers, copy.name).client_arguments()
+            except InputError as error:
+                raise InputError(str(error).replace(copy.name, str(self.config_file))) from None
+
+
+def kafka_settings(brokers: str, config: str | None) -> KafkaSettings:
+    """`config` is a path, a URL, or a version in Google's Secret Manager."""
+    stored = config and (is_url(config) or _SECRET_VERSION.fullmatch(config))
+    return (_StoredSettings if stored else KafkaSettings)(brokers, config)
+
+
+@lru_cache(maxsize=4)
+def _fetch(address: str, unused_period: float) -> bytes:
+    from apache_beam.utils.secret import GcpSecret
+
+    try:
+        if not is_url(address):
+            return bytes(GcpSecret(address).get_secret_bytes())
+        with AnyFiles().open(address) as file:
+            return file.read()
+    except (OSError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or error.__context__
+        raise InputError(f"{address}: cannot read it: {reason}. Check --kafka-config, and who may read it.") from None

@@ -1,0 +1,93 @@
+"""The second stateful step: each pool's decider, behind a buffer in which requests wait for a late estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+import apache_beam as beam
+
+from allocator.contracts.pool import Pool
+from allocator.decision.assignments import AssignmentBlock
+from allocator.decision.decider import Decider, Reading
+from allocator.engine import Prices
+from allocator.state.packing import Parts, nested, within
+from allocator.state.pool_snapshot import PoolState, write_snapshot
+from pipelines.transforms import counters
+from pipelines.transforms.elements import DeciderInput, Instructions
+from pipelines.transforms.order import InOrder, Span
+from pipelines.transforms.pool_state import JOURNAL, VERSION, PoolStates
+
+READINGS, SNAPSHOTS = "readings", "snapshots"
+_INSTRUCTIONS, _ESTIMATES = "instructions", "estimates"
+
+
+class OrderedDecider:
+    def __init__(self, pool: Pool, explain: bool, prices: Mapping[str, float] | None) -> None:
+        self.decider, self._explain = Decider(pool, explain=explain), explain
+        self._prices, self._begun = prices, False
+        self._waiting = InOrder(DeciderInput)
+
+    def push(self, message: DeciderInput) -> Iterator[AssignmentBlock | Reading | bytes]:
+        """What can now be decided. Bytes are a snapshot."""
+        given = message.instructions
+        if not self._begun and not (given and given.resume and given.number == 0):
+            self.decider.start(self._prices)  # only for a new pool, since a policy may read a file for it
+        self._begun = True
+        if estimate := message.estimate:
+            self._waiting.add(Span(_ESTIMATES, estimate.stage, estimate.stage + 1), message)
+        if given:
+            gate = 0 if given.resume else given.estimates
+            self._waiting.add(Span(_INSTRUCTIONS, given.number, given.number + 1), message, gate)
+        while due := self._waiting.pop(_ESTIMATES) or self._waiting.pop(
+            _INSTRUCTIONS, self._waiting.passed[_ESTIMATES]
+        ):
+            if due[0].estimate:
+                self.decider.receive(due[0].estimate)
+            if due[0].instructions:
+                yield from self._follow(due[0].instructions)
+
+    def state(self) -> Parts:
+        return nested("decider", self.decider.state()) | nested("waiting", self._waiting.state())
+
+    def load(self, parts: Parts) -> None:
+        self.decider.load(within("decider", parts))
+        self._waiting.load(within("waiting", parts))
+        self._begun = True
+
+    def _follow(self, instructions: Instructions) -> Iterator[AssignmentBlock | Reading | bytes]:
+        if instructions.resume:
+            self.decider = Decider(self.decider.pool, explain=self._explain)
+            self.decider.load(instructions.resume)
+            self._waiting.passed[_ESTIMATES] = instructions.estimates
+        yield from filter(None, map(self.decider.take, instructions.steps))
+        if instructions.checkpoint:
+            yield write_snapshot(PoolState(self.decider.pool, instructions.checkpoint, self.decider.state()))
+
+
+class Decide(beam.DoFn):
+    def __init__(self, pools: Mapping[str, Pool], explain: bool, prices: Prices) -> None:
+        self._settings = {name: (pool, explain, prices.get(name)) for name, pool in pools.items()}
+        self._states = PoolStates[OrderedDecider]()
+
+    def open(self, pool: str, journal: Any, version: Any) -> AbstractContextManager[OrderedDecider]:
+        return self._states.open(pool, journal, version, lambda: OrderedDecider(*self._settings[pool]))
+
+    def process(
+        self,
+        element: tuple[str, DeciderInput],
+        journal: Any = beam.DoFn.StateParam(JOURNAL),
+        version: Any = beam.DoFn.StateParam(VERSION),
+    ) -> Iterator:
+        pool, message = element
+        with self.open(pool, journal, version) as decider:
+            for result in decider.push(message):
+                if isinstance(result, AssignmentBlock):
+                    counters.REQUESTS.inc(len(result))
+                    counters.ASSIGNED.inc(result.assigned)
+                    yield result
+                elif isinstance(result, Reading):
+                    yield beam.TaggedOutput(READINGS, result)
+                else:
+                    yield beam.TaggedOutput(SNAPSHOTS, (pool, result))

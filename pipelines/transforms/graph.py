@@ -1,0 +1,80 @@
+"""The whole graph, from feeds to assignments. Replay, stream and `Allocate` all run this."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import apache_beam as beam
+
+from allocator.contracts.pool import Pool, require_horizon, require_pool
+from allocator.decision.assignments import AssignmentBlock
+from allocator.decision.decider import Reading
+from allocator.engine import Prices
+from allocator.errors import InputError
+from allocator.policies.estimation import Estimate
+from allocator.policies.registry import make_policy
+from allocator.reporting.entries import Refusals
+from allocator.sequencing.stages import Sample
+from pipelines.transforms import decide, decode, sequence
+from pipelines.transforms.elements import DeciderInput, PoolBlock, typed
+from pipelines.transforms.estimate import EstimateStages
+from pipelines.transforms.pool_state import one_worker_per_pool
+
+
+class Outputs(NamedTuple):
+    assignments: beam.PCollection  # AssignmentBlock
+    refusals: beam.PCollection  # Refusals
+    estimates: beam.PCollection  # Estimate
+    readings: beam.PCollection  # Reading
+    snapshots: beam.PCollection  # (pool, bytes)
+    instructions: beam.PCollection  # (pool, Message): the sequenced log
+
+
+class AllocateChunks(beam.PTransform):
+    """A stream on a cluster replaces `decode`, `estimate` and `decide` with forms that need timers or a shuffle."""
+
+    def __init__(self, pools: Mapping[str, Pool], *, explain: bool = False, prices: Prices | None = None) -> None:
+        if not isinstance(pools, Mapping):
+            raise InputError(f"expected pools by name, as load_pools(path) gives them, got a {type(pools).__name__}.")
+        for pool in pools.values():  # a mistake should show here, and not on a worker
+            require_pool(pool)
+            require_horizon(pool)
+            make_policy(pool)
+        self.pools, self.explain, self.prices = dict(pools), explain, prices or {}
+
+    def expand(self, feeds: beam.PCollection) -> Outputs:
+        pieces, undecoded = self.decode(feeds)
+        sequenced = one_worker_per_pool(typed(pieces, tuple[str, PoolBlock]), "RoutePieces") | "Sequence" >> beam.ParDo(
+            sequence.Sequence(self.pools)
+        ).with_outputs(sequence.SAMPLES, sequence.REFUSALS, main="main")
+        instructions = typed(sequenced.main, tuple[str, DeciderInput])
+        estimates = self.estimate(typed(sequenced[sequence.SAMPLES], Sample))
+        addressed = typed(estimates | "Address" >> beam.Map(_address), tuple[str, DeciderInput])
+        messages = typed((instructions, addressed) | "Join" >> beam.Flatten(), tuple[str, DeciderInput])
+        decided = self.decide(one_worker_per_pool(messages, "RouteMessages"))
+        refusals = (typed(undecoded, Refusals), typed(sequenced[sequence.REFUSALS], Refusals))
+        return Outputs(
+            typed(decided.main, AssignmentBlock),
+            typed(refusals | "AllRefusals" >> beam.Flatten(), Refusals),
+            estimates,
+            typed(decided[decide.READINGS], Reading),
+            typed(decided[decide.SNAPSHOTS], tuple[str, bytes]),
+            instructions,
+        )
+
+    def decode(self, feeds: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
+        """Each pool's pieces, and the refusals."""
+        decoded = feeds | "Decode" >> beam.ParDo(decode.Decode(self.pools)).with_outputs(decode.REFUSALS, main="main")
+        return decoded.main, decoded[decode.REFUSALS]
+
+    def estimate(self, samples: beam.PCollection) -> beam.PCollection:
+        return samples | EstimateStages(self.pools)
+
+    def decide(self, messages: beam.PCollection) -> beam.pvalue.DoOutputsTuple:
+        deciding = beam.ParDo(decide.Decide(self.pools, self.explain, self.prices))
+        return messages | "Decide" >> deciding.with_outputs(decide.READINGS, decide.SNAPSHOTS, main="main")
+
+
+def _address(estimate: Estimate) -> tuple[str, DeciderInput]:
+    return estimate.pool, DeciderInput(estimate=estimate)

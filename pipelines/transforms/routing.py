@@ -1,0 +1,94 @@
+"""Decode on any worker, and tell a pool only of the spans that concern it.
+
+A pool takes a partition's spans in order, so it must know that those it did not get held nothing for it. Telling
+every pool of every span would cost pools × fetches. Here a step for each partition sees which pools each span holds,
+and sends a pool one empty piece for the stretch since its last.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import apache_beam as beam
+import msgspec
+
+from allocator.contracts.pool import Pool
+from allocator.requests.blocks import Block
+from allocator.state.packing import Parts, nested, pack, unpack, within
+from pipelines.transforms.decode import REFUSALS, Decode
+from pipelines.transforms.elements import InputChunk, PackedCoder, PoolBlock, typed
+from pipelines.transforms.order import InOrder, Span
+from pipelines.transforms.pool_state import JOURNAL, VERSION, PoolStates
+
+_CONTENTS = "contents"
+
+
+class Contents(msgspec.Struct, frozen=True):
+    span: Span
+    pools: list[str]
+
+
+beam.coders.registry.register_coder(Contents, PackedCoder)
+
+
+class DecodeAnywhere(beam.PTransform):
+    """From feeds with spans to each pool's pieces, and the refusals."""
+
+    def __init__(self, pools: Mapping[str, Pool]) -> None:
+        self._pools = pools
+
+    def expand(self, feeds: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
+        decoding = beam.ParDo(_DecodeSparsely(self._pools)).with_outputs(REFUSALS, _CONTENTS, main="main")
+        decoded = typed(feeds | "Spread" >> beam.Reshuffle(), InputChunk) | "Decode" >> decoding
+        gaps = typed(decoded[_CONTENTS], tuple[str, Contents]) | "FillGaps" >> beam.ParDo(_FillGaps())
+        pieces = (typed(decoded.main, tuple[str, PoolBlock]), typed(gaps, tuple[str, PoolBlock])) | beam.Flatten()
+        return pieces, decoded[REFUSALS]
+
+
+class _DecodeSparsely(Decode):
+    def pieces(self, feed: InputChunk, blocks: Mapping[str, Block]) -> Iterator:
+        assert feed.span is not None
+        yield beam.TaggedOutput(_CONTENTS, (feed.span.source, Contents(feed.span, list(blocks))))
+        for pool, block in blocks.items():
+            yield pool, PoolBlock(block, feed.span, feed.number, None, False)
+
+
+class Gaps:
+    """Of one source."""
+
+    def __init__(self) -> None:
+        self._waiting = InOrder(Contents)
+        self._told: dict[str, int] = {}  # how far each pool has heard
+
+    def push(self, contents: Contents) -> Iterator[tuple[str, Span]]:
+        self._waiting.add(contents.span, contents)
+        while due := self._waiting.pop(contents.span.source):
+            source, start, stop = due[0].span
+            for pool in due[0].pools:
+                if (told := self._told.get(pool, 0)) < start:
+                    yield pool, Span(source, told, start)
+                self._told[pool] = stop
+
+    def state(self) -> Parts:
+        return nested("waiting", self._waiting.state()) | {"told": pack(self._told)}
+
+    def load(self, parts: Parts) -> None:
+        self._waiting.load(within("waiting", parts))
+        self._told = unpack(parts["told"], dict[str, int])
+
+
+class _FillGaps(beam.DoFn):
+    def __init__(self) -> None:
+        self._states = PoolStates[Gaps]()
+
+    def process(
+        self,
+        element: tuple[str, Contents],
+        journal: Any = beam.DoFn.StateParam(JOURNAL),
+        version: Any = beam.DoFn.StateParam(VERSION),
+    ) -> Iterator:
+        source, contents = element
+        with self._states.open(source, journal, version, Gaps) as gaps:
+            for pool, span in gaps.push(contents):
+                yield pool, PoolBlock(None, span, 0, None, False)

@@ -1,0 +1,81 @@
+"""Snapshots whose checksum holds but whose parts were changed: what `restore` must refuse or survive."""
+
+import io
+import json
+import struct
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from allocator.api import Allocator
+from allocator.contracts.policy_names import BUILT_IN
+from allocator.contracts.pool import Pool
+from allocator.state.packing import Parts
+from allocator.state.snapshot import seal, unseal
+
+EDIT = struct.Struct("<BBHB")  # which part, how, where, and how many of the following bytes go there
+OVERWRITE, INSERT, CUT, SWAP, DROP = 0, 170, 190, 210, 250  # where each range of `how` begins
+_RESOURCES: Any = {"a": {"floor": 20, "cap": 300, "max_use": 1}, "b": {"floor": "5%", "max_use": 1}}
+_CONTROLS = [
+    {"id": "a1", "amend": {"a": {"cap": 250}, "c": {"cap": 5}}},
+    {"id": "c1", "adjust": {"revenue": 4.25, "uses": {"a": -1}}},
+]
+_STOP = 102  # requests: between the end of a first stage and the place where its estimate takes effect
+
+
+def restore_edited(data: bytes) -> None:
+    """The first byte picks a real snapshot, and the rest are edits to its parts."""
+    edits, states = io.BytesIO(data), real_states()
+    parts = dict(states[int.from_bytes(edits.read(1)) % len(states)])
+    names = sorted(parts)
+    while len(header := edits.read(EDIT.size)) == EDIT.size:
+        which, how, place, size = EDIT.unpack(header)
+        name, new = names[which % len(names)], edits.read(size % 16)
+        old = parts.pop(name, b"")
+        at = place % (len(old) + 1)
+        if how < SWAP:
+            kept = at + len(new) if how < INSERT else at if how < CUT else len(old)
+            parts[name] = old[:at] + new + old[kept:]
+        elif how < DROP:
+            parts[name] = states[place % len(states)].get(name, old)
+    allocator = Allocator.restore(seal(parts))
+    allocator.status()
+    allocator.decide_many(_requests(_STOP - 5, 2 * _STOP))
+    allocator.status()
+    allocator.snapshot()
+
+
+def seeds() -> list[bytes]:
+    return [bytes([state]) + EDIT.pack(state, OVERWRITE, 0, 0) * 2 for state in range(len(real_states()))]
+
+
+@cache
+def real_states() -> list[Parts]:
+    """Of every policy over a counted horizon, and of the default one over time and before its first request."""
+    known: Any = {"max_revenue": 9, "epsilon": 0.25, "margin": 0.2, "optimum": 1500}
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "distribution.jsonl")
+        log.write_text("\n".join(map(json.dumps, _requests(0, 20))))
+        pools = [Pool("p", _RESOURCES, requests=400, policy=name, distribution=str(log), **known) for name in BUILT_IN]
+        pools += [Pool("p", _RESOURCES, period="day"), Pool("p", _RESOURCES, end="2026-03-20", timezone="Asia/Tokyo")]  # type: ignore[arg-type]
+        allocators = [Allocator(pool) for pool in pools]
+    for allocator in allocators:
+        allocator.decide_many([*_requests(0, _STOP), *_CONTROLS])
+    return [unseal(allocator.snapshot()) for allocator in (*allocators, Allocator(pools[0]), Allocator(pools[-1]))]
+
+
+@cache
+def _requests(first: int, stop: int) -> list[dict[str, Any]]:
+    return [
+        {
+            "id": number,
+            "time": 1772978700 + 900 * number,
+            "options": [
+                {"channel": "a", "revenue": number % 7, "uses": {"a": 1}},
+                {"channel": "b", "revenue": number % 5, "uses": {"a": 0.25, "b": 0.5}},
+                *[{"channel": "c", "revenue": 9, "uses": {"c": 1}}] * (number > _STOP),
+            ],
+        }
+        for number in range(first, stop)
+    ]

@@ -1,0 +1,50 @@
+"""Run a market, and set the result against the hindsight bound."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from allocator.analysis.bound import ratio
+from allocator.contracts.amendments import Contracts
+from allocator.contracts.terms import caps_over, floors_over
+from allocator.decision.pool_status import pool_status
+from allocator.engine import Engine
+from allocator.lp import Program, solve
+from allocator.sequencing.resource_lookup import Resolver
+from testkit.market import Market
+
+
+class Result(NamedTuple):
+    ratio: float
+    floors_missed: int
+    caps_broken: int
+
+
+def program_of(market: Market) -> Program:
+    """The whole log of a pool with plain floors and caps."""
+    contracts = Contracts(market.pool)
+    resolver = Resolver(contracts.names)
+    blocks = [resolver.resolve(requests)[0].options for requests in market.log()]
+    requests = sum(block.requests for block in blocks)
+    floor, cap = floors_over(contracts.terms, requests), caps_over(contracts.terms, requests)
+    return Program(blocks, floor, cap, market.pool.must_assign)
+
+
+def bound_of(market: Market) -> float | None:
+    """None if even hindsight cannot meet the floors."""
+    solution = solve(program_of(market))
+    return solution.bound if solution.feasible else None
+
+
+def run(market: Market, bound: float, prepare: Callable[[Engine], None] = lambda _: None) -> Result:
+    engine = Engine.start(market.pool)
+    prepare(engine)
+    for block in market.blocks():
+        engine.push(block)
+    return result_of(engine, bound)
+
+
+def result_of(engine: Engine, bound: float) -> Result:
+    status = pool_status(engine.decider, ended=True)
+    return Result(ratio(status["revenue"], bound), status["floors_missed"], status["caps_broken"])

@@ -1,0 +1,105 @@
+"""A pool and its log, which is made a block at a time so that any length fits in memory."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow
+
+from allocator.contracts.loading import load_pools
+from allocator.contracts.pool import Pool, pool_table
+from allocator.formats.files import LocalFiles
+from allocator.formats.logs import decode_chunk, read_logs
+from allocator.requests.blocks import Block, Requests, Sources
+from allocator.requests.decoding import Decoder
+from allocator.requests.times import NO_TIME
+
+
+@dataclass(frozen=True)
+class Market:
+    """`log()` gives the requests afresh each time, with their resources as places in their `names`."""
+
+    pool: Pool
+    log: Callable[[], Iterator[Requests]]
+
+    @classmethod
+    def read(cls, folder: Path) -> Market:
+        """An outside case: `pools.toml` with one pool, and `requests.jsonl`."""
+        pools = load_pools(folder / "pools.toml")
+        (pool,), decoder = pools.values(), Decoder.for_pools(pools)
+        chunks = read_logs([str(folder / "requests.jsonl")], LocalFiles())
+        parts = [block.requests for chunk in chunks for block in decode_chunk(chunk, decoder).blocks]
+        return cls(pool, parts.__iter__)
+
+    def held(self) -> Market:
+        """The same, made once and kept in memory."""
+        return Market(self.pool, list(self.log()).__iter__)
+
+    def with_pool(self, **keys: Any) -> Market:
+        return Market(replace(self.pool, **keys), self.log)
+
+    def blocks(self) -> Iterator[Block]:
+        """For `Engine.push`, which spares decoding."""
+        for requests in self.log():
+            yield Block(self.pool.name, requests, {}, Sources.of("market", np.arange(len(requests))), None)
+
+    def tables(self) -> Iterator[pyarrow.Table]:
+        """For `decide_many`: a row for each use."""
+        for requests in self.log():
+            options, names = requests.options, requests.names.texts.to_arrow()
+            option = np.repeat(np.arange(len(options.revenue)), np.diff(options.first_use))
+            request = np.repeat(np.arange(len(requests)), np.diff(options.first_option))[option]
+            yield pyarrow.table(
+                {
+                    "id": requests.ids.to_arrow().take(request),
+                    "channel": pyarrow.DictionaryArray.from_arrays(requests.channel[option], names),
+                    "revenue": options.revenue[option],
+                    "resource": pyarrow.DictionaryArray.from_arrays(options.resource, names),
+                    "amount": options.amount,
+                }
+            )
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        for requests in self.log():
+            names = list(requests.names)
+            first_option, revenue, first_use, resource, amount = (column.tolist() for column in requests.options)
+            uses = list(zip(map(names.__getitem__, resource), amount, strict=True))
+            options = [
+                {"channel": names[channel], "revenue": earned, "uses": dict(uses[low:high])}
+                for channel, earned, (low, high) in zip(
+                    requests.channel.tolist(), revenue, pairwise(first_use), strict=True
+                )
+            ]
+            rows = zip(requests.ids.strings(), requests.time.tolist(), pairwise(first_option), strict=True)
+            for name, time, (low, high) in rows:
+                when = {} if time == NO_TIME else {"time": f"{np.datetime64(time, 'us')}Z"}
+                yield {"id": name, "pool": self.pool.name, **when, "options": options[low:high]}
+
+    def write(self, folder: Path) -> None:
+        """What `read` reads."""
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "pools.toml").write_text(contracts_text(self.pool), encoding="utf-8")
+        with (folder / "requests.jsonl").open("wb") as file:
+            file.writelines(msgspec.json.encode(record) + b"\n" for record in self.records())
+
+
+def contracts_text(*pools: Pool) -> str:
+    """The pools as `pools.toml`."""
+    lines = []
+    for pool in pools:
+        table, name = pool_table(pool), json.dumps(pool.name)
+        resources = table.pop("resources")
+        lines += [f"[pools.{name}]", *_keys(table), f"[pools.{name}.resources]"]
+        lines += [f"{json.dumps(resource)} = {{ {', '.join(_keys(terms))} }}" for resource, terms in resources.items()]
+    return "\n".join(lines) + "\n"
+
+
+def _keys(table: dict[str, Any]) -> list[str]:
+    return [f"{key} = {json.dumps(value)}" for key, value in table.items()]

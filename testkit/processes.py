@@ -1,0 +1,100 @@
+"""The `allocator` command in a process of its own, with all that it prints kept in a file."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import re
+import signal
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Self, TypeVar
+from urllib.request import ProxyHandler, build_opener
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from pipelines.cli import main
+
+T = TypeVar("T")
+Prepare = Callable[[], None]
+
+_PATIENCE_SECONDS = 300  # only a failure waits so long
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["benchmarks.stream.preloaded"])
+
+
+def as_from_a_shell() -> None:
+    """A `prepare` for where start-up time or memory is measured, which a fork would flatter."""
+    os.execv(sys.executable, [sys.executable, "-m", "pipelines.cli", *sys.argv[1:]])
+
+
+class Command:
+    """`prepare` runs in the new process before the command does."""
+
+    def __init__(self, arguments: Sequence[object], log: Path, prepare: Prepare | None = None) -> None:
+        self._log = log
+        log.write_bytes(b"")
+        self._process = _FORKS.Process(target=_run, args=(list(map(str, arguments)), log, prepare), daemon=True)
+        self._process.start()
+        self.pid = int(self._process.pid or 0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+
+    @property
+    def said(self) -> str:
+        return self._log.read_text()
+
+    @property
+    def running(self) -> bool:
+        return self._process.is_alive()
+
+    def until(self, condition: Callable[[], T | None]) -> T:
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while True:
+            ended = not self.running
+            if result := condition():
+                return result
+            if ended or time.monotonic() > deadline:
+                raise RuntimeError(f"The command did not get there. It said:\n{self.said}")
+            time.sleep(0.02)
+
+    def until_it_says(self, pattern: str) -> re.Match[str]:
+        return self.until(lambda: re.search(pattern, self.said))
+
+    def wait(self) -> int:
+        """The exit status, or the negative number of the signal that ended it."""
+        self.until(lambda: not self.running)
+        return int(self._process.exitcode or 0)
+
+    def stop(self) -> int:
+        os.kill(self.pid, signal.SIGTERM)
+        return self.wait()
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.join()
+
+    def metrics_page(self) -> str:
+        with build_opener(ProxyHandler({})).open(self.until_it_says(r"http://\S+/metrics")[0]) as page:
+            return page.read().decode()
+
+    def metric(self, name: str, **labels: str) -> float:
+        """The sum of the series that have these labels."""
+        samples = (each for family in text_string_to_metric_families(self.metrics_page()) for each in family.samples)
+        return sum(each.value for each in samples if each.name == name and labels.items() <= each.labels.items())
+
+
+def _run(arguments: list[str], log: Path, prepare: Prepare | None) -> None:
+    file = os.open(log, os.O_WRONLY | os.O_APPEND)
+    os.dup2(file, sys.stdout.fileno())
+    os.dup2(file, sys.stderr.fileno())
+    sys.argv[1:] = arguments
+    if prepare:
+        prepare()
+    sys.exit(main())

@@ -1,0 +1,79 @@
+"""Every release's state folder still opens. Nothing here asks a later release to decide as an earlier one did."""
+
+import json
+import shutil
+from contextlib import closing
+
+import pytest
+from kafka import OffsetAndMetadata, TopicPartition
+
+from pipelines.embedded.state_folder import StateFolder
+from pipelines.kafka.groups import Committed
+from pipelines.kafka.offset_metadata import RELEASE, group_place
+from pipelines.kafka.topics import ensure_topic
+from tests.integration.embedded.keep_state import KEPT
+from tests.markets import read_lines, used_by
+
+each_release = pytest.mark.parametrize("kept", sorted(KEPT.iterdir()), ids=lambda path: path.name)
+
+
+def summary_in(state):
+    return json.loads((state / "summary.json").read_text())
+
+
+def books(pool):
+    """What has been promised, and whether prices have been learnt."""
+    resources = pool["resources"]
+    return (
+        [pool[key] for key in ("policy", "requests", "assigned", "revenue", "rejections")],
+        {name: (each["used"], each["cap"] if "periods" not in pool else None) for name, each in resources.items()},
+        [(period["period"], period["revenue"]) for period in pool.get("periods", ())],
+        any(each["price"] for each in resources.values()),
+    )
+
+
+def test_this_release_keeps_a_folder():
+    assert (KEPT / RELEASE).is_dir(), "Run `python -m tests.integration.embedded.keep_state`."
+
+
+@each_release
+def test_the_rounds_and_the_marks_in_kafka_agree_with_the_checkpoint(kept):
+    marks = json.loads((kept / "offsets.json").read_text())
+    group = group_place({int(partition): Committed(*mark) for partition, mark in marks.items()})
+    with closing(StateFolder(str(kept / "state"))) as folder:
+        place = folder.checkpoint().place
+        assert folder.rounds()[-1] == place.offsets == group.offsets
+    assert (group.digest, group.origin, group.release) == (place.answers.digest, place.origin, kept.name)
+
+
+@each_release
+def test_the_folder_opens_whole_and_the_stream_goes_on_from_it(site, admin, kafka_settings, kept):
+    shutil.copytree(kept / "state", site.state)
+    shutil.copy(kept / "pools.toml", site.folder)
+    before = summary_in(site.state)
+    (site.state / "summary.json").unlink()
+    # As in a move to another cluster: the same names, and offsets set by hand.
+    site.input, site.group = before["stream"]["input"], before["stream"]["group"]
+    ensure_topic(kafka_settings, site.input, 1)
+    admin.alter_group_offsets(site.group, {TopicPartition(site.input, 0): OffsetAndMetadata(0, "", -1)})
+
+    site.run()
+    opened = summary_in(site.state)
+    assert (opened["requests"], opened["dead_letters"]) == (before["requests"], before["dead_letters"])
+    assert {name: books(pool) for name, pool in opened["pools"].items()} == {
+        name: books(pool) for name, pool in before["pools"].items()
+    }
+
+    records = read_lines(kept / "next.jsonl")
+    site.send(records)
+    site.run()
+    assert [letter["reason"] for letter in site.letters()] == ["duplicate"] * len(before["pools"])
+    answers, after = site.assignments(), summary_in(site.state)["pools"]
+    for name, pool in before["pools"].items():
+        own, asked = ([each for each in lines if each["pool"] == name] for lines in (answers, records))
+        numbered = [(record["id"], seq) for seq, record in enumerate(asked[1:], start=pool["requests"])]
+        assert [(each["id"], each["seq"]) for each in own] == numbered
+        used = used_by(asked, own)
+        for resource, entry in after[name]["resources"].items():
+            assert entry["used"] == pytest.approx(pool["resources"][resource]["used"] + used[resource])
+        assert after[name]["caps_broken"] == 0

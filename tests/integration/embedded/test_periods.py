@@ -1,0 +1,26 @@
+"""Periods and amendments on the live stream."""
+
+from itertools import pairwise
+
+from tests.markets import decided
+from tests.unit.sequencing.logs import eventful
+
+
+def test_kills_just_before_and_after_a_periods_end_and_an_amendment_change_no_assignment(site):
+    pool, log = eventful(4, 400)
+    site.contracts(pool)
+    expected = decided(pool, log)
+    place = {record["id"]: index for index, record in enumerate(log)}
+    new_day = next(place[later["id"]] for one, later in pairwise(expected) if one["period"] != later["period"])
+
+    # Each run is killed with answers that no checkpoint holds; every second one is then run on to a checkpoint.
+    cuts = sorted({new_day, new_day + 1, place["pause"], place["pause"] + 2})
+    for turn, (start, stop) in enumerate(pairwise([0, *cuts])):
+        site.send(log[start:stop])
+        site.crash_after(sum("options" in record for record in log[:stop]))
+        if turn % 2 == 0:
+            site.run()
+    site.send(log[cuts[-1] :])
+    site.run()
+    assert site.assignments(len(expected)) == expected
+    assert [letter["reason"] for letter in site.letters(2)] == ["bad_field", "duplicate"]

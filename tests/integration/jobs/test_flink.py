@@ -1,0 +1,91 @@
+"""Short forms of `python -m benchmarks.deploy`, on a real cluster of two task managers."""
+
+import json
+import os
+from dataclasses import replace
+from unittest import mock
+
+import pytest
+
+from pipelines.cli import main
+from services.flink import FlinkCluster
+from testkit.flink_kills import survive
+from testkit.flink_stream import FlinkStream
+from testkit.flink_workload import Workload, by_pool, varied_markets
+from tests.markets import write_pools
+
+
+@pytest.fixture(scope="module")
+def flink(tmp_path_factory, s3_variables, local):
+    """After `local`, which compiles the kernels once for both workers."""
+    with mock.patch.dict(os.environ, s3_variables), FlinkCluster(tmp_path_factory.mktemp("flink")) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def workload(tmp_path_factory):
+    return Workload.interleaved(tmp_path_factory.mktemp("workload"), list(varied_markets(8, 3000)))
+
+
+@pytest.fixture(scope="module")
+def local(workload):
+    return workload.replay("local", "--engine", "local")
+
+
+def test_replay_of_one_file_in_s3_is_decoded_by_both_workers_and_equals_local(flink, workload, local, bucket):
+    log, earlier = bucket.put("log", workload.log.read_bytes()), flink.rest.jobs().keys()
+    call = ["replay", log, "--pools", str(workload.contracts), "--out", f"{bucket.url}/run", "--no-bound"]
+    assert main([*call, *flink.beam_flags()]) == 0
+    assert by_pool(bucket.get("run/assignments.jsonl").splitlines()) == local
+
+    (job,) = flink.rest.jobs().keys() - earlier
+    steps = flink.rest.request(f"/jobs/{job}")["vertices"]
+    decode = next(step for step in steps if step["name"].count("ExtractOutput") and "WriteRefusals" in step["name"])
+    workers = flink.rest.request(f"/jobs/{job}/vertices/{decode['id']}")["subtasks"]
+    assert [worker["metrics"]["read-records"] > 0 for worker in workers] == [True, True]
+
+
+def test_a_stream_survives_a_kill_and_a_savepoint(flink, broker, workload):
+    outcome = survive(flink, broker.address, workload, kills=1)
+    assert outcome.restores >= 1
+    assert outcome._replace(restores=0) == (len(workload.lines), 0, 0, 0, 0, 0)
+
+
+def test_answers_wait_for_a_checkpoint_and_a_job_without_state_goes_on(flink, broker, workload, local, read_committed):
+    half = len(workload.lines) // 2
+    with FlinkStream(flink, broker.address, workload.contracts) as stream:
+        stream.send([*workload.lines[:half], b'{"pool": "nowhere", "id": "lost", "options": []}'])
+        command = stream.start("--checkpointing_interval=100000000000", "--metrics-port=0")
+        stream.until(lambda: command.metric("allocator_requests_total") == half)
+        assert stream.answered() == 0
+        flink.rest.request(f"/jobs/{stream.job}/checkpoints", "POST", {})
+        stream.until_answered(half)
+        assert json.loads(read_committed(f"{stream.output}.dead-letters", 1)[0].value)["reason"] == "unknown_pool"
+        assert command.stop() == 0
+        checkpoint = command.until_it_says(r"--savepoint_path=\S+")[0]
+        assert flink.rest.jobs()[stream.job] == "CANCELED"
+
+        stream.send(workload.lines[half:])
+        other = write_pools(workload.folder / "other.toml", *(replace(each, seed=1) for each in workload.pools))
+        command = stream.start(checkpoint, "--pools", other)
+        assert command.wait() == 2
+        assert "the saved state is of other contracts" in command.said
+
+        assert stream.start("--max-requests", len(workload.lines) - half).wait() == 0
+        stream.until_answered(len(workload.lines))
+        assert stream.answers() == local
+
+
+@pytest.mark.parametrize(
+    ("flag", "told"),
+    [
+        ("--checkpoint_interval=5", "--checkpointing_interval"),
+        ("--checkpointing_interval=-1", "milliseconds above 0"),
+        ("--state=folder", "the runner keeps the state"),
+        ("--idle-timeout=1", "cannot tell idle from slow"),
+    ],
+)
+def test_a_wrong_flag_is_refused_before_anything_is_submitted(flink, broker, new_topic, workload, capsys, flag, told):
+    call = ["stream", f"--pools={workload.contracts}", f"--brokers={broker.address}", f"--input={new_topic()}"]
+    assert main([*call, f"--output={new_topic()}", *flink.beam_flags(), flag]) == 2
+    assert told in capsys.readouterr().err

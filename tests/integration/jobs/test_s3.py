@@ -1,0 +1,95 @@
+"""`replay` against an S3 server on this machine, and against the same files on its disk."""
+
+import gzip
+import json
+import subprocess
+import sys
+
+import pyarrow
+import pyarrow.parquet
+import pytest
+
+from pipelines.cli import main
+from pipelines.kafka.secrets import kafka_settings
+from tests.markets import decided, market, write_log, write_pools
+
+
+def lines_of(content):
+    return [json.loads(line) for line in content.splitlines()]
+
+
+@pytest.mark.parametrize("engine", ["local", "beam"])
+def test_replay_reads_from_s3_and_writes_there(tmp_path, bucket, engine):
+    pool, records = market(1, 900)
+    pools = bucket.put("pools.toml", write_pools(tmp_path / "pools.toml", pool).read_bytes())
+    bucket.put("logs/1.jsonl", write_log(tmp_path / "1", records[:300]).read_bytes())
+    bucket.put("logs/2.jsonl.gz", gzip.compress(write_log(tmp_path / "2", [*records[300:600], b"junk"]).read_bytes()))
+    last = bucket.put("odd [name].jsonl", write_log(tmp_path / "3", records[600:]).read_bytes())
+    bucket.put("run/state/7.pool", b"an earlier run's")
+    bucket.put("run/summary.json.old", b"the user's")
+
+    call = ["replay", f"{bucket.url}/logs/*", last, "--pools", pools, "--out", f"{bucket.url}/run", "--engine", engine]
+    assert main(call) == 0
+
+    assert lines_of(bucket.get("run/assignments.jsonl")) == decided(pool, records)
+    (letter,) = lines_of(bucket.get("run/dead_letters.jsonl"))
+    assert letter["source"] == f"{bucket.url}/logs/2.jsonl.gz:301"
+    assert json.loads(bucket.get("run/summary.json"))["pools"]["market"]["ratio"] > 0.9
+    assert {key.removeprefix("run/") for key in bucket.listing() if key.startswith("run/")} == {
+        *("assignments.jsonl", "dead_letters.jsonl", "summary.json", "report.html", "state/0.pool", "summary.json.old")
+    }
+
+
+def test_a_parquet_log_a_sheet_of_resources_and_a_warm_start_come_from_s3_too(tmp_path, bucket):
+    table = pyarrow.table({"id": ["a", "b"], "channel": ["van", "van"], "revenue": [1.0, 2.0], "van": [1, 1]})
+    pyarrow.parquet.write_table(table, tmp_path / "log")
+    log = bucket.put("log.parquet", (tmp_path / "log").read_bytes())
+    pools = bucket.put("terms/pools.toml", b'[pools.p]\npolicy = "greedy"\nresources = "sheets/p.csv"\n')
+    bucket.put("terms/sheets/p.csv", b"resource,cap\nvan,1\n")
+    call = ["replay", log, "--pools", pools, "--engine", "local", "--no-bound", "--out"]
+    assert main([*call, f"{bucket.url}/first"]) == 0
+    assert bucket.get("first/dead_letters.jsonl") == b""
+    assert main([*call, str(tmp_path / "second"), "--warm-start", f"{bucket.url}/first"]) == 0
+    assert [each["reason"] for each in lines_of((tmp_path / "second/assignments.jsonl").read_bytes())] == [
+        None,
+        "at_cap",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("flag", "path", "told"),
+    [
+        ("log", "{bucket}/absent.jsonl", "{bucket}/absent.jsonl: no such file"),
+        ("log", "{bucket}/logs", "this is a folder"),
+        ("log", "ftp://logs/1.jsonl", "no file system for ftp://"),
+        ("--pools", "{bucket}/absent.toml", "{bucket}/absent.toml: cannot read the contracts: no such file"),
+        ("--pools", "{bucket}/logs/1.jsonl", "{bucket}/logs/1.jsonl:1: not valid TOML"),
+        ("--out", "s3://no-such-bucket/run", "s3://no-such-bucket/run: cannot write there"),
+    ],
+)
+def test_a_wrong_address_is_explained(tmp_path, bucket, capsys, flag, path, told):
+    pool, records = market(1, 20)
+    given = {
+        "log": bucket.put("logs/1.jsonl", write_log(tmp_path / "1", records).read_bytes()),
+        "--pools": str(write_pools(tmp_path / "pools.toml", pool)),
+        "--out": str(tmp_path / "run"),
+    } | {flag: path.format(bucket=bucket.url)}
+    assert main(["replay", given.pop("log"), *(f"{k}={v}" for k, v in given.items()), "--engine=local"]) == 2
+    assert told.format(bucket=bucket.url) in capsys.readouterr().err
+
+
+def test_local_paths_need_no_beam(tmp_path):
+    pool, records = market(1, 20)
+    call = ["replay", write_log(tmp_path / "log", records), "--pools", write_pools(tmp_path / "pools.toml", pool)]
+    program = "import sys; from pipelines.cli import main; sys.exit(main() or 'apache_beam' in sys.modules)"
+    subprocess.run([sys.executable, "-c", program, *call, "--out", tmp_path / "run", "--engine=local"], check=True)
+
+
+def test_kafkas_login_may_be_kept_in_a_bucket(bucket, broker):
+    from pipelines.kafka.topics import ensure_topic
+
+    properties = (
+        f"security.protocol=SASL_SSL\nsasl.mechanism=SCRAM-SHA-512\nssl.truststore.location={broker.folder}/ca.pem\n"
+        f"sasl.username={broker.user}\nsasl.password={broker.password}\n"
+    )
+    assert ensure_topic(kafka_settings(broker.scram_address, bucket.put("kafka", properties.encode())), "by-bucket")

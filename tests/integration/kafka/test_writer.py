@@ -1,0 +1,152 @@
+import threading
+
+import pytest
+from kafka import KafkaProducer, TopicPartition
+from kafka.errors import KafkaConnectionError
+
+from allocator.errors import AllocatorError
+from pipelines.kafka import transactions
+from pipelines.kafka.cluster import Cluster
+from pipelines.kafka.failures import FencedError, RetryableError
+from pipelines.kafka.groups import Committed
+from pipelines.kafka.reader import Reader
+from pipelines.kafka.topics import ensure_topic
+from pipelines.kafka.transactions import TransactionalWriter
+from pipelines.kafka.writer import Writer
+
+
+def pairs(records):
+    return [(record.key, record.value) for record in records]
+
+
+@pytest.fixture
+def narrow_topic(admin, request):
+    configs = {"max.message.bytes": "2000"}
+    admin.create_topics({request.node.name: {"num_partitions": 1, "replication_factor": 1, "configs": configs}})
+    return request.node.name
+
+
+def test_each_key_keeps_its_order_in_the_usual_partition(broker, kafka_settings, new_topic, read_committed):
+    topic, keys = new_topic(3), [b"pool-%d" % number for number in range(7)]
+    messages = [(keys[number % 7], b"%0500d" % number) for number in range(10_000)]
+    with Writer(kafka_settings) as writer:
+        writer.send(topic, iter(messages))
+    records = read_committed(topic)
+    with KafkaProducer(bootstrap_servers=broker.address) as producer:
+        usual = {key: producer.send(topic, b"", key=key).get(30).partition for key in keys}
+    assert pairs(records) == sorted(messages, key=lambda message: usual[message[0]])
+    assert all(record.partition == usual[record.key] for record in records)
+
+
+def test_a_topic_is_created_once_and_takes_messages_over_a_mebibyte(kafka_settings):
+    assert [ensure_topic(kafka_settings, "roomy"), ensure_topic(kafka_settings, "roomy", 5)] == [True, False]
+    values = [b"before", bytes(3 << 20), None, b"after"]
+    with Writer(kafka_settings) as writer:
+        writer.send("roomy", [(None, value) for value in values])
+    with Reader(kafka_settings, "roomy") as reader:
+        assert [value for batch in reader.read_until({0: 4}) for value in batch.values] == values
+
+
+def test_batches_and_messages_shrink_to_a_topics_limit(kafka_settings, narrow_topic, read_committed):
+    small = [(b"k", b"%0300d" % number) for number in range(20)]
+    with Writer(kafka_settings) as writer:
+        writer.send(narrow_topic, [*small, (b"k", bytes(6000)), *small], lambda value: value[: len(value) // 2])
+    assert pairs(read_committed(narrow_topic)) == [*small, (b"k", bytes(1500)), *small]
+
+
+def test_a_refused_message_fails_its_whole_transaction(kafka_settings, narrow_topic, read_committed):
+    with TransactionalWriter(kafka_settings, narrow_topic) as writer:
+        with pytest.raises(AllocatorError, match=r"5,000 bytes.*max\.message\.bytes"):
+            writer.send(narrow_topic, [(None, b"fits"), (None, bytes(5000))])
+        with pytest.raises(AllocatorError, match="too large"):
+            writer.commit()
+    assert read_committed(narrow_topic) == []
+
+
+def test_messages_and_offsets_commit_together(kafka_settings, new_topic, read_committed, admin):
+    source, first, second = new_topic(3), new_topic(), new_topic()
+    with TransactionalWriter(kafka_settings, source) as writer:
+        assert writer.committed(source) == {}
+        writer.commit()
+        for turn in range(1, 4):
+            writer.send(first, [(b"k", b"%d" % turn)])
+            writer.send(second, [(None, b"%d" % -turn)])
+            writer.commit(source, {0: Committed(turn, f"turn {turn}"), 2: Committed(10 * turn, f"turn {turn}")})
+        writer.send(first, [(b"k", b"never committed")])
+    with TransactionalWriter(kafka_settings, source) as writer:
+        assert writer.committed(source) == {0: (3, "turn 3"), 2: (30, "turn 3")}
+    assert [record.value for record in read_committed(first)] == [b"1", b"2", b"3"]
+    assert [record.value for record in read_committed(second)] == [b"-1", b"-2", b"-3"]
+    assert admin.list_group_offsets(source)[source][TopicPartition(source, 2)].offset == 30
+
+
+@pytest.mark.parametrize("midway", [False, True])
+@pytest.mark.parametrize("step", ["send", "commit"])
+def test_a_second_copy_fences_the_first(kafka_settings, new_topic, read_committed, midway, step):
+    topic = new_topic()
+    with TransactionalWriter(kafka_settings, topic) as old:
+        if midway:
+            old.send(topic, [(None, b"old")])
+        with TransactionalWriter(kafka_settings, topic) as new:
+            with pytest.raises(FencedError, match=f"Another copy with group '{topic}' has taken over"):
+                old.send(topic, [(None, b"old")]) if step == "send" else old.commit(topic, {0: Committed(9)})
+            assert new.committed(topic) == {}
+            new.send(topic, [(None, b"new")])
+            new.commit()
+    assert pairs(read_committed(topic, at_least=1)) == [(None, b"new")]
+
+
+def test_a_transaction_that_timed_out_is_not_taken_for_a_second_copy(kafka_settings, new_topic, monkeypatch):
+    monkeypatch.setattr(transactions, "_TRANSACTION_SECONDS", 0.5)
+    topic = new_topic()
+    with (
+        TransactionalWriter(kafka_settings, topic) as writer,
+        Reader(kafka_settings, topic) as reader,
+        pytest.raises(RetryableError, match=r"aborted a transaction|no longer knows"),
+    ):
+        writer.send(topic, [(None, b"slow")])  # on a busy machine, this is already too late
+        assert [batch.values for batch in reader.poll(120)] == [[]]
+        writer.commit()
+
+
+def test_nothing_is_written_twice_when_responses_are_lost(kafka_settings, new_topic, read_committed, monkeypatch):
+    topic, result, lost = new_topic(), Cluster.result, set()
+
+    def lose_the_first_success_of_each_kind(cluster, future):
+        response = result(cluster, future)
+        if response.name not in lost and not getattr(response, "error_code", 0):
+            lost.add(response.name)
+            raise KafkaConnectionError("lost")
+        return response
+
+    monkeypatch.setattr(Cluster, "result", lose_the_first_success_of_each_kind)
+    with TransactionalWriter(kafka_settings, topic) as writer:
+        writer.send(topic, [(None, b"a"), (None, b"b")])
+        writer.commit(topic, {0: Committed(1)})
+    assert {"ProduceResponse", "EndTxnResponse"} <= lost
+    assert pairs(read_committed(topic, at_least=2)) == [(None, b"a"), (None, b"b")]
+
+
+def test_clients_go_on_through_a_crash_of_the_broker_or_give_up_retryably(broker, kafka_settings, new_topic):
+    topic = new_topic()
+    with (
+        TransactionalWriter(kafka_settings, topic, patience=120) as writer,
+        Reader(kafka_settings, topic, patience=120) as reader,
+        Writer(kafka_settings, patience=0.2) as hasty_writer,
+        Reader(kafka_settings, topic, patience=0.2) as hasty_reader,
+    ):
+        writer.send(topic, [(None, b"before")])
+        broker.kill()
+        starting = threading.Thread(target=broker.start)
+        try:
+            assert reader.poll(0.1) == []
+            with pytest.raises(RetryableError, match="unavailable"):
+                hasty_writer.send(topic, [(None, b"lost")])
+            with pytest.raises(RetryableError, match="unavailable"):
+                hasty_reader.poll(30)
+            starting.start()
+            writer.send(topic, [(None, b"after")])
+            writer.commit(topic, {0: Committed(1)})
+        finally:
+            starting.join() if starting.ident else broker.start()
+        assert [value for batch in reader.poll(30) for value in batch.values] == [b"before", b"after"]

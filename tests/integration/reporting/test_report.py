@@ -1,0 +1,199 @@
+import json
+import uuid
+from dataclasses import replace
+from datetime import date, timedelta
+
+import numpy as np
+import pytest
+
+from allocator import Pool
+from pipelines.cli import main
+from tests.integration.reporting.browser import chromium, opened
+from tests.markets import market, read_lines, used_by, write_log, write_pools
+
+HOSTILE = ["<script>alert(1)</script>", "</script><img src=x onerror=alert(1)>", "<!--", "=1+1", "$data", "x" * 300]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as running:
+        yield running
+
+
+def replay(folder, pools, records, *flags):
+    paths = write_log(folder / "log.jsonl", records), write_pools(folder / "pools.toml", *pools)
+    assert (
+        main(["replay", str(paths[0]), "--pools", str(paths[1]), "--out", str(folder), "--engine", "local", *flags])
+        == 0
+    )
+    return folder / "report.html", json.loads((folder / "summary.json").read_text())
+
+
+def figures(element):
+    """Each figure by its key, once its text is seen to agree with its value."""
+    found = {}
+    for key, value, text in element.locator("data").evaluate_all(
+        "all => all.map(d => [d.dataset.key, d.value, d.innerText])"
+    ):
+        found[key] = float(value) if value else None
+        read = None if text == "–" else float(text.replace(",", "").rstrip("%")) / (100 if "%" in text else 1)
+        assert read == (found[key] and pytest.approx(found[key], rel=0.005))
+    return found
+
+
+def cards(page):
+    return {card.locator("h3").text_content(): card for card in page.locator(".contract").all()}
+
+
+def assert_pool_is_shown(page, status):
+    shown = figures(page.locator(".tiles"))
+    assert len(shown) == 6
+    assert shown == {key: status[key] for key in shown}
+    for name, card in cards(page).items():
+        expected = {key: status["resources"][name][key] for key in ("floor", "used", "cap", "price")}
+        assert figures(card) == expected | {"price": pytest.approx(expected["price"], rel=1e-4)}
+    assert figures(page.locator("#rejections")) == status["rejections"]
+
+
+def assert_fits_a_phone(page):
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.wait_for_timeout(100)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    sizes = page.locator("main :is(text, p, dt, data, h3, span)").evaluate_all(
+        "all => all.map(each => parseFloat(getComputedStyle(each).fontSize))"
+    )
+    assert min(sizes) >= 11
+
+
+def troubled():
+    pool, records = market(0, 1500)
+    resources = {**pool.resources, "channel_c": {"floor": 1400}, "channel_a": {"cap": 50}, "spare": {}}
+    return replace(pool, resources=resources), [*records, b"{", records[0], {"id": "x", "options": 7}]
+
+
+def test_a_clean_run_says_so_first_and_its_figures_are_the_summarys(browser, tmp_path):
+    pool, records = market(1, 2000)
+    report, summary = replay(tmp_path, [pool], records)
+    with opened(browser, report) as page:
+        assert page.inner_text("h1") == "Every floor was met, and no cap was broken."
+        assert cards(page).keys() == pool.resources.keys()
+        assert_pool_is_shown(page, summary["pools"]["market"])
+
+        # The middle of a chart shows what the first half of the assignments used.
+        chart = cards(page)["channel_b"].locator("svg").first
+        chart.hover(position={"x": 42 + (chart.bounding_box()["width"] - 46) / 2, "y": 50})
+        half = used_by(records, read_lines(tmp_path / "assignments.jsonl")[:1000])["channel_b"]
+        assert page.inner_text(".tip").splitlines()[:2] == ["Request 1,000", f"Delivered {half}"]
+        assert_fits_a_phone(page)
+
+
+def test_missed_floors_come_first_and_dead_letters_are_told_by_reason(browser, tmp_path):
+    pool, records = troubled()
+    report, summary = replay(tmp_path, [pool], records)
+    status = summary["pools"]["market"]
+    missed = {name for name, resource in status["resources"].items() if resource["at_risk"]}
+    with opened(browser, report) as page:
+        assert "channel_c" in missed and page.inner_text("h1").startswith(f"{len(missed)} floor")
+        assert set(list(cards(page))[: len(missed)]) == missed
+        assert f"{1400 - status['resources']['channel_c']['used']:,} short" in cards(page)["channel_c"].inner_text()
+        assert_pool_is_shown(page, status)
+        assert figures(page.locator("#dead-letters")) == {"bad_json": 1, "duplicate": 1, "bad_field": 1}
+        assert "log.jsonl:1501" in page.inner_text("#dead-letters")
+        page.fill("input", "QUAL")
+        assert list(cards(page)) == ["quality"]
+        assert_fits_a_phone(page)
+
+
+def test_names_stay_text_in_the_page_and_the_terminal(browser, tmp_path, capsys):
+    pools = [Pool(name, {each: {"floor": 99} for each in HOSTILE}) for name in HOSTILE[:2]]
+    options = [{"channel": name, "revenue": 1, "uses": {name: 1}} for name in HOSTILE]
+    records = [{"id": "r", "pool": pool.name, "options": options} for pool in pools]
+    report, _ = replay(tmp_path, pools, [*records, {"id": "s", "pool": HOSTILE[1] * 2, "options": []}])
+    printed = capsys.readouterr().out
+    assert all(name in printed for name in HOSTILE[:-1])
+    with opened(browser, report) as page:
+        assert sorted(cards(page)) == sorted(HOSTILE)
+        assert page.locator("#pools td button").all_inner_texts() == HOSTILE[:2]
+        assert (page.locator("script").count(), page.locator("img").count()) == (2, 0)
+        assert_fits_a_phone(page)
+
+
+def test_of_several_pools_the_one_in_trouble_is_shown_and_any_can_be_chosen(browser, tmp_path):
+    (calm, calm_log), (hard, hard_log) = market(1, 1000, "calm"), troubled()
+    idle = Pool("idle", {"a": {"cap": 1}}, period="week")
+    report, summary = replay(tmp_path, [calm, idle, hard], calm_log + hard_log, "--no-bound")
+    with opened(browser, report) as page:
+        assert_pool_is_shown(page, summary["pools"]["market"])
+        for name in ("calm", "idle"):
+            page.click(f"#pools button:text-is('{name}')")
+            assert_pool_is_shown(page, summary["pools"][name])
+
+
+def a_year():
+    rng, records = np.random.default_rng(0), []
+    for day in range(365):
+        _, log = market(day, 8 if day in (40, 200) else int(rng.integers(25, 40)))
+        stamp = date(2026, 1, 1) + timedelta(day)
+        records += [
+            r | {"id": f"{day}-{n}", "time": f"{stamp}T{n * 24 // len(log):02}:00:00Z"} for n, r in enumerate(log)
+        ]
+    resources = {f"channel_{letter}": {"floor": 1, "cap": 15} for letter in "abcd"} | {"quality": {"floor": 8}}
+    return Pool("market", resources, period="day"), records
+
+
+def test_a_year_of_days_shows_each_and_marks_those_missed(browser, tmp_path):
+    pool, records = a_year()
+    report, summary = replay(tmp_path, [pool], records, "--no-bound")
+    status = summary["pools"]["market"]
+    missed = [period["period"] for period in status["periods"] if period["resources"]["quality"]["at_risk"]]
+    assert report.stat().st_size < 500_000 and "2026-02-10" in missed
+    with opened(browser, report) as page:
+        assert_pool_is_shown(page, status)
+        assert cards(page)["quality"].locator("circle").count() == len(missed)
+        page.fill("#periods input", "2026-02-10")
+        shown = figures(page.locator("#periods tbody"))
+        assert len(shown) == 5 and shown == {key: status["periods"][40][key] for key in shown}
+        assert_fits_a_phone(page)
+
+
+def test_a_horizon_in_time_is_drawn_on_the_pools_own_clock(browser, tmp_path):
+    pool, records = market(0, 400, requests=None, start="2026-03-01", end="2026-03-01", timezone="Asia/Tokyo")
+    records = [r | {"time": f"2026-03-01T{n // 20:02}:{n % 20 * 3:02}:00+09:00"} for n, r in enumerate(records)]
+    with opened(browser, replay(tmp_path, [pool], records, "--no-bound")[0]) as page:
+        assert {"00:00", "19:57"} <= set(page.locator("#revenue text").all_text_contents())
+
+
+def many_resources(folder, names):
+    rng = np.random.default_rng(0)
+    caps = rng.integers(100, 100_000, len(names)).tolist()
+    (folder / "wide.csv").write_text("resource,cap\n" + "".join(f"{n},{c}\n" for n, c in zip(names, caps, strict=True)))
+    (folder / "wide.toml").write_text(
+        '[pools.ads]\nresources = "wide.csv"\npolicy = "dual-descent"\nrequests = 1_000_000'
+    )
+    picks = rng.integers(len(names), size=2000).tolist()
+    log = [
+        {"id": str(n), "options": [{"channel": "c", "revenue": 1, "uses": {names[k]: 9.5}}]}
+        for n, k in enumerate(picks)
+    ]
+    flags = ["--pools", str(folder / "wide.toml"), "--out", str(folder), "--engine", "local", "--no-bound"]
+    assert main(["replay", str(write_log(folder / "log.jsonl", log)), *flags]) == 0
+    return folder / "report.html", json.loads((folder / "summary.json").read_text())["pools"]["ads"]
+
+
+def test_any_of_200_000_resources_can_be_found_in_a_page_under_5_mb(browser, tmp_path):
+    report, status = many_resources(tmp_path, [f"campaign_{index}" for index in range(200_000)])
+    assert report.stat().st_size < 5_000_000
+    with opened(browser, report) as page:
+        assert page.evaluate("document.querySelectorAll('*').length") < 2000
+        page.fill("input", "campaign_199999")
+        assert list(cards(page)) == ["campaign_199999"]
+        assert_pool_is_shown(page, status)
+
+
+def test_what_does_not_fit_is_left_out_and_the_page_says_so(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr("allocator.reporting.page.MOST_PLAIN_BYTES", 0)
+    monkeypatch.setattr("allocator.reporting.page.MOST_BYTES", 100_000)
+    report, _ = many_resources(tmp_path, [str(uuid.uuid5(uuid.NAMESPACE_OID, str(index))) for index in range(5000)])
+    assert report.stat().st_size < 140_000
+    with opened(browser, report) as page:
+        assert "most at risk of 5,000 fit in this page" in page.inner_text("#contracts")

@@ -1,0 +1,111 @@
+import gzip
+
+import pytest
+
+from allocator.analysis.preparing.export import MAX_BYTES, MAX_LINES
+from pipelines.cli import main
+from tests.markets import read_lines
+
+EXPORT = """\
+Ref,Day,Zone,Carrier,Kg,Freight,On time
+a,2026-03-02,north,air,1,10,yes
+b,2026-03-01,north,air,2,10,no
+c,2026-03-03,north,air,1,20,yes
+d,2026-03-04,north,sea,10,2.5,0.5
+e,2026-03-05,south,sea,4,8,1
+f,2026-03-06,south,sea,,see line 6,1
+"""
+FLAGS = ["--channel", "carrier", "--cost", "freight", "--per", "kg", "--like", "zone", "--use", "on_time"]
+
+
+@pytest.fixture
+def prepare(tmp_path, capsys):
+    def run(data, *flags):
+        (export := tmp_path / "export.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
+        status = main(["prepare", str(export), "--out", str(log := tmp_path / "log.jsonl"), *FLAGS, *flags])
+        return None if status else read_lines(log), "".join(capsys.readouterr())
+
+    return run
+
+
+def test_a_request_is_offered_what_served_its_like_at_the_average(prepare):
+    log, output = prepare(EXPORT, "--id", "ref", "--time", "day")
+    assert [request["id"] for request in log] == list("bacde")
+    assert log[3] == {
+        "id": "d",
+        "time": "2026-03-04",
+        "options": [
+            {"channel": "air", "revenue": -100, "uses": {"air": 1, "on_time": pytest.approx(2 / 3)}},
+            {"channel": "sea", "revenue": -2.5, "uses": {"sea": 1, "on_time": 0.5}},
+        ],
+    }
+    assert [[option["channel"] for option in request["options"]] for request in log[::4]] == [["air"], ["sea"]]
+    assert "the cost was 50.50" in output
+    assert "1 row left out" in output and 'export.csv:7: freight is "see line 6"' in output
+
+
+def test_labels_that_differ_in_case_or_unicode_form_count_as_one(prepare):
+    clean = EXPORT.replace("north", "caf\u00e9")
+    log, output = prepare(clean.replace("caf\u00e9,air,2", "cafe\u0301,AIR,2"))
+    assert log == prepare(clean)[0]
+    assert '"AIR" as "air"' in output
+
+
+def test_on_time_is_worked_out_from_two_times_and_a_bare_date_includes_its_day(tmp_path):
+    (export := tmp_path / "export.csv").write_text(
+        "mode,cost,done,due\n"
+        "a,1,2026-03-02 23:59,2026-03-02\nb,1,2026-03-03,2026-03-02\nc,1,,2026-03-02\n"
+        "d,1,2026-03-02 09:00,2026-03-02 09:00\ne,1,2026-03-02 00:01,2026-03-02 00:00\n"
+    )
+    flags = ["--channel", "mode", "--cost", "cost", "--on-time", "done", "due"]
+    log = tmp_path / "log.jsonl"
+    assert main(["prepare", str(export), "--out", str(log), *flags]) == 0
+    on_time = {option["channel"]: option["uses"]["on_time"] for each in read_lines(log) for option in each["options"]}
+    assert on_time == {"a": 1, "b": 0, "d": 1, "e": 0}
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        gzip.compress(EXPORT.encode()),
+        EXPORT.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode("utf-8-sig"),
+        f"March\n\n{EXPORT},,,\n".replace(",", "\t").encode("utf-16"),
+    ],
+    ids=["gzip", "semicolons", "a title, tabs and UTF-16"],
+)
+def test_an_export_as_people_save_it_gives_the_same_log(prepare, saved):
+    assert prepare(saved, "--id", "ref")[0] == prepare(EXPORT, "--id", "ref")[0] is not None
+
+
+@pytest.mark.parametrize(
+    ("export", "flags", "message"),
+    [
+        (EXPORT.replace("Carrier", "Carriers"), [], 'Did you mean "Carriers"'),
+        (EXPORT.replace("2026-03-03", "03/04/2026"), ["--time", "day"], "export.csv:4: day: cannot read"),
+        (EXPORT.replace("2.5", "2,5"), [], "export.csv:5: not valid CSV"),
+        (EXPORT.partition("\n")[0], [], "no rows"),
+        ("", [], "the file is empty"),
+        (EXPORT.replace("2026-03-0", "4608"), ["--time", "day"], 'export.csv:2: day: "46082" looks like a spreadsheet'),
+        (EXPORT, ["--id", "zone"], 'zone is "north" in 4 rows'),
+        (EXPORT.replace("sea", "on_time"), [], 'two resources would be named "on_time"'),
+        (gzip.compress(b"x" * (1 << 20)) * (5 << 10), [], f"larger than {MAX_BYTES >> 20} MiB"),
+        (EXPORT + "1\n" * MAX_LINES, [], "more than 1,000,000 lines"),
+        (gzip.compress(EXPORT.encode())[:-20], [], "cannot read the export"),
+    ],
+    ids=[
+        "a column's name",
+        "an ambiguous date",
+        "a stray comma",
+        "a header alone",
+        "an empty file",
+        "day numbers",
+        "a repeated id",
+        "a channel named as a use",
+        "5 GiB in gzip",
+        "too many lines",
+        "cut short",
+    ],
+)
+def test_an_export_that_cannot_be_read_is_refused_with_the_cause(prepare, export, flags, message):
+    log, output = prepare(export, *flags)
+    assert (log, message in output) == (None, True), output
