@@ -6,6 +6,7 @@ import argparse
 import atexit
 import gc
 import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -63,10 +64,11 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         module = import_module(f"{__name__}.{name}")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
-        command.set_defaults(run=module.run, own_flags=list(command._option_string_actions))
+        command.set_defaults(run=module.run)
     args, others = parser.parse_known_args(arguments or ["--help"])
     if hasattr(args, "beam_flags"):
         args.beam_flags = others
+        args.own_flags = re.findall(r"--[\w-]+", commands.choices[args.command].format_usage())
     elif others:
         commands.choices[args.command].error(f"unrecognized arguments: {' '.join(others)}")
     return args

@@ -1,52 +1,52 @@
-"""Beam's own flags, as the command passes them on."""
+"""Turn the flags that the command does not know into Beam's pipeline options, and check them."""
 
-from collections.abc import Sequence
-from itertools import zip_longest
+import io
+from collections.abc import Mapping, Sequence
+from contextlib import redirect_stderr
+from importlib import import_module
+from pkgutil import resolve_name
+from typing import Any
 
 import grpc
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.options import pipeline_options
 from apache_beam.options.pipeline_options import PipelineOptions, PortableOptions, StandardOptions
-from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
-from apache_beam.runners.runner import create_runner
 
 from allocator.errors import AllocatorError, InputError, shown, suggestion
 
-_LOCAL_RUNNERS = {"directrunner", "fnapirunner"}
-
-
-class _Parser(pipeline_options._BeamArgumentParser):
-    def error(self, message: str) -> None:
-        raise InputError(f"{message}.")
+_PYTHON_RUNNERS = {"directrunner", "fnapirunner"}
+_JOB_SERVER_RUNNERS = {"portablerunner", "flinkrunner"}
 
 
 def beam_options(flags: Sequence[str], own_flags: Sequence[str] = ()) -> PipelineOptions:
-    """Beam ignores a flag that it does not know, which would hide a typing mistake."""
-    parser = _Parser(allow_abbrev=False)
-    for group in {str(group): group for group in PipelineOptions.__subclasses__()}.values():
-        group._add_argparse_args(parser)
-    unknown = parser.parse_known_args(flags)[1]
-    options = PipelineOptions(list(flags))
-    if not runs_locally(options):
-        _check_runner(options)
-    if _runner(options) == "portablerunner":
-        for name, is_switch in _job_server_flags(options.view_as(PortableOptions)).items():
-            if name not in parser._option_string_actions:
-                parser.add_argument(name, action="store_true" if is_switch else "store")
-        unknown = parser.parse_known_args(flags)[1]
-    elif _runner(options) == "flinkrunner":
-        unknown = []  # only its job server knows, and that is not yet started
-    for argument in unknown:
+    """Return the options that `flags` give, or raise an error that names the mistake in them.
+
+    Beam ignores a flag that it does not know, which would hide a typing mistake. The error for such a flag suggests
+    the nearest of Beam's flags and the command's `own_flags`.
+    """
+    flags = _with_values_attached(flags)
+    options = PipelineOptions(flags)
+    known = [f"--{name}" for name in _parse(options)]
+    _check_runner(options)
+    for argument in flags:
         flag = argument.partition("=")[0]
-        hint = suggestion(flag, [*own_flags, *parser._option_string_actions]) or " See --help."
-        raise InputError(f"unknown argument {shown(flag)}, which Beam does not know either.{hint}")
+        # A job server has flags that only it knows. None of them has a hyphen in its name, as the command's own do.
+        for_job_server = _runner(options) in _JOB_SERVER_RUNNERS and flag.startswith("--") and flag[2:].isidentifier()
+        if not (for_job_server or _is_known(argument)):
+            hint = suggestion(flag, [*own_flags, *known]) or " See --help."
+            raise InputError(f"unknown argument {shown(flag)}, which Beam does not know either.{hint}")
+    if _runner(options) == "portablerunner":
+        _check_job_server(options.view_as(PortableOptions))
     FileSystems.set_options(options)
     return options
 
 
 def runs_locally(options: PipelineOptions) -> bool:
-    """Left to choose, Beam's DirectRunner would try to download Prism. Rounds take its place."""
-    return _runner(options) in _LOCAL_RUNNERS
+    """Return whether the options name no runner, DirectRunner or FnApiRunner, which all mean Beam's Python runner."""
+    return _runner(options) in _PYTHON_RUNNERS
+
+
+def runs_on_prism(options: PipelineOptions) -> bool:
+    return _runner(options) == "prismrunner"
 
 
 def runs_on_dataflow(options: PipelineOptions) -> bool:
@@ -54,46 +54,82 @@ def runs_on_dataflow(options: PipelineOptions) -> bool:
 
 
 def given_flags(options: PipelineOptions) -> dict[str, str]:
-    """Each flag's value as it was typed, for those that only a job server understands."""
-    given = {}
-    for argument, following in zip_longest(options._flags, options._flags[1:], fillvalue=""):
-        if argument.startswith("--"):
-            name, joined, value = argument.removeprefix("--").partition("=")
-            given[name] = value if joined or following.startswith("--") else following
-    return given
+    """Return each option that is not at its default, as text. Those that only a job server knows are included."""
+    given = options.get_all_options(drop_default=True, retain_unknown_options=True)
+    return {name: str(value) for name, value in given.items()}
+
+
+def with_defaults(options: PipelineOptions, defaults: Mapping[str, object]) -> PipelineOptions:
+    """Return a copy of the options in which `defaults` fill in those that were not given. True sets a switch."""
+    known = options.get_all_options(drop_default=True)
+    merged = {**defaults, **options.get_all_options(drop_default=True, retain_unknown_options=True)}
+    # The others stay flags, so that Beam can parse them once the job server has told it their types.
+    flags = [
+        f"--{name}" if value is True else f"--{name}={value}" for name, value in merged.items() if name not in known
+    ]
+    return PipelineOptions(flags, **known)
+
+
+def _with_values_attached(flags: Sequence[str]) -> list[str]:
+    """Rewrite `--name value` as `--name=value`, so that each flag can be checked alone and a stray word stands out."""
+    attached: list[str] = []
+    for word in flags:
+        if attached and attached[-1].startswith("--") and "=" not in attached[-1] and not word.startswith("--"):
+            attached[-1] += f"={word}"
+        else:
+            attached.append(word)
+    return attached
+
+
+def _parse(options: PipelineOptions, *, retain_unknown: bool = False) -> dict[str, Any]:
+    """Return every option's value. On a bad one Beam prints pages of usage and exits, so keep only its last line."""
+    with redirect_stderr(io.StringIO()) as printed:
+        try:
+            return options.get_all_options(retain_unknown_options=retain_unknown)
+        except SystemExit:
+            raise InputError(f"{printed.getvalue().rpartition(': error: ')[2].strip()}.") from None
+
+
+def _is_known(argument: str) -> bool:
+    """Return whether Beam knows this flag, in which case it makes no difference whether unknown flags are retained."""
+    alone = PipelineOptions([argument])
+    return argument[2:3].isalpha() and argument[:2] == "--" and _parse(alone) == _parse(alone, retain_unknown=True)
 
 
 def _runner(options: PipelineOptions) -> str:
+    """Return the runner's class name in lower case. Beam also accepts a name without its ending, and a dotted path."""
     name = (options.view_as(StandardOptions).runner or "direct").lower().rpartition(".")[2]
     return name if name.endswith("runner") else f"{name}runner"
 
 
 def _check_runner(options: PipelineOptions) -> None:
+    name = options.view_as(StandardOptions).runner or "DirectRunner"
+    paths = {path.rpartition(".")[2].lower(): path for path in StandardOptions.ALL_KNOWN_RUNNERS}
     try:
-        create_runner(name := options.view_as(StandardOptions).runner)
-    except (ValueError, ImportError):
+        resolve_name(name if "." in name else paths[_runner(options)])
+    except (KeyError, ValueError, ImportError, AttributeError):
         hint = suggestion(name, StandardOptions.KNOWN_RUNNER_NAMES) or " See Beam's list of runners."
         raise InputError(f"--runner: Beam has no runner {shown(name)} here.{hint}") from None
     if runs_on_dataflow(options):
         try:
-            from apache_beam.runners.dataflow.internal import apiclient  # noqa: F401
+            import_module("google.cloud.dataflow")
         except ImportError:
             raise AllocatorError("Dataflow needs Google's libraries. Install them: pip install '.[gcp]'") from None
 
 
-def _job_server_flags(options: PortableOptions) -> dict[str, bool]:
-    """The runner's own flags, and whether each is a switch."""
-    if options.job_endpoint in (None, "embed"):
-        if options.job_endpoint:
-            return {}
+def _check_job_server(options: PortableOptions) -> None:
+    """Fail now if no job server answers. Beam would wait for a minute, after an earlier run's results were removed."""
+    if not options.job_endpoint:
         raise InputError("--runner=PortableRunner needs --job_endpoint, the address of Beam's job server.")
-    try:
-        with grpc.insecure_channel(options.job_endpoint) as channel:
-            described = beam_job_api_pb2_grpc.JobServiceStub(channel).DescribePipelineOptions(
-                beam_job_api_pb2.DescribePipelineOptionsRequest(), timeout=options.job_server_timeout
-            )
-    except grpc.RpcError:
-        raise AllocatorError(
-            f"Beam's job server does not answer at {options.job_endpoint}. Check --job_endpoint, and that it runs."
-        ) from None
-    return {f"--{each.name}": each.type == beam_job_api_pb2.PipelineOptionType.BOOLEAN for each in described.options}
+    if options.job_endpoint == "embed":
+        return
+    with grpc.insecure_channel(options.job_endpoint) as channel:
+        try:
+            channel.unary_unary("/grpc.health.v1.Health/Check")(b"", timeout=options.job_server_timeout)
+        except grpc.RpcError as error:
+            # A server that does not offer gRPC's health check says so, which is an answer too.
+            if error.code() in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED):
+                raise AllocatorError(
+                    f"Beam's job server does not answer at {options.job_endpoint}. "
+                    "Check --job_endpoint, and that it runs."
+                ) from None
