@@ -1,86 +1,114 @@
-"""`--engine beam`: logs through the graph into a run folder."""
+"""Replay logs through the Beam graph into a run folder, as `--engine beam` does."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import PipelineOptions
-from msgspec.structs import replace
+from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions
 
 from allocator.formats.files import Files
-from allocator.formats.logs import Progress, read_logs
+from allocator.formats.logs import Progress, decode_chunk, read_logs
 from allocator.kernels.threads import mapped_ahead
 from allocator.reporting import entries
 from allocator.reporting.shards import Entry, ShardWriter
+from allocator.requests.decoding import Decoder
 from pipelines.embedded.replay_config import ReplayConfig
-from pipelines.jobs.beam_options import runs_locally
+from pipelines.jobs.beam_options import runs_locally, runs_on_prism
 from pipelines.jobs.runner_errors import explained_failures
-from pipelines.transforms.decode import Decode
+from pipelines.jobs.segments import run_segment
 from pipelines.transforms.elements import DeciderInput, InputChunk, typed
-from pipelines.transforms.graph import AllocateChunks
+from pipelines.transforms.graph import AllocateChunks, Outputs
 from pipelines.transforms.order import Span
-from pipelines.transforms.rounds import Rounds
 
-FEEDS_PER_ROUND = 8  # more spread a round's fixed cost, and take more memory
+CHUNKS_PER_SEGMENT = 32  # A longer segment spreads a pipeline's fixed cost, and takes more memory.
+_STEPS_PER_SEGMENT = 1 << 32  # Each pipeline numbers its steps from 0, so each segment gets a range of its own.
 
 
-def replay_on_beam(job: ReplayConfig, progress: Progress, options: PipelineOptions) -> None:
+def replay_on_beam(config: ReplayConfig, progress: Progress, options: PipelineOptions) -> None:
+    """Write the run's shards, by successive pipelines on a local runner or by one job on a cluster."""
+    allocate = AllocateChunks(config.pools, explain=config.explain, prices=config.prices)
     if runs_locally(options):
-        rounds = Rounds(options)
-        _build(rounds.feeds, job)
-        feeds = read_feeds(job.logs, job.files, progress)
-        if rounds.in_process:  # its one worker leaves the other cores free
-            decode = Decode(job.pools).decoded
-            feeds = mapped_ahead(lambda feed: replace(feed, chunk=None, decoded=decode(feed)), feeds, FEEDS_PER_ROUND)
-        with rounds:
-            for first in feeds:
-                rounds.run(chain([first], islice(feeds, FEEDS_PER_ROUND - 1)))
+        _replay_in_segments(allocate, config, progress, options)
     else:
-        with explained_failures(), beam.Pipeline(options=options) as pipeline:
-            read = pipeline | beam.Create([list(job.logs)]) | "Read" >> beam.FlatMap(read_feeds, job.files)
-            _build(
-                typed(typed(read, InputChunk) | "Spread" >> beam.Reshuffle(), InputChunk), job
-            )  # so that any worker decodes
+        with explained_failures():
+            if runs_on_prism(options):
+                _replay_in_segments(allocate, config, progress, options)
+            else:
+                _replay_in_one_job(allocate, config, options)
 
 
-def read_feeds(logs: Sequence[str], files: Files, progress: Progress = lambda _: None) -> Iterator[InputChunk]:
-    """The logs' chunks in order, and then a checkpoint, which brings out each pool's final state."""
+def _replay_in_segments(
+    allocate: AllocateChunks, config: ReplayConfig, progress: Progress, options: PipelineOptions
+) -> None:
+    numbered = enumerate(read_logs(config.logs, config.files, progress))
+    chunks: Iterator[InputChunk] = (InputChunk(chunk, number=number) for number, chunk in numbered)
+    if options.view_as(DirectOptions).direct_num_workers == 1:
+        # A lone worker leaves the other cores free, so they decode the next segment while this one is decided.
+        chunks = mapped_ahead(partial(_decode, Decoder.for_pools(config.pools)), chunks, CHUNKS_PER_SEGMENT)
+    snapshots: dict[str, bytes] = {}
+    # An empty log needs a pipeline too, for its pools' snapshots.
+    for segment, first in enumerate(chain([next(chunks, InputChunk())], chunks)):
+        of_segment = chain([first], islice(chunks, CHUNKS_PER_SEGMENT - 1))
+        add_sinks = partial(_write_outputs, config, first_step=segment * _STEPS_PER_SEGMENT)
+        snapshots = run_segment(allocate, of_segment, snapshots, options, add_sinks)
+    shard = ShardWriter(config.folder.unfinished, config.folder.files)
+    for pool, snapshot in snapshots.items():
+        shard.write(entries.snapshot_entry(pool, snapshot))
+    shard.close()
+
+
+def _decode(decoder: Decoder, raw: InputChunk) -> InputChunk:
+    assert raw.chunk is not None
+    return InputChunk(number=raw.number, decoded=decode_chunk(raw.chunk, decoder))
+
+
+def _replay_in_one_job(allocate: AllocateChunks, config: ReplayConfig, options: PipelineOptions) -> None:
+    with beam.Pipeline(options=options) as pipeline:
+        read = pipeline | beam.Create([list(config.logs)]) | "Read" >> beam.FlatMap(_read_chunks, config.files)
+        spread = typed(read, InputChunk) | "Spread" >> beam.Reshuffle()  # This lets any worker decode.
+        outputs = typed(spread, InputChunk) | "Allocate" >> allocate
+        _write_outputs(config, outputs)
+        outputs.snapshots | "WriteSnapshots" >> _write_shards(config, _snapshot_entry)
+
+
+def _read_chunks(logs: Sequence[str], files: Files) -> Iterator[InputChunk]:
+    """Yield the logs' chunks in order, and then a checkpoint, which makes each pool give its final snapshot."""
     number = 0
-    for chunk in read_logs(logs, files, progress):
+    for chunk in read_logs(logs, files):
         yield InputChunk(chunk, Span("logs", number, number + 1), number)
         number += 1
     yield InputChunk(None, Span("logs", number, number + 1), number, checkpoint=True)
 
 
-def _build(feeds: beam.PCollection, job: ReplayConfig) -> None:
-    outputs = feeds | "Allocate" >> AllocateChunks(job.pools, explain=job.explain, prices=job.prices)
-    written: dict[str, tuple[beam.PCollection, Callable[[Any], Entry]]] = {
-        "Assignments": (outputs.assignments, entries.assignments_entry),
-        "Readings": (outputs.readings, entries.reading_entry),
-        "Refusals": (outputs.refusals, entries.refusals_entry),
-        "Snapshots": (outputs.snapshots, _snapshot_entry),
-    }
-    if job.bound:
-        written["Steps"] = outputs.instructions, _steps_entry
-    for name, (elements, to_entry) in written.items():
-        elements | f"Write{name}" >> beam.ParDo(_WriteShard(job.folder.unfinished, job.folder.files, to_entry))
+def _write_outputs(config: ReplayConfig, outputs: Outputs, first_step: int = 0) -> None:
+    """Attach the sinks for everything that the run folder needs, except the snapshots."""
+    outputs.assignments | "WriteAssignments" >> _write_shards(config, entries.assignments_entry)
+    outputs.readings | "WriteReadings" >> _write_shards(config, entries.reading_entry)
+    outputs.refusals | "WriteRefusals" >> _write_shards(config, entries.refusals_entry)
+    if config.bound:
+        outputs.instructions | "WriteSteps" >> _write_shards(config, partial(_steps_entry, first_step))
 
 
 def _snapshot_entry(snapshot: tuple[str, bytes]) -> Entry:
     return entries.snapshot_entry(*snapshot)
 
 
-def _steps_entry(keyed: tuple[str, DeciderInput]) -> Entry:
+def _steps_entry(first_step: int, keyed: tuple[str, DeciderInput]) -> Entry:
     pool, instructions = keyed[0], keyed[1].instructions
     assert instructions is not None
-    return entries.steps_entry(pool, instructions.number, instructions.steps)
+    return entries.steps_entry(pool, first_step + instructions.number, instructions.steps)
+
+
+def _write_shards(config: ReplayConfig, to_entry: Callable[[Any], Entry]) -> beam.PTransform:
+    return beam.ParDo(_WriteShard(config.folder.unfinished, config.folder.files, to_entry))
 
 
 class _WriteShard(beam.DoFn):
-    """A shard for each bundle."""
+    """Write each bundle's elements as one shard of the unfinished run."""
 
     def __init__(self, folder: str, files: Files, to_entry: Callable[[Any], Entry]) -> None:
         self._folder, self._files, self._to_entry = folder, files, to_entry
