@@ -75,6 +75,6 @@ class Engine(NamedTuple):
         steps, estimates, dead_letters = plan
         for estimate in estimates:
             self.decider.receive(estimate)
-        results = [self.decider.take(step, read=read) for step in steps]
+        results = [self.decider.take(step, measure=read) for step in steps]
         assignments = [result for result in results if isinstance(result, AssignmentBlock)]
         return Outcome(steps, assignments, [result for result in results if isinstance(result, Reading)], dead_letters)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from allocator.contracts.pool import Pool
-from allocator.contracts.terms import TERMS
+from allocator.contracts.terms import Terms
 from allocator.kernels.compilation import Floats, Longs
+from allocator.kernels.structured_arrays import zeros_of
 from allocator.sequencing.steps import Forecast, Open
 from allocator.sequencing.timed_horizon import TimedHorizon
 
@@ -32,7 +33,7 @@ class Track(NamedTuple):
 
 def track(pool: Pool, times: Longs) -> Track:
     """The times must lie within the pool's dates, and fill its last horizon."""
-    horizon, terms = TimedHorizon(pool), np.zeros(0, TERMS)
+    horizon, terms = TimedHorizon(pool), zeros_of(Terms, 0)
     left, doubt, truth = np.empty((3, len(times)))
     done = last = 0
     while done < len(times):
@@ -41,7 +42,7 @@ def track(pool: Pool, times: Longs) -> Track:
             if isinstance(step, Open):
                 last = int(np.searchsorted(times, int(step.closes)))
             elif isinstance(step, Forecast):
-                told = step.doubt
+                told = step.forecast_error
         part = horizon.advance(done, times[done:])[0]
         rows = slice(done, done + len(part))
         left[rows], doubt[rows], truth[rows] = part, told, last - np.arange(rows.start, rows.stop)

@@ -66,7 +66,7 @@ class Instance:
         engine = Engine.start(pool)
         for block in Market(pool, lambda: self._log(requests, seed)).blocks():
             engine.push(block)
-        end, most = engine.decider.standing(ended=True), engine.decider.contracts.terms["max_use"]
+        end, most = engine.decider.horizon_result(ended=True), engine.decider.contracts.terms["max_use"]
         shortfall = (np.maximum(end.floor - end.used, 0) / np.where(end.floor > 0, end.floor, 1)).max()
         return Run(end.counts.revenue, float(shortfall), bool((end.used + most > end.cap).any()))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from allocator.analysis.horizon_programs import HorizonProgram, hindsight_programs
 from allocator.decision.decider import Decider
-from allocator.decision.pool_status import Status
+from allocator.decision.pool_status import HorizonStatus, Status
 from allocator.lp import UnsolvedError, solve
 from allocator.sequencing.steps import Step
 
@@ -15,7 +15,7 @@ from allocator.sequencing.steps import Step
 def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> None:
     """Fill in `bound` and `ratio`, of each period too, or warn that the floors could not all have been met."""
     periods = {period["period"]: period for period in status.get("periods", ())}
-    used = {horizon.period: horizon.used for horizon in (*decider.past, decider.standing(ended=True))}
+    used = {horizon.period: horizon.used for horizon in (*decider.ledger.past, decider.horizon_result(ended=True))}
     bounds = []
     for hindsight in hindsight_programs(decider.pool, log):
         try:
@@ -47,7 +47,7 @@ def _bound(hindsight: HorizonProgram, used: np.ndarray | None) -> float | None:
     return solution.bound + hindsight.adjusted_revenue if solution.feasible else None
 
 
-def _fill(status: Status, bound: float | None, where: str) -> None:
+def _fill(status: HorizonStatus, bound: float | None, where: str) -> None:
     """The bound is net of penalties, so the revenue that is set against it must be too."""
     if bound is None:
         status["warnings"].append(f"Even in hindsight the floors cannot all be met{where}. `allocator check` says why.")

@@ -15,7 +15,7 @@ import numpy as np
 from allocator.analysis.timing_rows import TimingRows, use_times
 from allocator.contracts.amendments import Contracts
 from allocator.contracts.pool import Pool
-from allocator.contracts.terms import caps_over, floors_over, grown, in_force
+from allocator.contracts.terms import TermsArray, caps_over, floors_over, in_force, zero_padded
 from allocator.formats.lazy_sequence import Lazy
 from allocator.kernels.compilation import Floats
 from allocator.lp import Program
@@ -84,7 +84,7 @@ class _Horizon:
         elif isinstance(step, Amend):
             columns = contracts.amend(step.changes)
             self._rows.note_amendment(contracts.terms, columns)
-            self._adjusted = grown(self._adjusted, len(contracts.names))
+            self._adjusted = zero_padded(self._adjusted, len(contracts.names))
             self._restrictions = _restrictions(contracts.terms)
         elif isinstance(step, Adjust):
             columns, amounts = [contracts.column[name] for name in step.uses], np.array(list(step.uses.values()))
@@ -120,7 +120,7 @@ class _Horizon:
         return HorizonProgram(span.period, program, names, owner, self._requests, self._adjusted, self._revenue)
 
 
-def _restrictions(terms: np.ndarray) -> tuple[np.ndarray, Floats, Floats]:
+def _restrictions(terms: TermsArray) -> tuple[np.ndarray, Floats, Floats]:
     restricted = np.flatnonzero(terms["paused"] | np.isfinite(terms["opens"]) | np.isfinite(terms["closes"]))
     own = terms[restricted]
     return restricted, np.where(own["paused"], np.inf, own["opens"]), own["closes"].copy()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.contracts.terms import caps_over, floors_over, grown
+from allocator.contracts.terms import TermsArray, caps_over, floors_over, zero_padded
 from allocator.decision.cap_guard import PACING_LEAD
 from allocator.kernels.compilation import Floats, Longs
 from allocator.requests.options import Options, offsets
@@ -58,7 +58,7 @@ class Rows(NamedTuple):
 class TimingRows:
     """Follows one horizon's steps, and then gives its rows."""
 
-    def __init__(self, terms: np.ndarray) -> None:
+    def __init__(self, terms: TermsArray) -> None:
         self.day = 0
         self._terms, self._asked = terms, False
         self._notes = np.zeros(len(terms), _NOTES)
@@ -74,8 +74,8 @@ class TimingRows:
             np.maximum.at(notes["largest"], options.resource, options.amount)
             np.maximum.at(notes["inverse_smallest"], options.resource, 1 / options.amount)
 
-    def note_amendment(self, terms: np.ndarray, columns: list[int]) -> None:
-        self._terms, self._notes = terms, grown(self._notes, len(terms))
+    def note_amendment(self, terms: TermsArray, columns: list[int]) -> None:
+        self._terms, self._notes = terms, zero_padded(self._notes, len(terms))
         self._timed_terms = self._timed_terms or _any_timing(terms[columns])
         notes = self._notes
         before = notes["daily_cap"][columns] if self._asked else 0
@@ -94,7 +94,7 @@ class TimingRows:
         self.day, self._asked = self.day + 1, False
         notes["daily_cap"], notes["freed_today"], notes["offered_today"] = self._terms["daily_cap"], 0, False
 
-    def finished(self, terms: np.ndarray, span: Open, counted: int | None) -> Rows:
+    def finished(self, terms: TermsArray, span: Open, counted: int | None) -> Rows:
         """`counted` is the length of a counted horizon. In time, a share's goal moves, and its pace gets no rows."""
         self.new_day()
         notes, row, daily = self._notes, len(terms), {}
@@ -135,7 +135,7 @@ _NOTES = np.dtype(
 )
 
 
-def _any_timing(terms: np.ndarray) -> bool:
+def _any_timing(terms: TermsArray) -> bool:
     return bool(terms["paced"].any() or np.isfinite(terms["daily_cap"]).any())
 
 

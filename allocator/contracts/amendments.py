@@ -9,7 +9,7 @@ from typing import Any
 from allocator.contracts import values
 from allocator.contracts.pool import MAX_RESOURCES, Pool, resource_of
 from allocator.contracts.resource import RESOURCE_KEYS, Resource, resource_table
-from allocator.contracts.terms import grown, terms_of
+from allocator.contracts.terms import terms_of, zero_padded
 from allocator.contracts.values import ContractError
 
 
@@ -44,7 +44,7 @@ class Contracts:
             self.resources[column] = resource
             self._amended[name] = dict.fromkeys(RESOURCE_KEYS) | resource_table(resource) | {"paused": paused}
         columns = [self.column[name] for name in changed]
-        self.terms = grown(self.terms, len(self.names))
+        self.terms = zero_padded(self.terms, len(self.names))
         self.terms[columns] = terms_of(changed.values(), self.pool.zone)
         return columns
 

@@ -3,31 +3,37 @@
 import math
 from collections.abc import Iterable
 from datetime import tzinfo
+from typing import TypeVar, cast
 
 import numpy as np
 
 from allocator.contracts.pool import span_of
 from allocator.contracts.resource import Resource, amount_and_share
+from allocator.kernels.structured_arrays import StructuredArray, dtype_of
 
-TERMS = np.dtype(
-    [
-        ("floor", "f8"),  # over n requests the floor is floor + floor_share × n, and the cap likewise
-        ("floor_share", "f8"),
-        ("cap", "f8"),
-        ("cap_share", "f8"),
-        ("max_use", "f8"),  # 0 where it is not given
-        ("penalty", "f8"),  # infinite for a floor that must be met at any cost
-        ("daily_cap", "f8"),
-        ("opens", "f8"),  # microseconds since 1970, or infinite
-        ("closes", "f8"),
-        ("paced", "?"),
-        ("paused", "?"),
-    ],
-    align=True,
-)
+Array = TypeVar("Array", bound=np.ndarray)
 
 
-def terms_of(resources: Iterable[tuple[Resource, bool]], zone: tzinfo) -> np.ndarray:
+class Terms:
+    """One resource's contract as numbers. Over n requests its floor is floor + floor_share × n, and so is its cap."""
+
+    floor: float
+    floor_share: float
+    cap: float  # It is infinite where there is no cap.
+    cap_share: float
+    max_use: float  # It is 0 where the contract does not give it.
+    penalty: float  # It is infinite for a floor that must be met at any cost.
+    daily_cap: float
+    opens: float  # The resource's dates are in microseconds since 1970, and infinite where they are not given.
+    closes: float
+    paced: bool
+    paused: bool
+
+
+TermsArray = StructuredArray[Terms]
+
+
+def terms_of(resources: Iterable[tuple[Resource, bool]], zone: tzinfo) -> TermsArray:
     """A record for each (resource, paused)."""
     rows = [
         (
@@ -42,28 +48,28 @@ def terms_of(resources: Iterable[tuple[Resource, bool]], zone: tzinfo) -> np.nda
         )
         for resource, paused in resources
     ]
-    return np.array(rows, TERMS)
+    return cast(TermsArray, np.array(rows, dtype_of(Terms)))
 
 
-def floors_over(terms: np.ndarray, requests: float) -> np.ndarray:
+def floors_over(terms: TermsArray, requests: float) -> np.ndarray:
     return terms["floor"] + terms["floor_share"] * requests
 
 
-def caps_over(terms: np.ndarray, requests: float) -> np.ndarray:
+def caps_over(terms: TermsArray, requests: float) -> np.ndarray:
     return terms["cap"] + terms["cap_share"] * requests
 
 
-def in_force(terms: np.ndarray, opens: float, closes: float) -> np.ndarray:
+def in_force(terms: TermsArray, opens: float, closes: float) -> TermsArray:
     """The terms in one horizon: a resource whose dates lie outside it has no floor there."""
     terms, outside = terms.copy(), (terms["closes"] <= opens) | (terms["opens"] >= closes)
     terms["floor"][outside] = terms["floor_share"][outside] = 0
     return terms
 
 
-def grown(records: np.ndarray, length: int) -> np.ndarray:
+def zero_padded(array: Array, length: int) -> Array:
     """The same records, with zeroed ones added for new resources."""
-    if len(records) == length:
-        return records
-    longer = np.zeros(length, records.dtype)
-    longer[: len(records)] = records
-    return longer
+    if len(array) == length:
+        return array
+    longer = np.zeros(length, array.dtype)
+    longer[: len(array)] = array
+    return cast(Array, longer)

@@ -1,10 +1,8 @@
 """The allocator's answers: one at a time, and in blocks."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import repeat
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import msgspec
 
@@ -14,7 +12,17 @@ from allocator.kernels.compilation import Bytes, Floats, Indices
 from allocator.requests.names import Names
 from allocator.requests.texts import Texts
 
-Explanation = list[dict[str, Any]]
+
+class OptionScore(TypedDict):
+    """One option in an explanation, with the resource that kept it from being taken if there was one."""
+
+    channel: str
+    revenue: float
+    score: float
+    blocked_by: NotRequired[str]
+
+
+Explanation = list[OptionScore]
 
 
 class Assignment(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):

@@ -1,9 +1,7 @@
 """The cap guard: no policy can take an option that it stops."""
 
-from typing import Any
-
 from allocator.kernels.compilation import inlined, unsigned
-from allocator.policies.view import View
+from allocator.policies.view import Account, Totals, View
 from allocator.requests.options import Options, uses_of
 
 REASONS = (None, "priced_out", "at_cap", "closed", "no_option", "warm_up")
@@ -33,7 +31,7 @@ def obstacle(view: View, options: Options, option: int) -> tuple[int, int]:
 
 
 @inlined
-def _ahead_of_pace(account: Any, totals: Any, amount: float) -> bool:
+def _ahead_of_pace(account: Account, totals: Totals, amount: float) -> bool:
     """The goal is the cap. With no cap it is the floor, and delivery stops once that is met."""
     horizon = totals.seen + max(totals.left, 1.0)
     goal = account.cap + account.cap_share * horizon

@@ -4,7 +4,8 @@ import numpy as np
 
 from allocator.contracts.terms import caps_over, floors_over
 from allocator.kernels.compilation import Flags, Floats, kernel
-from allocator.policies.view import View
+from allocator.kernels.structured_arrays import StructuredArray
+from allocator.policies.view import Account, Totals, View
 
 MEMORY = 0.8  # of the pace from one review to the next; more is steadier, and slower to notice a change
 DEVIATIONS = 3.0  # how sure a shortfall must be before it is a warning
@@ -12,12 +13,12 @@ NOTABLE = 0.02  # of the floor; prices mend a smaller gap by themselves
 SLACK = 1e-9  # relative room for the rounding of sums
 
 
-def review(view: View) -> None:
-    _review(view.accounts, view.totals)  # a kernel that took the view would be compiled again for each policy
-
-
 @kernel
-def _review(accounts: np.ndarray, all_totals: np.ndarray) -> None:
+def review(accounts: StructuredArray[Account], all_totals: StructuredArray[Totals]) -> None:
+    """Add the use and the requests since the last review to the decaying sums that measure the pace.
+
+    This takes the ledger's arrays, because a kernel that took the view would be compiled again for each policy.
+    """
     for account in accounts:
         account.recent_use = MEMORY * account.recent_use + account.used - account.used_at_review
         account.used_at_review = account.used
@@ -27,21 +28,19 @@ def _review(accounts: np.ndarray, all_totals: np.ndarray) -> None:
 
 
 def expected_requests(view: View) -> float:
-    return float(view.totals["seen"][0] + requests_to_come(view))
+    return float(view.totals[0].seen + requests_to_come(view))
 
 
 def requests_to_come(view: View) -> float:
     """`left` counts the request that was last decided, if there was one."""
-    return max(float(view.totals["left"][0]) - bool(view.totals["seen"][0]), 0.0)
+    return max(float(view.totals[0].left) - bool(view.totals[0].seen), 0.0)
 
 
 def out_of_time(view: View) -> Flags:
     """Which resources can expect no more requests in this horizon."""
     accounts, totals = view.accounts, view.totals[0]
-    if totals["timed"]:
-        return (totals["opens"] < totals["closes"]) & (
-            totals["clock"] >= np.minimum(accounts["closes"], totals["closes"])
-        )
+    if totals.timed:
+        return (totals.opens < totals.closes) & (totals.clock >= np.minimum(accounts["closes"], totals.closes))
     return np.full(len(accounts), requests_to_come(view) == 0)
 
 
@@ -49,13 +48,13 @@ def projection(view: View) -> tuple[Floats, Flags]:
     """Each resource's projected use at the end, and whether its floor is at risk."""
     accounts, totals = view.accounts, view.totals[0]
     recent_use = np.maximum(accounts["recent_use"] + accounts["used"] - accounts["used_at_review"], 0)
-    recent_requests = totals["recent_requests"] + totals["seen"] - totals["seen_at_review"]
-    ahead = np.maximum(requests_to_come(view) - accounts["after"], 0) / max(recent_requests, 1)
+    recent_requests = totals.recent_requests + totals.seen - totals.seen_at_review
+    ahead = np.maximum(requests_to_come(view) - accounts["requests_after_end"], 0) / max(recent_requests, 1)
     floor = floors_over(accounts, expected_requests(view))
     projected = accounts["used"] + ahead * recent_use
     unit = np.maximum(accounts["max_use"], accounts["largest_use"])
     unit = np.where(unit > 0, unit, np.minimum(floor, 1))
     doubt = np.where(ahead > 0, DEVIATIONS * ahead * np.sqrt((recent_use + unit) * unit) + NOTABLE * floor, 0)
-    begun = (accounts["opens"] <= totals["clock"]) & (totals["seen_at_review"] > 0)
+    begun = (accounts["opens"] <= totals.clock) & (totals.seen_at_review > 0)
     room = np.maximum(caps_over(accounts, expected_requests(view)), accounts["used"])
     return np.minimum(projected, room), begun & (projected + doubt < floor * (1 - SLACK))

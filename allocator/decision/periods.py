@@ -16,7 +16,7 @@ from allocator.state.packing import Parts, pack, require, unpack
 KEPT_BYTES = 32 << 20  # of past periods: a century of days for 16 resources, and two years for 1,000
 
 
-class Counts(msgspec.Struct):
+class HorizonCounts(msgspec.Struct):
     """What adds up from one period to the next."""
 
     requests: int = 0
@@ -26,15 +26,15 @@ class Counts(msgspec.Struct):
     floors_missed: int = 0
     caps_broken: int = 0
 
-    def plus(self, other: Counts) -> Counts:
-        return Counts(*map(sum, zip(msgspec.structs.astuple(self), msgspec.structs.astuple(other), strict=True)))
+    def plus(self, other: HorizonCounts) -> HorizonCounts:
+        return HorizonCounts(*map(sum, zip(msgspec.structs.astuple(self), msgspec.structs.astuple(other), strict=True)))
 
 
-class Standing(msgspec.Struct, frozen=True):
+class HorizonResult(msgspec.Struct, frozen=True):
     """One horizon, with an entry in each array for every resource that it had."""
 
     period: str | None
-    counts: Counts
+    counts: HorizonCounts
     rejections: dict[str, int]
     floor: Floats
     cap: Floats
@@ -44,34 +44,36 @@ class Standing(msgspec.Struct, frozen=True):
     broken: Flags
 
 
-def standing(view: View, period: str | None, rejections: dict[str, int], price: Floats, *, ended: bool) -> Standing:
+def judge_horizon(
+    view: View, period: str | None, rejections: dict[str, int], price: Floats, *, ended: bool
+) -> HorizonResult:
     """`ended` says that no more requests will come, so that shares are of those that did."""
     accounts, totals = view.accounts, view.totals[0]
-    requests = float(totals["seen"]) if ended else pace.expected_requests(view)
-    floor, cap = floors_over(accounts, requests), caps_over(accounts, max(requests, totals["assured"]))
+    requests = float(totals.seen) if ended else pace.expected_requests(view)
+    floor, cap = floors_over(accounts, requests), caps_over(accounts, max(requests, totals.assured))
     used = accounts["used"].copy()
     missed = (used < floor * (1 - pace.SLACK)) & (ended | pace.out_of_time(view))
     broken = used > np.maximum(cap, accounts["tolerated"]) * (1 + pace.SLACK)
     fined = missed & np.isfinite(accounts["penalty"])
     penalties = float((accounts["penalty"][fined] * (floor - used)[fined]).sum())
-    seen, assigned, revenue = int(totals["seen"]), int(totals["assigned"]), float(totals["revenue"])
-    counts = Counts(seen, assigned, revenue, penalties, int(missed.sum()), int(broken.sum()))
-    return Standing(period, counts, dict(rejections), floor, cap, used, price, missed, broken)
+    seen, assigned, revenue = int(totals.seen), int(totals.assigned), float(totals.revenue)
+    counts = HorizonCounts(seen, assigned, revenue, penalties, int(missed.sum()), int(broken.sum()))
+    return HorizonResult(period, counts, dict(rejections), floor, cap, used, price, missed, broken)
 
 
 class PastPeriods:
     """The sums of all closed periods, and each of the latest in full. They are kept packed, so saving costs nothing."""
 
     def __init__(self) -> None:
-        self.counts = Counts()
+        self.counts = HorizonCounts()
         self.forgotten = 0
         self._kept: list[bytes] = []
         self._joined: bytes | None = b""
 
-    def __iter__(self) -> Iterator[Standing]:
-        return (unpack(packed, Standing) for packed in self._kept)
+    def __iter__(self) -> Iterator[HorizonResult]:
+        return (unpack(packed, HorizonResult) for packed in self._kept)
 
-    def add(self, closed: Standing) -> None:
+    def add(self, closed: HorizonResult) -> None:
         self.counts = self.counts.plus(closed.counts)
         self._kept.append(pack(closed))
         self._joined = None
@@ -85,7 +87,7 @@ class PastPeriods:
         return {"sums": pack((self.counts, self.forgotten)), "kept": self._joined}
 
     def load(self, parts: Parts, resources: int) -> None:
-        self.counts, self.forgotten = unpack(parts["sums"], tuple[Counts, int])
+        self.counts, self.forgotten = unpack(parts["sums"], tuple[HorizonCounts, int])
         self._kept, self._joined, end = [], parts["kept"], 0
         while end < len(self._joined):
             start, end = end + 8, end + 8 + int.from_bytes(self._joined[end : end + 8], "little")

@@ -1,7 +1,7 @@
 """Where a pool and each of its contracts stand, in the shape of `summary.json`."""
 
 import math
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -9,46 +9,86 @@ from allocator.contracts.local_time import DAY, local
 from allocator.contracts.pool import span_of
 from allocator.decision import pace
 from allocator.decision.decider import Decider
-from allocator.decision.periods import Counts, Standing
+from allocator.decision.periods import HorizonCounts, HorizonResult
 from allocator.errors import shown
 from allocator.kernels.compilation import Flags, Floats
 
-Status = dict[str, Any]
 _NAMED_IN_A_WARNING = 5
 
 
-def pool_status(decider: Decider, *, ended: bool = False) -> Status:
-    """`ended` says that no more requests will come, so that shares are of those that did.
+class ResourceStatus(TypedDict):
+    """One resource's entry in a status. A floor or cap that it does not have is None."""
 
-    With periods, the counts are sums over all of them, and `resources` are those of the latest.
-    """
-    view, tally, past = decider.view, decider.tally, decider.past
-    now = decider.standing(ended=ended)
-    projected, at_risk = (now.used, now.missed) if ended else pace.projection(view)
+    floor: float | None
+    cap: float | None
+    used: float
+    price: float
+    projected: float  # The resource will end at this use if it keeps its recent pace.
+    at_risk: bool
+
+
+class StatusCounts(TypedDict):
+    """The figures of a status that add up over periods. `bound` and `ratio` are None until the bound is solved."""
+
+    requests: int
+    assigned: int
+    revenue: float
+    penalties: NotRequired[float]  # Only a pool with a `penalty` has this.
+    bound: float | None
+    ratio: float | None
+    floors_missed: int
+    caps_broken: int
+
+
+class HorizonStatus(StatusCounts):
+    """The status of one horizon, such as one of a pool's periods."""
+
+    period: NotRequired[str | None]  # Only a pool with a `period` has this.
+    policy: str
+    rejections: dict[str, int]  # These are counted by reason.
+    warnings: list[str]
+    resources: dict[str, ResourceStatus]
+
+
+class Status(HorizonStatus):
+    """A pool's entry in `summary.json`. With periods, the counts cover all of them and `resources` the latest."""
+
+    options_passed_over: int
+    periods: NotRequired[list[HorizonStatus]]
+
+
+def pool_status(decider: Decider, *, ended: bool = False) -> Status:
+    """Return the pool's status. `ended` says that no more requests will come, so shares are of those that did."""
+    lifetime, past = decider.ledger.lifetime, decider.ledger.past
+    now = decider.horizon_result(ended=ended)
+    projected, at_risk = (now.used, now.missed) if ended else pace.projection(decider.view)
     at_risk = (at_risk | now.missed) & (now.used < now.floor * (1 - pace.SLACK))
-    latest = _status(decider, now, projected, at_risk)
+    latest = _horizon_status(decider, now, projected, at_risk)
     earlier = list(past)
 
-    status = latest | _counts(decider, past.counts.plus(now.counts))
-    status |= {"requests": tally.requests, "rejections": dict(sorted(tally.rejections.items()))}
-    status["options_passed_over"] = tally.passed_over
-    status["warnings"] = [
-        *tally.warnings,
-        *(_about_an_early_end(decider) if ended else ()),
-        *_about_the_past(decider, earlier),
-        *latest["warnings"],
-    ]
+    status: Status = {
+        **latest,
+        **_counts(decider, past.counts.plus(now.counts)),
+        "requests": lifetime.requests,
+        "rejections": dict(sorted(lifetime.rejections.items())),
+        "options_passed_over": lifetime.passed_over,
+        "warnings": [
+            *lifetime.warnings,
+            *(_about_an_early_end(decider) if ended else ()),
+            *_about_the_past(decider, earlier),
+            *latest["warnings"],
+        ],
+    }
     if decider.pool.period:
-        periods = [_status(decider, closed, closed.used, closed.missed) for closed in earlier]
+        periods = [_horizon_status(decider, closed, closed.used, closed.missed) for closed in earlier]
         status["periods"] = [*periods, latest] if now.period else []
     return status
 
 
-def _status(decider: Decider, horizon: Standing, projected: Floats, at_risk: Flags) -> Status:
+def _horizon_status(decider: Decider, horizon: HorizonResult, projected: Floats, at_risk: Flags) -> HorizonStatus:
     names = decider.contracts.names
     columns = (horizon.floor, horizon.cap, horizon.used, horizon.price, projected, at_risk)
-    return {
-        **({"period": horizon.period} if decider.pool.period else {}),
+    status: HorizonStatus = {
         "policy": decider.pool.policy,
         **_counts(decider, horizon.counts),
         "rejections": dict(sorted(horizon.rejections.items())),
@@ -59,38 +99,41 @@ def _status(decider: Decider, horizon: Standing, projected: Floats, at_risk: Fla
         ],
         "resources": dict(zip(names, map(_resource, *(column.tolist() for column in columns)), strict=False)),
     }
+    return {"period": horizon.period, **status} if decider.pool.period else status
 
 
-def _counts(decider: Decider, counts: Counts) -> Status:
-    fined = counts.penalties or np.isfinite(decider.contracts.terms["penalty"]).any()
-    return {
+def _counts(decider: Decider, counts: HorizonCounts) -> StatusCounts:
+    figures: StatusCounts = {
         "requests": counts.requests,
         "assigned": counts.assigned,
         "revenue": counts.revenue,
-        **({"penalties": counts.penalties} if fined else {}),
+        "penalties": counts.penalties,
         "bound": None,
         "ratio": None,
         "floors_missed": counts.floors_missed,
         "caps_broken": counts.caps_broken,
     }
+    if not (counts.penalties or np.isfinite(decider.contracts.terms["penalty"]).any()):
+        del figures["penalties"]
+    return figures
 
 
 def _about_an_early_end(decider: Decider) -> list[str]:
     pool, totals = decider.pool, decider.view.totals[0]
-    if totals["seen"] < totals["assured"]:
+    if totals.seen < totals.assured:
         return [
-            f"The log ended after {totals['seen']:,} of the horizon's {totals['assured']:,.0f} requests. "
+            f"The log ended after {totals.seen:,} of the horizon's {totals.assured:,.0f} requests. "
             "Lower `requests`, or leave it out to have the log counted."
         ]
-    if pool.timed and decider.tally.requests and not decider.past.counts.requests + totals["seen"]:
+    if pool.timed and decider.ledger.lifetime.requests and not decider.ledger.past.counts.requests + totals.seen:
         return ["No request came within the pool's dates. Check `start` and `end` against the log's times."]
-    if pool.end and totals["seen"] and span_of(pool, pool.zone)[1] - totals["clock"] > DAY:
-        last = local(totals["clock"], pool.zone).date()
+    if pool.end and totals.seen and span_of(pool, pool.zone)[1] - totals.clock > DAY:
+        last = local(totals.clock, pool.zone).date()
         return [f"The log ended on {last}, before the pool's end, {pool.end}. Floors are judged as they stood then."]
     return []
 
 
-def _about_the_past(decider: Decider, earlier: list[Standing]) -> list[str]:
+def _about_the_past(decider: Decider, earlier: list[HorizonResult]) -> list[str]:
     names, warnings = decider.contracts.names, []
     if short := [closed for closed in earlier if closed.counts.floors_missed]:
         missed = np.zeros(len(names), np.bool_)
@@ -98,12 +141,12 @@ def _about_the_past(decider: Decider, earlier: list[Standing]) -> list[str]:
             missed[: len(closed.missed)] |= closed.missed
         when = f"{len(short):,} earlier periods, the last" if len(short) > 1 else "the period of"
         warnings += _about(names, missed, f"Floor missed in {when} {short[-1].period}")
-    if forgotten := decider.past.forgotten:
+    if forgotten := decider.ledger.past.forgotten:
         warnings.append(f"The first {forgotten:,} periods count in the totals, but are no longer listed.")
     return warnings
 
 
-def _resource(floor: float, cap: float, used: float, price: float, projected: float, at_risk: bool) -> Status:
+def _resource(floor: float, cap: float, used: float, price: float, projected: float, at_risk: bool) -> ResourceStatus:
     return {
         "floor": _tidy(floor) if floor else None,
         "cap": _tidy(cap) if cap < math.inf else None,

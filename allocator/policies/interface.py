@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -24,6 +24,7 @@ class Policy:
 
     resource_fields: ClassVar[tuple[str, ...]] = ("price",)
     overall_fields: ClassVar[tuple[str, ...]] = ("unused",)
+    stored_names: ClassVar[Mapping[str, str]] = {}  # This maps a renamed field to the name that snapshots keep for it.
 
     def __init__(self, pool: Pool) -> None:
         """Raise InputError here to refuse a pool."""

@@ -1,52 +1,51 @@
-"""What a pool has used and earned in its present horizon, in the form that kernels see."""
+"""The arrays that a policy sees: the pool's ledger for the current horizon, and the policy's own state."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
-
-from allocator.contracts.terms import TERMS
+from allocator.contracts.terms import Terms
 from allocator.kernels.compilation import Floats
+from allocator.kernels.structured_arrays import StructuredArray
 
-ACCOUNT = np.dtype(
-    [
-        ("used", "f8"),
-        ("used_today", "f8"),
-        ("after", "f8"),  # requests of the horizon expected after the resource's own end
-        ("largest_use", "f8"),
-        *((name, TERMS[name]) for name in TERMS.names or ()),
-        ("tolerated", "f8"),  # what was used when the cap was last amended; that much breaks no cap
-        ("recent_use", "f8"),  # use and `recent_requests` fade at each review, and their ratio is the present pace
-        ("used_at_review", "f8"),
-    ],
-    align=True,
-)
-
-TOTALS = np.dtype(
-    [
-        ("seen", "i8"),  # requests of this horizon before the present one
-        ("left", "f8"),  # requests expected from the present one on; 0 past a counted horizon
-        ("assured", "f8"),  # requests that the horizon is sure to have, on which a share cap may count
-        ("doubt", "f8"),  # the relative error of `left`, as a standard deviation; 0 in a counted horizon
-        ("after_today", "f8"),  # how many of `left` are expected after local midnight; 0 in a counted horizon
-        ("clock", "f8"),  # microseconds since 1970, or `seen` in a counted horizon
-        ("opens", "f8"),  # the horizon's start and end on that clock
-        ("closes", "f8"),
-        ("revenue", "f8"),
-        ("assigned", "i8"),
-        ("recent_requests", "f8"),
-        ("seen_at_review", "i8"),
-        ("must_assign", "?"),
-        ("timed", "?"),  # whether the horizon is a stretch of time, so that `left` is a forecast
-    ],
-    align=True,
-)
+ResourceState_co = TypeVar("ResourceState_co", covariant=True)
+OverallState_co = TypeVar("OverallState_co", covariant=True)
 
 
-class View(NamedTuple):
-    """All that a policy sees. It reads the first two, and keeps its whole state in the other three."""
+class Account(Terms):
+    """One resource's line in the ledger: its use in the current horizon, beside the terms of its contract."""
 
-    accounts: np.ndarray  # an ACCOUNT for each resource
-    totals: np.ndarray  # one TOTALS
-    resources: np.ndarray  # the policy's `resource_fields`, for each resource
-    overall: np.ndarray  # one record of the policy's `overall_fields`
-    table: Floats  # the policy's `table()`
+    used: float
+    used_today: float
+    requests_after_end: float  # The horizon expects this many requests after the resource's own end.
+    largest_use: float  # This is the largest amount that one assignment has used.
+    tolerated: float  # This much was used when the cap was last amended, so it does not count as breaking the cap.
+    recent_use: float  # This sum decays at each review. Divided by `recent_requests`, it is the current pace.
+    used_at_review: float
+
+
+class Totals:
+    """The ledger's figures for the whole pool in the current horizon."""
+
+    seen: int  # This many requests came before the current one.
+    left: float  # This many are expected from the current one on. It is 0 past the end of a counted horizon.
+    assured: float  # The horizon is sure to have this many requests, so a share cap may count on them.
+    forecast_error: float  # This is the relative standard error of `left`. It is 0 in a counted horizon.
+    after_today: float  # This many of `left` are expected after local midnight. It is 0 in a counted horizon.
+    clock: float  # The clock counts microseconds since 1970, or requests in a counted horizon.
+    opens: float  # The horizon runs from `opens` to `closes` on that clock.
+    closes: float
+    revenue: float
+    assigned: int
+    recent_requests: float  # This count decays at each review, as `recent_use` does.
+    seen_at_review: int
+    must_assign: bool
+    timed: bool  # The horizon is a span of time, so `left` is a forecast.
+
+
+class View(NamedTuple, Generic[ResourceState_co, OverallState_co]):
+    """A policy reads the ledger in the first two arrays, and keeps all of its own state in the other three."""
+
+    accounts: StructuredArray[Account]  # There is one element for each resource.
+    totals: StructuredArray[Totals]  # There is a single element.
+    resources: StructuredArray[ResourceState_co]  # Each resource has an element with the policy's `resource_fields`.
+    overall: StructuredArray[OverallState_co]  # A single element has the policy's `overall_fields`.
+    table: Floats  # This holds what the policy's `table()` returned.

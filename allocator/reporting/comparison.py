@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict
 
 from allocator.analysis.bound import add_bound
 from allocator.contracts.pool import Pool
@@ -17,6 +17,22 @@ from allocator.policies.registry import make_policy
 from allocator.reporting.summary import FORMAT
 from allocator.requests.decoding import Decoder
 from allocator.sequencing.steps import Step
+
+
+class PoolComparison(TypedDict):
+    """One pool's status under each policy that accepts it, and the reason that each other policy gave."""
+
+    policies: dict[str, Status]
+    refused: dict[str, str]
+
+
+class Comparison(TypedDict):
+    """What `compare --json` prints."""
+
+    format: int
+    dead_letters: int
+    warnings: list[str]
+    pools: dict[str, PoolComparison]
 
 
 class _Race:
@@ -35,7 +51,7 @@ class _Race:
         if not self.engines:
             raise InputError(self.refused[policies[0]])
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> PoolComparison:
         return {"policies": {name: self._status(each) for name, each in self.engines.items()}, "refused": self.refused}
 
     def _status(self, engine: Engine) -> Status:
@@ -46,7 +62,7 @@ class _Race:
 
 def compare(
     pools: Mapping[str, Pool], policies: Sequence[str], logs: Sequence[str], files: Files, progress: Progress
-) -> dict[str, Any]:
+) -> Comparison:
     """In the shape of `compare --json`. Every pool must have a horizon."""
     races, decoder = {name: _Race(pool, policies) for name, pool in pools.items()}, Decoder.for_pools(pools)
     dead_letters, warnings = 0, dict[str, None]()

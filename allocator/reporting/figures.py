@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from allocator.contracts.terms import grown
+from allocator.contracts.terms import zero_padded
 from allocator.decision.decider import Decider, Reading
+from allocator.decision.pool_status import HorizonStatus, Status
 from allocator.kernels.compilation import Floats, Longs
 
 Figures = dict[str, Any]
-Status = Mapping[str, Any]
 
 _COUNTS = ("requests", "assigned", "revenue", "penalties", "bound", "ratio", "floors_missed", "caps_broken")
 _CHARTED_DIGITS = 5
@@ -26,7 +26,7 @@ def pool_figures(status: Status, decider: Decider, readings: Sequence[Reading], 
         _by_horizon(horizons, key, len(names)) for key in ("floor", "cap", "used", "price", "at_risk")
     )
     order = _most_at_risk_first(floor, cap, used, missed)
-    figures = {key: status.get(key) for key in (*_COUNTS, "policy", "rejections", "warnings")}
+    figures: Figures = {key: status.get(key) for key in (*_COUNTS, "policy", "rejections", "warnings")}
     figures |= {"name": decider.pool.name, "period": decider.pool.period, "contracts": len(names), "timeline": None}
     figures["resources"] = {
         "name": [names[column] for column in order.tolist()],
@@ -47,11 +47,13 @@ def pool_figures(status: Status, decider: Decider, readings: Sequence[Reading], 
     return figures
 
 
-def _by_horizon(horizons: Sequence[Status], key: str, resources: int) -> Floats:
+def _by_horizon(horizons: Sequence[HorizonStatus], key: str, resources: int) -> Floats:
     """NaN, which JSON writes as null, where there is no such limit, or no such resource yet."""
     values = np.full((len(horizons), resources), np.nan)
     for row, horizon in zip(values, horizons, strict=True):
-        row[: len(horizon["resources"])] = np.array([each[key] for each in horizon["resources"].values()], np.float64)
+        row[: len(horizon["resources"])] = np.array(
+            [each.get(key) for each in horizon["resources"].values()], np.float64
+        )
     return values
 
 
@@ -69,13 +71,13 @@ def _timeline(decider: Decider, readings: Sequence[Reading], columns: Longs) -> 
     used, price = [np.zeros(len(columns))], [np.full(len(columns), np.nan)]
     flagged = np.full(len(terms), -1)
     for place in range(len(readings) + 1):
-        reading = readings[place] if place < len(readings) else decider.reading()
+        reading = readings[place] if place < len(readings) else decider.measure()
         flagged[reading.at_risk[flagged[reading.at_risk] < 0]] = len(x)
         x.append(reading.clock / 1000 if pool.timed else reading.seq)
         requests.append(reading.seq)
         revenue.append(reading.revenue)
-        used.append(grown(reading.used, len(terms))[columns])
-        price.append(grown(reading.price, len(terms))[columns])
+        used.append(zero_padded(reading.used, len(terms))[columns])
+        price.append(zero_padded(reading.price, len(terms))[columns])
     return {
         "axis": "time" if pool.timed else "requests",
         "zone": pool.timezone or "UTC",

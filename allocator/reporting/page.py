@@ -9,13 +9,14 @@ from hashlib import sha256
 from html import escape
 from pathlib import Path
 from string import Template
-from typing import Any
 
 import msgspec
 
 from allocator.decision.decider import Decider, Reading
+from allocator.decision.pool_status import Status
 from allocator.formats.wording import count_of, number
-from allocator.reporting.figures import Figures, Status, pool_figures
+from allocator.reporting.figures import Figures, pool_figures
+from allocator.reporting.summary import Summary
 from allocator.requests.dead_letters import DeadLetter
 
 CHARTED_POINTS = 250_000  # in all pools; more would chart more contracts, and slow every replay that has so many
@@ -46,7 +47,7 @@ class Report:
             if len(examples := self._examples.setdefault(letter.reason, [])) < _EXAMPLES:
                 examples.append((letter.source.rpartition("/")[2], letter.detail[:_LONGEST_TEXT]))
 
-    def page(self, summary: Mapping[str, Any]) -> bytes:
+    def page(self, summary: Summary) -> bytes:
         data = {
             "dead_letters_by_reason": summary["dead_letters_by_reason"],
             "warnings": summary["warnings"][:_WARNINGS],
@@ -54,11 +55,11 @@ class Report:
         return _page(summary, data | {"examples": self._examples, "pool_count": len(self._pools)}, self._pools)
 
 
-def _trouble(status: Status) -> int:
+def _trouble(status: Status | Figures) -> int:
     return status["floors_missed"] + status["caps_broken"]
 
 
-def _page(summary: Mapping[str, Any], data: Mapping[str, Any], pools: Sequence[Figures]) -> bytes:
+def _page(summary: Summary, data: Mapping[str, object], pools: Sequence[Figures]) -> bytes:
     troubled_first = sorted(pools, key=_trouble, reverse=True)
     kept, headline = _verdict(pools)
     folder = Path(__file__).with_name("static")
@@ -88,7 +89,7 @@ def _verdict(pools: Sequence[Figures]) -> tuple[bool, str]:
     return False, f"{floors}. {caps}."
 
 
-def _outcome(summary: Mapping[str, Any], pools: Sequence[Figures]) -> str:
+def _outcome(summary: Summary, pools: Sequence[Figures]) -> str:
     outcome = count_of(summary["requests"], "request")
     if len(pools) > 1:  # revenues of different pools need not be in one currency
         troubled = sum(_trouble(pool) > 0 for pool in pools)
@@ -102,7 +103,7 @@ def _outcome(summary: Mapping[str, Any], pools: Sequence[Figures]) -> str:
     return outcome
 
 
-def _embedded(data: Mapping[str, Any], pools: list[Figures]) -> str:
+def _embedded(data: Mapping[str, object], pools: list[Figures]) -> str:
     """JSON that cannot end its element, or else that deflated in Base64, without the last rows if it must be."""
     while True:
         text = msgspec.json.encode({**data, "pools": pools})

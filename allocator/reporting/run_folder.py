@@ -62,7 +62,7 @@ class RunFolder:
             statuses = {name: self._finish_pool(index, name, shards, report, bound) for index, name in enumerate(pools)}
             self._write(ASSIGNMENTS, chain.from_iterable(shards.entries(entries.ASSIGNMENTS, name) for name in pools))
             reasons, warnings = self._write_dead_letters(shards, report)
-        summary = {
+        summary: Summary = {
             "format": FORMAT,
             "requests": sum(status["requests"] for status in statuses.values()),
             "dead_letters": reasons.total(),

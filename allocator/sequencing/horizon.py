@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from allocator.contracts.terms import caps_over, floors_over
+from allocator.contracts.terms import TermsArray, caps_over, floors_over
 from allocator.kernels.compilation import Flags, Floats, Longs
 from allocator.sequencing.steps import Notice, Review, Step
 from allocator.state.packing import Parts
@@ -36,7 +36,7 @@ class Horizon(Protocol):
     def amended(self) -> None:
         """Take note that the terms have changed."""
 
-    def before(self, position: int, time: int, terms: np.ndarray) -> list[Step]:
+    def before(self, position: int, time: int, terms: TermsArray) -> list[Step]:
         """What falls due in an open horizon before the next request, which comes at `time`."""
 
     def advance(self, position: int, times: Longs) -> tuple[Floats, Floats]:
@@ -48,7 +48,7 @@ class Horizon(Protocol):
     def foresee(self, position: int, ahead: int, time: int) -> tuple[float, float]:
         """What `advance` will give one request of that calm, after `ahead` others."""
 
-    def outlook(self, terms: np.ndarray) -> Outlook: ...
+    def outlook(self, terms: TermsArray) -> Outlook: ...
 
     def state(self) -> Parts: ...
 
@@ -73,7 +73,7 @@ class CountedHorizon:
     def amended(self) -> None:
         """Nothing here follows from the terms."""
 
-    def before(self, position: int, time: int, terms: np.ndarray) -> list[Step]:
+    def before(self, position: int, time: int, terms: TermsArray) -> list[Step]:
         if position == self._requests:
             warning = (
                 f"More requests came than the {position:,} of the horizon. Caps are kept, and unmet floors come first. "
@@ -96,7 +96,7 @@ class CountedHorizon:
         clock = float(position + ahead)
         return max(self._requests - clock, 0.0), clock
 
-    def outlook(self, terms: np.ndarray) -> Outlook:
+    def outlook(self, terms: TermsArray) -> Outlook:
         requests = self._requests
         return Outlook(
             requests, floors_over(terms, requests) / requests, caps_over(terms, requests) / requests, ~terms["paused"]

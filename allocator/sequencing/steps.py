@@ -38,10 +38,10 @@ class NewDay(msgspec.Struct, frozen=True, tag=True):
 class Forecast(msgspec.Struct, frozen=True, tag=True):
     """The ledger's `doubt` and `after_today`, and `after` for the resources that end before the horizon does."""
 
-    doubt: float
+    forecast_error: float = msgspec.field(name="doubt")  # Stored state keeps the first names of two fields.
     after_today: float
     ending: Indices
-    after: Floats
+    requests_after_end: Floats = msgspec.field(name="after")
 
 
 class Review(msgspec.Struct, frozen=True, tag=True):

@@ -8,7 +8,7 @@ import numpy as np
 
 from allocator.contracts.local_time import DAY, HOUR, period_at, utc_offset
 from allocator.contracts.pool import Pool, span_of
-from allocator.contracts.terms import caps_over, floors_over
+from allocator.contracts.terms import TermsArray, caps_over, floors_over
 from allocator.forecast.traffic import Curve, Given, Traffic
 from allocator.kernels.compilation import Floats, Longs
 from allocator.sequencing.horizon import REVIEWS, Outlook
@@ -67,7 +67,7 @@ class TimedHorizon:
     def amended(self) -> None:
         self._at.leg_limit = 0
 
-    def before(self, position: int, time: int, terms: np.ndarray) -> list[Step]:
+    def before(self, position: int, time: int, terms: TermsArray) -> list[Step]:
         at = self._at
         if at.leg_seen < at.leg_limit and time < at.leg_closes:
             return []
@@ -99,7 +99,7 @@ class TimedHorizon:
     def foresee(self, position: int, ahead: int, time: int) -> tuple[float, float]:
         return self._left(ahead, time), float(time)
 
-    def outlook(self, terms: np.ndarray) -> Outlook:
+    def outlook(self, terms: TermsArray) -> Outlook:
         """Each resource's contract is spread over the requests of its own dates."""
         at, curve = self._at, self._curve()
         opens, closes = self._hours(at.opens), self._hours(at.closes)
@@ -151,7 +151,7 @@ class TimedHorizon:
         at.seen = at.leg_limit = 0
         return Open(name, float(at.opens), float(at.closes))
 
-    def _forecast(self, time: int, terms: np.ndarray) -> Forecast:
+    def _forecast(self, time: int, terms: TermsArray) -> Forecast:
         at, traffic = self._at, self._traffic
         traffic.move_to(self._hours(time))
         curve, closes = self._curve(), self._hours(at.closes)

@@ -1,5 +1,6 @@
 """Values to bytes and back: MessagePack, with each array as its raw little-endian buffer. Never a pickle."""
 
+from collections.abc import Mapping
 from functools import cache
 from typing import Annotated, Any, get_args
 
@@ -66,12 +67,16 @@ def within(prefix: str, parts: Parts) -> Parts:
     return {name[len(prefix) + 1 :]: part for name, part in parts.items() if name.startswith(f"{prefix}/")}
 
 
-def record_parts(records: np.ndarray) -> Parts:
-    """A part for each field, so that a later release can add fields and a journal sees few changes."""
-    return {name: records[name].tobytes() for name in records.dtype.names or ()}
+def column_parts(array: np.ndarray, stored_names: Mapping[str, str]) -> Parts:
+    """Return a part for each field of a structured array, under its name in `stored_names` if it has one there.
+
+    Storing by field lets a later release add fields, and leaves most parts unchanged between two saves.
+    """
+    return {stored_names.get(name, name): array[name].tobytes() for name in array.dtype.names or ()}
 
 
-def load_records(records: np.ndarray, parts: Parts) -> None:
-    """Fill records from `record_parts`. A field that was not stored keeps its value."""
+def load_columns(array: np.ndarray, parts: Parts, stored_names: Mapping[str, str]) -> None:
+    """Fill a structured array from what `column_parts` returned. A field that was not stored keeps its value."""
+    fields = {stored_names.get(name, name): name for name in array.dtype.names or ()}
     for name, part in parts.items():
-        records[name] = np.frombuffer(part, records.dtype[name]).reshape(len(records))
+        array[fields[name]] = np.frombuffer(part, array.dtype[fields[name]]).reshape(len(array))

@@ -53,7 +53,7 @@ def by_day(market: Market, zone: ZoneInfo) -> None:
         judged = [day for day in days if day["period"] in bounds]
         floors = sum(bool(resource["floor"]) for day in judged for resource in day["resources"].values())
         met = 1 - sum(day["floors_missed"] for day in judged) / max(floors, 1)
-        earned = ratio(sum(day["revenue"] for day in judged), sum(bounds[day["period"]] for day in judged))
+        earned = ratio(sum(day["revenue"] for day in judged), sum(bounds[day["period"] or ""] for day in judged))
         broken = sum(day["caps_broken"] for day in days)
         row(name, f"{len(judged)} of {len(days)}", f"{floors:,}", f"{met:.2%}", f"{earned:.4f}", broken)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Mapping
 from typing import Any
 
 from rich.text import Text
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _print_pool(name: str, race: dict[str, Any], *, reasons: bool) -> None:
+def _print_pool(name: str, race: Mapping[str, Any], *, reasons: bool) -> None:
     console, statuses = terminal.output(), list(race["policies"].values())
     console.print(Text.assemble((printable(name), "bold"), f": {count_of(statuses[0]['requests'], 'request')}"))
     print_policies(statuses)

@@ -8,7 +8,7 @@ from itertools import islice
 from rich.table import Table
 from rich.text import Text
 
-from allocator.analysis.checking.declared import Findings
+from allocator.analysis.checking.declared import Findings, PoolFindings
 from allocator.contracts.pool import Pool
 from allocator.errors import printable
 from allocator.formats.wording import count_of, number
@@ -34,7 +34,7 @@ def print_findings(found: Findings, pools: Mapping[str, Pool], wanted: Collectio
         terminal.warning(warning)
 
 
-def _declared(pool: Pool, own: Findings) -> Iterator[Text | Table | str]:
+def _declared(pool: Pool, own: PoolFindings) -> Iterator[Text | Table | str]:
     horizon = f"each {pool.period}" if pool.period else f"until {pool.end}" if pool.end else None
     horizon = horizon or (count_of(pool.requests, "request") if pool.requests else "as many requests as its log has")
     yield Text.assemble((printable(pool.name), "bold"), f": {count_of(len(pool.resources), 'resource')}, {horizon}")
@@ -47,7 +47,7 @@ def _declared(pool: Pool, own: Findings) -> Iterator[Text | Table | str]:
         yield Text("The floors cannot all be met.", "bold red")
 
 
-def _checked(pool: Pool, own: Findings, wanted: Collection[str]) -> Iterator[Text | Table | str]:
+def _checked(pool: Pool, own: PoolFindings, wanted: Collection[str]) -> Iterator[Text | Table | str]:
     extent = count_of(own["requests"], "request")
     if own["horizon"] != own["requests"]:
         extent += f", taken as a sample of {own['horizon']:,}"
@@ -65,7 +65,7 @@ def _checked(pool: Pool, own: Findings, wanted: Collection[str]) -> Iterator[Tex
         yield Text(printable(f"With --policy staged: {promise['summary'] if promise['holds'] else brief}"), "dim")
 
 
-def _promised(pool: Pool, own: Findings) -> Iterator[Text | str]:
+def _promised(pool: Pool, own: PoolFindings) -> Iterator[Text | str]:
     if own["headroom"] is None:
         yield Text("There is no floor that must be met, and the caps can be kept.", "bold green")
     else:
@@ -75,16 +75,17 @@ def _promised(pool: Pool, own: Findings) -> Iterator[Text | str]:
         if any(each["floor"] and each["floor"] == each["cap"] for each in own["resources"].values()):
             room, where = "A floor equals its cap, so they cannot all rise", ""
         yield Text.assemble((verdict, "bold green"), f"\n{room}{where} (margin ξ* = {own['margin']:.3g}).")
-    yield f"With hindsight, {'the cost' if own['bound'] < 0 else 'revenue'} would be {number(abs(own['bound']))}."
+    bound = own["bound"] or 0
+    yield f"With hindsight, {'the cost' if bound < 0 else 'revenue'} would be {number(abs(bound))}."
 
 
-def _broken(pool: Pool, own: Findings) -> Iterator[Text | Table | str]:
+def _broken(pool: Pool, own: PoolFindings) -> Iterator[Text | Table | str]:
     lacking = f"{number(own['lacking'])} {'is' if own['lacking'] == 1 else 'are'} lacking"
     unassigned = f"the caps have no room for {number(own['unassigned'])} of the requests"
     problems = " and ".join([lacking] * bool(own["lacking"]) + [unassigned] * bool(own["unassigned"]))
     verdict = "The floors cannot all be met" if own["lacking"] else "Not every request can be assigned"
     if pool.period:
-        failing = [period["period"] for period in own["periods"] if not period["feasible"]]
+        failing = [period["period"] or "" for period in own["periods"] if not period["feasible"]]
         dates = ", ".join(failing[:_DATES_NAMED]) + ", …" * (len(failing) > _DATES_NAMED)
         yield Text.assemble((f"{verdict} in {count_of(len(failing), pool.period)}", "bold red"), f": {dates}")
         yield f"In {'the first' if own['margin'] is None else 'the worst'}, {own['period']}, {problems}."
@@ -93,17 +94,18 @@ def _broken(pool: Pool, own: Findings) -> Iterator[Text | Table | str]:
         yield Text.assemble((f"{verdict}: {problems}", "bold red"), f"{margin}.")
 
     requests = _requests_shown(own)
-    keys = ["amount"] + ["mended_at"] * any(member["mended_at"] is not None for member in own["conflict"])
-    table = new_table("in conflict", "limit", *("now", "would mend it alone")[: len(keys)], left=(0, 1))
+    mendable = any(member["mended_at"] is not None for member in own["conflict"])
+    table = new_table("in conflict", "limit", *("now", "would mend it alone")[: 1 + mendable], left=(0, 1))
     for member in own["conflict"][:MOST_ROWS]:
-        levels = (_level(pool, member["resource"], member["limit"], member[key], requests) for key in keys)
+        amounts = (member["amount"], member["mended_at"])[: 1 + mendable]
+        levels = (_level(pool, member["resource"], member["limit"], amount, requests) for amount in amounts)
         table.add_row(Text(printable(member["resource"] or "(the pool)")), member["limit"], *levels)
     yield ""
     yield from _with_the_rest(table, len(own["conflict"]))
     yield ""
     changes = [
         f"{printable(name)} from {' to '.join(_level(pool, name, 'floor', level, requests) for level in levels)}"
-        for name, *levels in (change.values() for change in own["mend"][:MOST_ROWS])
+        for name, levels in ((each["resource"], (each["floor"], each["mended_at"])) for each in own["mend"][:MOST_ROWS])
     ]
     if len(own["mend"]) > MOST_ROWS:
         changes.append(f"{count_of(len(own['mend']) - MOST_ROWS, 'other')} that --json lists")
@@ -117,7 +119,7 @@ def _broken(pool: Pool, own: Findings) -> Iterator[Text | Table | str]:
         yield f"Or lower every floor by {-own['headroom'] + 5e-5 - 1e-9:.2%}."  # rounded up
 
 
-def _priced(pool: Pool, own: Findings, wanted: Collection[str]) -> Iterator[Text | Table | str]:
+def _priced(pool: Pool, own: PoolFindings, wanted: Collection[str]) -> Iterator[Text | Table | str]:
     resources, requests = own["resources"], _requests_shown(own)
     names = list(resources)
     if wanted or len(names) > MOST_ROWS:
@@ -144,7 +146,7 @@ def _with_the_rest(table: Table, rows: int) -> Iterator[Table | str]:
         yield f"… and {rows - MOST_ROWS:,} more, which --json lists."
 
 
-def _requests_shown(own: Findings) -> float:
+def _requests_shown(own: PoolFindings) -> float:
     """In the horizon whose floors and caps are shown."""
     if "periods" not in own:
         return own["horizon"]

@@ -6,7 +6,7 @@ import argparse
 import signal
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from allocator.errors import InputError, shown, suggestion
 from pipelines.cli import arguments, terminal
@@ -14,6 +14,7 @@ from pipelines.cli.status_table import print_run
 
 if TYPE_CHECKING:
     from allocator.formats.logs import Progress
+    from allocator.reporting.summary import Summary
     from pipelines.embedded.replay_config import ReplayConfig
 
     Engine = Callable[[ReplayConfig, Progress], None]
@@ -68,7 +69,7 @@ def choose_engine(name: str, beam_flags: list[str], own_flags: list[str]) -> Eng
     return partial(replay_on_beam, options=beam_options(beam_flags, own_flags))
 
 
-def replay(job: ReplayConfig, engine: Engine, size: int) -> dict[str, Any]:
+def replay(job: ReplayConfig, engine: Engine, size: int) -> Summary:
     from pipelines.embedded.replay_config import prepared
 
     with terminal.progress("Counting requests", size) as advance:

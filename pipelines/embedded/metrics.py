@@ -84,8 +84,8 @@ class Metrics:
                 family := GaugeMetricFamily(f"allocator_resource_{key}", meaning, labels=["pool", "resource"])
             )
             for pool, name, entry in shown:
-                if entry[key] is not None:
-                    family.add_metric([pool, name], float(entry[key]))
+                if isinstance(value := entry.get(key), int | float):
+                    family.add_metric([pool, name], float(value))
         self._standings = standings
 
     def collect(self) -> list[Metric]:

@@ -13,7 +13,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from allocator.contracts.pool import Pool
 from allocator.decision.decider import Decider
-from allocator.decision.pool_status import Status, pool_status
+from allocator.decision.pool_status import pool_status
 from allocator.engine import Prices
 from pipelines.embedded.metrics import MOST_RESOURCES
 from pipelines.kafka.stream_config import StreamConfig
@@ -63,9 +63,9 @@ class DecideAndReport(Decide):
                 yield beam.TaggedOutput(STANDINGS, (pool.encode(), msgspec.json.encode(_standing(ordered.decider))))
 
 
-def _standing(decider: Decider) -> Status:
+def _standing(decider: Decider) -> dict[str, object]:
     """A pool's part of `summary.json`, cut to fit in a message: no past periods, and resources at risk first."""
     status = pool_status(decider)
     status.pop("periods", None)
     shown = nsmallest(MOST_RESOURCES, status["resources"].items(), key=lambda resource: not resource[1]["at_risk"])
-    return status | {"pool": decider.pool.name, "resources": dict(shown)}
+    return {**status, "pool": decider.pool.name, "resources": dict(shown)}

@@ -1,7 +1,7 @@
 """What the contracts say by themselves, with no log. Nothing here loads the compiler."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from allocator.contracts.pool import Pool, pool_table
 from allocator.contracts.resource import amount_and_share
@@ -10,21 +10,99 @@ from allocator.formats.wording import number
 
 FORMAT = 1  # of what `check --json` prints
 
-Findings = dict[str, Any]  # in the shape of `check --json`
+
+class ConflictMember(TypedDict):
+    """One limit of a conflict, with the level at which it alone would end the conflict if there is one."""
+
+    resource: str | None  # It is None for the pool's `must_assign`.
+    limit: str
+    amount: float | None
+    mended_at: float | None
+
+
+class FloorChange(TypedDict):
+    """One floor to lower, as part of the least change that makes the contracts feasible."""
+
+    resource: str
+    floor: float | None
+    mended_at: float | None
+
+
+class Infeasibility(TypedDict):
+    """Why a horizon's contracts cannot all be kept. Where they can, the amounts are 0 and the lists are empty."""
+
+    lacking: float  # The floors must fall by this much in all.
+    unassigned: float  # The caps leave no option for this many requests of a `must_assign` pool.
+    conflict: list[ConflictMember]
+    mend: list[FloorChange]
+
+
+class ResourceFindings(TypedDict):
+    """One resource's limits, its use and shadow price in hindsight, and how high its floor could be."""
+
+    floor: float | None
+    cap: float | None
+    used: float | None
+    price: float | None
+    highest_floor: float | None
+    highest_share: NotRequired[float | None]
+
+
+class PeriodFindings(TypedDict):
+    period: str | None
+    requests: int
+    feasible: bool
+    bound: float | None
+
+
+class GuaranteeFindings(TypedDict):
+    holds: bool | None
+    summary: str
+
+
+class PoolFindings(TypedDict):
+    """A pool's entry in `check --json`. It has `contracts` if the pool had no requests, and else the keys after it."""
+
+    feasible: bool | None
+    requests: int
+    notes: list[str]
+    contracts: NotRequired[dict[str, Any]]  # This is the pool's table, as in `pools.toml`.
+    horizon: NotRequired[int]
+    margin: NotRequired[float | None]
+    headroom: NotRequired[float | None]
+    bound: NotRequired[float | None]
+    lacking: NotRequired[float]
+    unassigned: NotRequired[float]
+    conflict: NotRequired[list[ConflictMember]]
+    mend: NotRequired[list[FloorChange]]
+    guarantee: NotRequired[dict[str, GuaranteeFindings]]
+    resources: NotRequired[dict[str, ResourceFindings]]
+    period: NotRequired[str | None]
+    periods: NotRequired[list[PeriodFindings]]
+
+
+class Findings(TypedDict):
+    """What `check --json` prints."""
+
+    format: int
+    feasible: bool | None
+    dead_letters: int
+    warnings: list[str]
+    pools: dict[str, PoolFindings]
 
 
 def check_declared(pools: Mapping[str, Pool]) -> Findings:
     return findings({name: unchecked(pool) for name, pool in pools.items()}, 0, [])
 
 
-def findings(pools: dict[str, Findings], dead_letters: int, warnings: list[str]) -> Findings:
+def findings(pools: dict[str, PoolFindings], dead_letters: int, warnings: list[str]) -> Findings:
     """`feasible` is False if any pool is not, and else None if any is not known."""
     verdicts = {pool["feasible"] for pool in pools.values()}
     feasible = False if False in verdicts else None if None in verdicts else True
     return {"format": FORMAT, "feasible": feasible, "dead_letters": dead_letters, "warnings": warnings, "pools": pools}
 
 
-def unchecked(pool: Pool) -> Findings:
+def unchecked(pool: Pool) -> PoolFindings:
     """A pool of which no request is known. Its floors may still be beyond any requests."""
     notes = [note for name in pool.resources if (note := _beyond_reach(pool, name))]
     return {"feasible": False if notes else None, "requests": 0, "notes": notes, "contracts": pool_table(pool)}

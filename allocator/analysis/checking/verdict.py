@@ -10,12 +10,20 @@ from dataclasses import replace
 import numpy as np
 
 from allocator.analysis.checking import conflict, room
-from allocator.analysis.checking.declared import Findings, unchecked
+from allocator.analysis.checking.declared import (
+    ConflictMember,
+    FloorChange,
+    Infeasibility,
+    PeriodFindings,
+    PoolFindings,
+    ResourceFindings,
+    unchecked,
+)
 from allocator.analysis.checking.evidence import Evidence
 from allocator.analysis.checking.limits import CAP, FLOOR, TIMING, Limit, Limits, conflict_weights
 from allocator.analysis.guarantee import guarantee_over
 from allocator.contracts.resource import Resource
-from allocator.contracts.terms import grown
+from allocator.contracts.terms import zero_padded
 from allocator.kernels.compilation import Floats
 from allocator.lp import Solution, solve
 
@@ -25,7 +33,7 @@ SECONDS_FOR_HIGHEST_FLOORS, LEAST_HIGHEST_FLOORS = 10.0, 5  # each is a program 
 DIGITS = 7  # that the solver's answers can be trusted to
 
 
-def check_pool(evidence: Evidence, wanted: Collection[str] = ()) -> Findings:
+def check_pool(evidence: Evidence, wanted: Collection[str] = ()) -> PoolFindings:
     """`wanted` names the resources whose highest floors to work out; by default, the dearest that time allows."""
     if not evidence.requests:
         found = unchecked(evidence.pool)
@@ -43,7 +51,7 @@ class _Check:
         self.names = self.horizons[-1].horizon.names
         self.notes = list(evidence.notes)
 
-    def findings(self, wanted: Collection[str]) -> Findings:
+    def findings(self, wanted: Collection[str]) -> PoolFindings:
         failing = [limits for limits, each in zip(self.horizons, self.solutions, strict=True) if not each.feasible]
         judged = failing or self.horizons
         margin, headroom, place = math.nan, math.nan, 0
@@ -53,9 +61,9 @@ class _Check:
         tightest = judged[place]
         if not failing:  # rounding must not contradict the verdict
             margin, headroom = max(margin, 0.0), max(headroom, 0.0)
-        trouble = self._trouble(tightest) if failing else {"lacking": 0, "unassigned": 0, "conflict": [], "mend": []}
+        trouble = self._trouble(tightest) if failing else Infeasibility(lacking=0, unassigned=0, conflict=[], mend=[])
         promises = guarantee_over(self.pool, self.evidence.log, tightest.slack).promises if not failing else {}
-        found = {
+        found: PoolFindings = {
             "feasible": not failing,
             "requests": self.evidence.requests,
             "horizon": round(self.evidence.requests * self.weight),
@@ -82,14 +90,16 @@ class _Check:
     def _by_largest_use(self, limits: Limits) -> tuple[Floats, Floats]:
         """The paper's ξ: each floor rises by that share of the requests, at the resource's largest use."""
         floor = limits.program.floor
-        declared = grown(np.array([self._terms(name).max_use or 0.0 for name in limits.horizon.names]), len(floor))
+        declared = zero_padded(
+            np.array([self._terms(name).max_use or 0.0 for name in limits.horizon.names]), len(floor)
+        )
         unit = np.where(declared > 0, declared, limits.largest_use)
         return floor, np.where(floor > 0, unit * max(limits.horizon.requests, 1), 0.0)
 
     def _bound(self, limits: Limits, solution: Solution) -> float:
         return (solution.bound + limits.horizon.adjusted_revenue) * self.weight
 
-    def _period(self, limits: Limits, solution: Solution) -> Findings:
+    def _period(self, limits: Limits, solution: Solution) -> PeriodFindings:
         bound = _rounded(self._bound(limits, solution), 10)
         horizon = limits.horizon
         return {"period": horizon.period, "requests": horizon.requests, "feasible": solution.feasible, "bound": bound}
@@ -97,10 +107,10 @@ class _Check:
     def _amount(self, limits: Limits, column: int, level: float) -> float:
         return (level + float(limits.horizon.adjusted[column])) * self.weight
 
-    def _trouble(self, limits: Limits) -> Findings:
+    def _trouble(self, limits: Limits) -> Infeasibility:
         members, floor = conflict.small_conflict(limits), limits.program.floor
         short, unassigned = conflict.least_shortfalls(limits)
-        mend = [
+        mend: list[FloorChange] = [
             {
                 "resource": self.names[column],
                 "floor": _rounded(self._amount(limits, column, floor[column]), 11),
@@ -109,16 +119,17 @@ class _Check:
             for column in np.flatnonzero(short).tolist()
         ]
         others = replace(limits.keeping(members), must_assign=False)
+        conflicting = [self._member(limits, limit, members) for limit in members]
+        if self.pool.must_assign and conflict_weights(others) is None:
+            conflicting.append({"resource": None, "limit": "must_assign", "amount": None, "mended_at": None})
         return {
-            "lacking": _rounded(float(short.sum()) * self.weight),
-            "unassigned": _rounded(unassigned * self.weight),
-            "conflict": [self._member(limits, limit, members) for limit in members]
-            + [{"resource": None, "limit": "must_assign", "amount": None, "mended_at": None}]
-            * (self.pool.must_assign and conflict_weights(others) is None),
+            "lacking": _rounded(float(short.sum()) * self.weight) or 0,
+            "unassigned": _rounded(unassigned * self.weight) or 0,
+            "conflict": conflicting,
             "mend": mend,
         }
 
-    def _member(self, limits: Limits, limit: Limit, members: list[Limit]) -> Findings:
+    def _member(self, limits: Limits, limit: Limit, members: list[Limit]) -> ConflictMember:
         (column, kind), name = limit, self.names[limit.column]
         terms = self._terms(name)
         if kind == TIMING or (kind == CAP and _stops_at_its_floor(terms)):
@@ -134,11 +145,11 @@ class _Check:
             "mended_at": None if mending is None else _safely(self._amount(limits, column, mending), kind),
         }
 
-    def _resources(self, shown: Limits, wanted: Collection[str], trouble: Findings) -> Findings:
+    def _resources(self, shown: Limits, wanted: Collection[str], trouble: Infeasibility) -> dict[str, ResourceFindings]:
         """Floors, caps and uses are those of one horizon. Prices are means over all that can be met."""
         count, solution = len(shown.horizon.names), self.solutions[self.horizons.index(shown)]
         prices = [
-            grown(each.prices[: len(limits.horizon.names)], len(self.names))[:count]
+            zero_padded(each.prices[: len(limits.horizon.names)], len(self.names))[:count]
             for limits, each in zip(self.horizons, self.solutions, strict=True)
             if each.feasible and limits.horizon.requests
         ]
@@ -153,7 +164,7 @@ class _Check:
             (solution.used[:count] + adjusted) * self.weight if solution.feasible else unknown,
             price,
         )
-        resources = {
+        resources: dict[str, ResourceFindings] = {
             name: {
                 "floor": _rounded(floor, 11) or None,
                 "cap": None if _stops_at_its_floor(self._terms(name)) else _rounded(cap, 11),
@@ -171,7 +182,7 @@ class _Check:
             alone = all(change["resource"] in named for change in trouble["mend"])
             chosen = [column for column in chosen if alone and self.names[column] in named]
         for column in chosen if wanted else self._while_there_is_time(chosen):
-            resources[self.names[column]] |= self._highest_floor(column, shown)
+            self._add_highest_floor(resources[self.names[column]], column, shown)
         return resources
 
     def _while_there_is_time(self, columns: list[int]) -> Iterator[int]:
@@ -185,21 +196,20 @@ class _Check:
                 return
             yield column
 
-    def _highest_floor(self, column: int, shown: Limits) -> Findings:
+    def _add_highest_floor(self, found: ResourceFindings, column: int, shown: Limits) -> None:
         terms = self._terms(self.names[column])
         if _stops_at_its_floor(terms):  # its pace would move with its floor
-            return {}
+            return
         horizons = [each for each in self.horizons if column < len(each.horizon.names)]
         if terms.start or terms.end:
             horizons = [each for each in horizons if each.horizon.program.floor[column] > 0] or [shown]
         share = isinstance(terms.floor, str)
         if (highest := room.highest_floor(horizons, column, share=share)) is None:
-            return {}
+            return
         amount = highest * (shown.horizon.requests if share else 1) * self.weight
-        return {
-            "highest_floor": _safely(amount, FLOOR),
-            **({"highest_share": _safely(highest, FLOOR)} if share else {}),
-        }
+        found["highest_floor"] = _safely(amount, FLOOR)
+        if share:
+            found["highest_share"] = _safely(highest, FLOOR)
 
 
 def _stops_at_its_floor(terms: Resource) -> bool:

@@ -6,10 +6,11 @@ import numpy as np
 
 from allocator.contracts.terms import caps_over, floors_over
 from allocator.kernels.compilation import Floats, unsigned
+from allocator.kernels.structured_arrays import field_names
+from allocator.policies.adaptive.fields import STORED_NAMES, AdaptiveOverall, AdaptiveResource, AdaptiveView
 from allocator.policies.adaptive.response import MOST_COUPLED, estimate_response
 from allocator.policies.adaptive.steering import OUTLIER, steer
 from allocator.policies.interface import Policy
-from allocator.policies.view import View
 from allocator.requests.options import Options, uses_of
 from allocator.sequencing.stages import Sample, Stage
 from allocator.state.packing import require
@@ -31,87 +32,41 @@ CLEAR_SHARE = 0.1  # a resource that ends so far from its floor and cap is repor
 
 
 class Adaptive(Policy):
-    resource_fields = (
-        # Read for every use, so they stand together.
-        "price",  # `base`, less what an urgent floor adds
-        "offered_at",  # the last request to offer the resource, and the most that it would use
-        "offer",
-        "unit",  # a typical offer
-        "best_yield",  # the most revenue that an option has offered for each unit
-        "moved_at",
-        "tolerance",  # the squared error of the model at which the price moves at once; at 0 it must
-        "rate",
-        "offered",  # sums since the last move
-        "offered_squares",
-        "taken",
-        "taken_squares",
-        # The model: at `base` the use per request is `rate`, and it falls by `root_slope`² for each unit of price.
-        "base",
-        "root_slope",
-        "response",
-        "level",  # the rate at which the slope was last taken
-        "lead",  # a fading sum of the model's errors
-        "leap",  # a gain that fades after the aim has leapt
-        "low",  # the rates aimed between
-        "high",
-        # Measured over `seen` requests, or the latest of them.
-        "seen",
-        "moves",
-        "mean",
-        "mean_square",
-        "variance",
-        "supply_mean",
-        "supply_square",
-        "supply",
-        "supply_variance",
-        "typical_price",
-        "typical_rate",
-    )
-    # `age` counts the requests of every horizon, and `inherited` what a warm start counts for.
-    overall_fields = (
-        "age",
-        "inherited",
-        "coupled",
-        "revenue_sum",
-        "revenue_count",
-        "has_floors",
-        "doublings",
-        "usual_charge",
-        "moves",
-        "unrest",  # the recent mean of every resource's `lead` squared, in variances: about 1 in steady traffic
-    )
+    resource_fields = field_names(AdaptiveResource)
+    overall_fields = field_names(AdaptiveOverall)
+    stored_names = STORED_NAMES
 
     def table(self) -> Floats:
         return np.zeros(self._coupled**2)
 
-    def start(self, view: View) -> tuple[str, ...]:
+    def start(self, view: AdaptiveView) -> tuple[str, ...]:
         """A new period forgets the last one's closing moves."""
-        view.overall["coupled"] = self._coupled
-        view.overall["doublings"] = (len(view.accounts) // 64).bit_length()
-        view.overall["has_floors"] = any(resource.floor for resource in self.pool.resources.values())
+        view.overall[0].coupled = self._coupled
+        view.overall[0].doublings = (len(view.accounts) // 64).bit_length()
+        view.overall[0].has_floors = any(resource.floor for resource in self.pool.resources.values())
         own = view.resources
-        own["base"] = own["price"] = np.where(own["seen"] > 0, own["typical_price"], own["base"])
-        own["rate"] = own["level"] = own["typical_rate"]
-        own["lead"] = own["leap"] = own["tolerance"] = 0
-        own["moved_at"] = view.overall["age"]
+        own["base_price"] = own["price"] = np.where(own["seen"] > 0, own["typical_price"], own["base_price"])
+        own["rate"] = own["slope_rate"] = own["typical_rate"]
+        own["error_sum"] = own["jump_gain"] = own["tolerance"] = 0
+        own["moved_at"] = view.overall[0].age
         own["offer"] = own["offered"] = own["offered_squares"] = own["taken"] = own["taken_squares"] = 0
         return ()
 
-    def check_state(self, view: View) -> None:
-        require(view.overall["coupled"][0] == self._coupled and len(view.table) == self._coupled**2, "couplings")
+    def check_state(self, view: AdaptiveView) -> None:
+        require(view.overall[0].coupled == self._coupled and len(view.table) == self._coupled**2, "couplings")
 
-    def warm_start(self, view: View, prices: Floats) -> None:
-        view.resources["base"] = view.resources["price"] = np.nan_to_num(prices)
-        view.overall["inherited"] = WARM_START_SHARE * (self.pool.requests or SMALLEST_SAMPLE)
+    def warm_start(self, view: AdaptiveView, prices: Floats) -> None:
+        view.resources["base_price"] = view.resources["price"] = np.nan_to_num(prices)
+        view.overall[0].inherited = WARM_START_SHARE * (self.pool.requests or SMALLEST_SAMPLE)
 
-    def prices(self, view: View) -> Floats:
+    def prices(self, view: AdaptiveView) -> Floats:
         totals = view.totals[0]
-        if totals["seen"] == 0 or totals["left"] > 1 + LAST_SHARE * totals["seen"]:
+        if totals.seen == 0 or totals.left > 1 + LAST_SHARE * totals.seen:
             return view.resources["price"].copy()
         accounts, price = view.accounts, view.resources["typical_price"]
         leeway = CLEAR_SHARE * accounts["used"] + 3 * view.resources["unit"]
-        over_floor = accounts["used"] - leeway > floors_over(accounts, totals["seen"])
-        under_cap = accounts["used"] + leeway < caps_over(accounts, totals["seen"])
+        over_floor = accounts["used"] - leeway > floors_over(accounts, totals.seen)
+        under_cap = accounts["used"] + leeway < caps_over(accounts, totals.seen)
         limited = np.isfinite(accounts["daily_cap"]) | accounts["paced"]
         return np.where(np.where(price < 0, over_floor, under_cap & ~limited), 0.0, price)
 
@@ -138,27 +93,27 @@ class Adaptive(Policy):
         with np.errstate(all="ignore"):  # numbers that overflow must not stop a stream
             return estimate_response(sample, self._coupled)
 
-    def adopt(self, view: View, index: int, estimate: dict[str, Floats]) -> tuple[str, ...]:
+    def adopt(self, view: AdaptiveView, index: int, estimate: dict[str, Floats]) -> tuple[str, ...]:
         """The LP's prices replace steering's as far as its sample covers what steering has seen."""
         own, overall = view.resources, view.overall[0]
-        covered = min(1.25 * estimate["requests"][0] / max(overall["age"] + overall["inherited"], 1), 1.0)
+        covered = min(1.25 * estimate["requests"][0] / max(overall.age + overall.inherited, 1), 1.0)
         known = np.flatnonzero(np.isfinite(estimate["price"] + estimate["rate"]))
-        rate, level = estimate["rate"][known], own["level"][known]
+        rate, level = estimate["rate"][known], own["slope_rate"][known]
         # A price for a rate far from the present aim, as after an amendment, says little about this one.
         alike = np.minimum(2 * np.minimum(rate, level) / np.maximum(np.maximum(rate, level), 1e-300), 1)
         weight = covered * covered * np.where(level > 0, alike * alike, 1)
-        own["base"][known] += weight * (estimate["price"][known] - own["base"][known])
+        own["base_price"][known] += weight * (estimate["price"][known] - own["base_price"][known])
         own["rate"][known] += weight * (rate - own["rate"][known])
-        own["lead"][known] *= 1 - weight
+        own["error_sum"][known] *= 1 - weight
         own["tolerance"][known] = 0
         if not self._scant:
             own["response"][: len(estimate["response"])] = estimate["response"]
-        overall["usual_charge"] = estimate["usual_charge"][0]
+        overall.usual_charge = estimate["usual_charge"][0]
         view.table[:] = estimate["coupling"]
         return ()
 
     @staticmethod
-    def begin(view: View, options: Options, request: int) -> float:
+    def begin(view: AdaptiveView, options: Options, request: int) -> float:
         totals, overall = view.totals[0], view.overall[0]
         first, last = options.first_option[request], options.first_option[request + 1]
         age, span, revenues = overall.age, min(totals.seen, totals.left), 0.0
@@ -189,7 +144,7 @@ class Adaptive(Policy):
         return 0.0
 
     @staticmethod
-    def learn(view: View, options: Options, request: int, option: int) -> None:
+    def learn(view: AdaptiveView, options: Options, request: int, option: int) -> None:
         if option >= 0:
             for use in uses_of(options, option):
                 own = view.resources[unsigned(options.resource[use])]

@@ -5,11 +5,11 @@ price += (use − aim) × (1 / requests seen + 1 / requests left) / H.
 """
 
 import math
-from typing import Any
 
 from allocator.kernels.compilation import inlined
+from allocator.policies.adaptive.fields import AdaptiveOverall, AdaptiveResource, AdaptiveView
 from allocator.policies.adaptive.targets import aim, passed
-from allocator.policies.view import View
+from allocator.policies.view import Account, Totals
 
 # Gains of the estimate. Higher follows a change sooner, and jitters more.
 LEARNING = 0.7  # over the requests seen
@@ -44,7 +44,7 @@ HOPE = 1.5
 
 
 @inlined
-def steer(view: View, resource: int, offer: float) -> None:
+def steer(view: AdaptiveView, resource: int, offer: float) -> None:
     """Take in what happened since the resource's last move. `offer` is what the present request would use."""
     own, account, totals, overall = view.resources[resource], view.accounts[resource], view.totals[0], view.overall[0]
     requests, own.moved_at = overall.age - own.moved_at, overall.age
@@ -54,93 +54,113 @@ def steer(view: View, resource: int, offer: float) -> None:
     first = own.unit == 0
     own.moves += 1
     own.unit += (offer if first else min(offer, OUTLIER * own.unit) - own.unit) / min(own.moves, UNIT_MEMORY)
-    horizon = max(totals.seen + totals.left - account.after, 1.0)
+    horizon = max(totals.seen + totals.left - account.requests_after_end, 1.0)
     floor, cap = account.floor + account.floor_share * horizon, account.cap + account.cap_share * horizon
     overall.has_floors = max(overall.has_floors, floor > 0)
     _measure(own, requests, horizon)
-    volume = max(floor if floor > 0 else min(cap, own.supply * horizon), own.mean * horizon, own.unit)
+    volume = max(floor if floor > 0 else min(cap, own.supply * horizon), own.use_mean * horizon, own.unit)
     uses, usual = volume / own.unit, volume / horizon
     if first:
-        own.base = own.base or overall.usual_charge / own.unit
-        own.rate = cap / horizon if own.base > 0 and cap < math.inf else usual
+        own.base_price = own.base_price or overall.usual_charge / own.unit
+        own.rate = cap / horizon if own.base_price > 0 and cap < math.inf else usual
 
     ample = uses / (uses + AMPLE)
-    left, seen = max(totals.left - account.after, 1.0), own.seen + overall.inherited + 1
+    left, seen = max(totals.left - account.requests_after_end, 1.0), own.seen + overall.inherited + 1
     overall.moves = min(overall.moves + 1, UNREST_MEMORY * len(view.accounts))
     _track(own, overall, requests, seen - requests / 2, left + requests / 2, usual, uses, ample)
     urgency = aim(own, account, totals, overall, ample)
 
     scale = overall.revenue_sum / overall.revenue_count if overall.revenue_sum else 1.0
-    level = max(min(max(own.rate, own.low), own.high, own.supply), LEAST_LEVEL * usual)
-    before = own.level or level
+    level = max(min(max(own.rate, own.min_rate), own.max_rate, own.supply), LEAST_LEVEL * usual)
+    before = own.slope_rate or level
     slope = (own.response or own.unit / (FIRST_RESPONSE * scale)) * math.sqrt(level * before)
     softness = SOFTNESS * math.sqrt(own.variance * (1 / seen + 1 / left)) / slope
     base = _fitting_price(own, account, totals, overall, slope, softness, scale / own.unit)
     if not (math.isfinite(base) and 0 < slope < math.inf):  # amounts near the limits of a float
-        own.base = own.price = own.rate = own.level = own.lead = own.leap = 0.0
+        own.base_price = own.price = own.rate = own.slope_rate = own.error_sum = own.jump_gain = 0.0
         return
 
-    own.leap += LEAP_GAIN * max((level - before) * (level - before) / own.variance - 1 / seen - 1 / left, 0.0)
-    own.level, own.root_slope = level, math.sqrt(slope)
+    own.jump_gain += LEAP_GAIN * max((level - before) * (level - before) / own.variance - 1 / seen - 1 / left, 0.0)
+    own.slope_rate, own.root_slope = level, math.sqrt(slope)
     own.tolerance = TOLERANCE * (own.variance * min(totals.seen, left) + own.unit * own.unit * LEAST_SPREAD)
-    _move(view, resource, base - own.base)
-    own.base, own.price = base, max(base - URGENT_PRICE * scale / own.unit * urgency, -account.penalty)
+    _move(view, resource, base - own.base_price)
+    own.base_price, own.price = base, max(base - URGENT_PRICE * scale / own.unit * urgency, -account.penalty)
 
 
 @inlined
 def _fitting_price(
-    own: Any, account: Any, totals: Any, overall: Any, slope: float, softness: float, worth: float
+    own: AdaptiveResource,
+    account: Account,
+    totals: Totals,
+    overall: AdaptiveOverall,
+    slope: float,
+    softness: float,
+    worth: float,
 ) -> float:
     """The price at which the model puts the rate between the aims. `worth` is the mean revenue for each unit."""
-    price = _above_zero(own.base + (own.rate - own.high) / slope, softness) if own.high < own.supply else 0.0
-    if own.low > 0:
-        price -= _above_zero((own.low - own.rate) / slope - own.base, softness)
-    unsettled = totals.doubt * (1 - max(*passed(account, totals)))
+    price = (
+        _above_zero(own.base_price + (own.rate - own.max_rate) / slope, softness) if own.max_rate < own.supply else 0.0
+    )
+    if own.min_rate > 0:
+        price -= _above_zero((own.min_rate - own.rate) / slope - own.base_price, softness)
+    unsettled = totals.forecast_error * (1 - max(*passed(account, totals)))
     if unsettled > 0 and account.floor > 0:
-        hopeful = own.base + (own.rate - own.low / (1 + HOPE * unsettled)) / slope
+        hopeful = own.base_price + (own.rate - own.min_rate / (1 + HOPE * unsettled)) / slope
         price = max(price, min(hopeful, -DOUBTFUL_LIMIT * worth))
     # No later request is likely to pay more than the best so far, unless the cap has yet to allow for one use.
     # Waiting is safe only where the requests left are sure to come.
-    can_wait = 0 < own.high * own.seen < own.unit and totals.seen < totals.left and not totals.timed
+    can_wait = 0 < own.max_rate * own.seen < own.unit and totals.seen < totals.left and not totals.timed
     if not (totals.must_assign or can_wait):
         price = min(price, BEST_SHARE * own.best_yield)
     return max(min(price, PRICE_LIMIT * worth), -PRICE_LIMIT * worth, -account.penalty)
 
 
 @inlined
-def _measure(own: Any, requests: float, horizon: float) -> None:
+def _measure(own: AdaptiveResource, requests: float, horizon: float) -> None:
     """Means and variances per request. Each counts one more typical offer than it saw, so none is ever 0."""
     own.seen += requests
     span = min(own.seen, max(horizon, FEWEST_OFFERS * own.unit / max(own.supply, 1e-300))) + 1
     unseen = own.unit / span
     weight = requests / (span - 1) if requests < span - 1 else 1.0 * (requests > 0)
     each = weight / max(requests, 1.0)
-    own.mean += each * own.taken - weight * own.mean
+    own.use_mean += each * own.taken - weight * own.use_mean
     own.mean_square += each * own.taken_squares - weight * own.mean_square
     own.supply_mean += each * own.offered - weight * own.supply_mean
     own.supply_square += each * own.offered_squares - weight * own.supply_square
-    own.variance = max(own.mean_square - own.mean * own.mean, 0.0) + unseen * own.unit
+    own.variance = max(own.mean_square - own.use_mean * own.use_mean, 0.0) + unseen * own.unit
     own.supply_variance = max(own.supply_square - own.supply_mean * own.supply_mean, 0.0) + unseen * own.unit
     own.supply = own.supply_mean + (own.unit - own.supply_mean) / span
-    own.typical_price += weight * (own.base - own.typical_price)
+    own.typical_price += weight * (own.base_price - own.typical_price)
     own.typical_rate += weight * (max(own.rate, 0.0) - own.typical_rate)
 
 
 @inlined
 def _track(
-    own: Any, overall: Any, requests: float, seen: float, left: float, usual: float, uses: float, ample: float
+    own: AdaptiveResource,
+    overall: AdaptiveOverall,
+    requests: float,
+    seen: float,
+    left: float,
+    usual: float,
+    uses: float,
+    ample: float,
 ) -> None:
     one_use = own.unit / usual  # in requests
-    restless = min(max((overall.unrest - UNREST[0]) * (1 / (UNREST[1] - UNREST[0])), 0.0), 1.0)
+    restless = min(max((overall.volatility - UNREST[0]) * (1 / (UNREST[1] - UNREST[0])), 0.0), 1.0)
     closing = CLOSING + _between(AMPLE_CLOSING, restless) * ample
     gain = LEARNING / (seen + one_use) + closing / (left + one_use) + 1 / (MEMORY * one_use)
     error, fading = own.taken - requests * own.rate, 4 * gain
-    own.lead = (own.lead + error) / (1 + fading * requests)
-    variances = 2 * fading * own.lead * own.lead / own.variance
-    overall.unrest += ((variances if variances < OUTLIER else OUTLIER) - overall.unrest) / overall.moves  # never NaN
+    own.error_sum = (own.error_sum + error) / (1 + fading * requests)
+    variances = 2 * fading * own.error_sum * own.error_sum / own.variance
+    overall.volatility += (
+        (variances if variances < OUTLIER else OUTLIER) - overall.volatility
+    ) / overall.moves  # never NaN
     drift = max(variances - _between(DRIFT_VARIANCES, restless), 0.0) * _between(DRIFT_GAIN, restless)
     gain *= 1 + min(drift * uses / (uses + AMPLE / 10), MOST_DRIFT_GAIN)
-    gain, own.leap = gain + own.leap / (1 + own.leap * requests / 2), own.leap / (1 + own.leap * requests)
+    gain, own.jump_gain = (
+        gain + own.jump_gain / (1 + own.jump_gain * requests / 2),
+        own.jump_gain / (1 + own.jump_gain * requests),
+    )
     own.rate = min(max(own.rate + gain * error / (1 + gain * requests / 2), 0.0), own.supply)
     own.offered = own.offered_squares = own.taken = own.taken_squares = 0.0
 
@@ -159,7 +179,7 @@ def _above_zero(value: float, softness: float) -> float:
 
 
 @inlined
-def _move(view: View, resource: int, change: float) -> None:
+def _move(view: AdaptiveView, resource: int, change: float) -> None:
     """What a change of one price does to every rate."""
     own, coupled = view.resources[resource], int(view.overall[0].coupled)
     own.rate -= own.root_slope * own.root_slope * change

@@ -1,10 +1,11 @@
 """The rates of use that a resource's contract still allows, and how urgent its floor has become."""
 
 import math
-from typing import Any
 
 from allocator.contracts.local_time import DAY
 from allocator.kernels.compilation import inlined
+from allocator.policies.adaptive.fields import AdaptiveOverall, AdaptiveResource
+from allocator.policies.view import Account, Totals
 
 # A floor is aimed at with a reserve. Each part costs revenue only where the floor has a price.
 RESERVE_DEVIATIONS = 3.0  # of the use still to come
@@ -30,31 +31,33 @@ MOST_URGENT = 2.5  # that ratio's limit, at which floors outweigh any revenue
 
 
 @inlined
-def aim(own: Any, account: Any, totals: Any, overall: Any, ample: float) -> float:
-    """Set `own.low` and `own.high`, and return the urgency. `ample` is near 1 where a reserve is cheap."""
-    left, horizon = max(totals.left - account.after, 1.0), totals.seen + max(totals.left, 1.0)
+def aim(own: AdaptiveResource, account: Account, totals: Totals, overall: AdaptiveOverall, ample: float) -> float:
+    """Set `own.min_rate` and `own.max_rate`, and return the urgency. `ample` is near 1 where a reserve is cheap."""
+    left, horizon = max(totals.left - account.requests_after_end, 1.0), totals.seen + max(totals.left, 1.0)
     floor, cap = account.floor + account.floor_share * horizon, account.cap + account.cap_share * horizon
     if account.paced and cap == math.inf:
         cap = floor + own.unit
-    own.low, own.high = 0.0, max(cap - account.used, 0.0) / left
+    own.min_rate, own.max_rate = 0.0, max(cap - account.used, 0.0) / left
 
     on_the_clock, by_count = passed(account, totals)
     need, urgency = _aim_at_floor(own, account, totals, overall, ample, max(on_the_clock, by_count))
     if account.paced:  # delivery follows the clock, whatever the forecast
-        own.high = max(own.high, own.supply * (on_the_clock - account.used / max(cap, own.unit)) / PACING_LAG)
+        own.max_rate = max(own.max_rate, own.supply * (on_the_clock - account.used / max(cap, own.unit)) / PACING_LAG)
         if need > 0:
-            own.low = max(own.low, own.supply * (on_the_clock - account.used / max(floor, own.unit)) / (2 * PACING_LAG))
+            own.min_rate = max(
+                own.min_rate, own.supply * (on_the_clock - account.used / max(floor, own.unit)) / (2 * PACING_LAG)
+            )
     if totals.timed and account.daily_cap < math.inf:
         later_days = (min(account.closes, totals.closes) - totals.clock - 1) // DAY
         owed_today = need - DAILY_MARGIN * account.daily_cap * later_days
         urgency = max(urgency, _aim_today(own, account, totals, overall, owed_today))
-    own.low = min(own.low, own.supply)  # an aim far out of reach would only wind the price up
-    own.high = max(own.high, own.low)
+    own.min_rate = min(own.min_rate, own.supply)  # an aim far out of reach would only wind the price up
+    own.max_rate = max(own.max_rate, own.min_rate)
     return urgency
 
 
 @inlined
-def passed(account: Any, totals: Any) -> tuple[float, float]:
+def passed(account: Account, totals: Totals) -> tuple[float, float]:
     """The share of the resource's dates that is over by the clock, and by the count, for times as coarse as a date."""
     opens, closes = max(account.opens, totals.opens), min(account.closes, totals.closes)
     by_count = totals.seen / (totals.seen + totals.left + 1) if closes - opens == totals.closes - totals.opens else 0.0
@@ -62,12 +65,14 @@ def passed(account: Any, totals: Any) -> tuple[float, float]:
 
 
 @inlined
-def _aim_at_floor(own: Any, account: Any, totals: Any, overall: Any, ample: float, gone: float) -> tuple[float, float]:
-    """Set `own.low`, and return what the floor still needs and its urgency. `gone` is the share of its time."""
-    left, horizon = max(totals.left - account.after, 1.0), totals.seen + max(totals.left, 1.0)
+def _aim_at_floor(
+    own: AdaptiveResource, account: Account, totals: Totals, overall: AdaptiveOverall, ample: float, gone: float
+) -> tuple[float, float]:
+    """Set `own.min_rate`, and return what the floor still needs and its urgency. `gone` is the share of its time."""
+    left, horizon = max(totals.left - account.requests_after_end, 1.0), totals.seen + max(totals.left, 1.0)
     # A floor that is behind is endangered by fewer requests than expected, and a share that is ahead by more.
     behind = account.floor + account.floor_share * totals.seen - account.used
-    caution = 1 + FORECAST_DEVIATIONS * totals.doubt * (gone * gone * gone * gone)
+    caution = 1 + FORECAST_DEVIATIONS * totals.forecast_error * (gone * gone * gone * gone)
     time = left / caution if behind > 0 else left * caution + FORECAST_DEVIATIONS * totals.timed
     need = account.floor + account.floor_share * (totals.seen + time) - account.used
     if need <= 0:
@@ -75,32 +80,34 @@ def _aim_at_floor(own: Any, account: Any, totals: Any, overall: Any, ample: floa
 
     headroom = max(own.supply - need / time, 0.02 * own.supply)
     spare = ample * (headroom / own.supply) * (headroom / own.supply)
-    blocked = BLOCKED * own.mean / own.unit * headroom / own.supply
+    blocked = BLOCKED * own.use_mean / own.unit * headroom / own.supply
     due = max(time - (blocked + (EARLY + SPARE_EARLY * spare) * math.sqrt(horizon)), time / 8)
     chance = RESERVE_DEVIATIONS * math.sqrt(own.variance * time)
     reserve = min(chance, RESERVE_DEPTH * ample * own.variance / (2 * headroom))
     reserve += DRIFT_ALLOWANCE * ample * need
-    reserve += min(FORECAST_DEVIATIONS * totals.doubt * abs(behind), FORECAST_HEADROOM * headroom * time)
-    own.low = min((need + reserve) / due, max(own.high, need / due), need / time + RESERVE_HEADROOM * headroom)
+    reserve += min(FORECAST_DEVIATIONS * totals.forecast_error * abs(behind), FORECAST_HEADROOM * headroom * time)
+    own.min_rate = min((need + reserve) / due, max(own.max_rate, need / due), need / time + RESERVE_HEADROOM * headroom)
 
-    hope = 1 + FIRST_HOPE * totals.doubt * (1 - gone) * (1 - gone) * (behind > 0 and account.penalty == math.inf)
+    hope = 1 + FIRST_HOPE * totals.forecast_error * (1 - gone) * (1 - gone) * (
+        behind > 0 and account.penalty == math.inf
+    )
     missing = need / max(account.floor + account.floor_share * horizon, need)  # ranks floors that are out of reach
     return need, _urgency(own, overall, need, (due if spare > TO_SPARE else time) * hope) * (1 + missing)
 
 
 @inlined
-def _aim_today(own: Any, account: Any, totals: Any, overall: Any, owed: float) -> float:
+def _aim_today(own: AdaptiveResource, account: Account, totals: Totals, overall: AdaptiveOverall, owed: float) -> float:
     """Narrow the aims to a daily cap. `owed` is the part of the need that later days have no room for."""
-    today = max(totals.left - max(totals.after_today, account.after), 1.0)
-    hurried = today / (1 + FORECAST_DEVIATIONS * min(totals.doubt + 0.1, 1.0))
+    today = max(totals.left - max(totals.after_today, account.requests_after_end), 1.0)
+    hurried = today / (1 + FORECAST_DEVIATIONS * min(totals.forecast_error + 0.1, 1.0))
     room = max(account.daily_cap - account.used_today, 0.0)
     owed = min(owed, room)
-    own.low, own.high = max(min(own.low, room / hurried), owed / hurried), min(own.high, room / today)
+    own.min_rate, own.max_rate = max(min(own.min_rate, room / hurried), owed / hurried), min(own.max_rate, room / today)
     return _urgency(own, overall, owed, hurried) if owed > 0 else 0.0
 
 
 @inlined
-def _urgency(own: Any, overall: Any, need: float, requests: float) -> float:
+def _urgency(own: AdaptiveResource, overall: AdaptiveOverall, need: float, requests: float) -> float:
     """The log odds are those of a Poisson count, scaled to the supply's own variance."""
     slack = max(math.sqrt(own.supply * max(requests - 1, 0.0)) - math.sqrt(need), 0.0)
     odds = 2 * slack * slack * own.supply / own.supply_variance

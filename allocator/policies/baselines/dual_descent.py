@@ -1,14 +1,34 @@
 """The baseline with one price per resource and no estimates."""
 
 import math
-from typing import Any
 
-from allocator.kernels.compilation import kernel
+from allocator.kernels.compilation import kernel, unsigned
+from allocator.kernels.structured_arrays import field_names
 from allocator.policies.interface import Policy
-from allocator.policies.view import View
+from allocator.policies.view import Account, View
 from allocator.requests.options import Options, uses_of
 
 STEP = 1.0  # larger reaches the right prices sooner, and then jitters more around them
+
+
+class DescentResource:
+    """The policy's state for one resource."""
+
+    price: float
+    unit: float  # This is the largest use that was declared or offered.
+    moved_at: float  # The price was last updated when this many requests had been seen.
+    unpaid: float  # This much has been used since then.
+
+
+class DescentOverall:
+    """The policy's state for the whole pool."""
+
+    step: float  # This is STEP, unless a benchmark tunes it.
+    revenue_sum: float  # The sum and count of all options' absolute revenues give the scale of prices.
+    revenue_count: float
+
+
+DescentView = View[DescentResource, DescentOverall]
 
 
 class DualDescent(Policy):
@@ -19,16 +39,16 @@ class DualDescent(Policy):
     A price that requests pass by takes its steps when it is next needed.
     """
 
-    resource_fields = ("price", "unit", "moved_at", "unpaid")
-    overall_fields = ("step", "revenue_sum", "revenue_count")
+    resource_fields = field_names(DescentResource)
+    overall_fields = field_names(DescentOverall)
 
-    def start(self, view: View) -> tuple[str, ...]:
-        view.overall["step"] = STEP
+    def start(self, view: DescentView) -> tuple[str, ...]:
+        view.overall[0].step = STEP
         view.resources["moved_at"] = view.resources["unpaid"] = 0
         return ()
 
     @staticmethod
-    def begin(view: View, options: Options, request: int) -> float:
+    def begin(view: DescentView, options: Options, request: int) -> float:
         totals, overall = view.totals[0], view.overall[0]
         first, last = options.first_option[request], options.first_option[request + 1]
         for option in range(first, last):
@@ -37,7 +57,10 @@ class DualDescent(Policy):
         horizon = max(totals.seen + totals.left, 1.0)
         step = overall.step * overall.revenue_sum / max(overall.revenue_count, 1.0) / math.sqrt(horizon)
         for use in range(options.first_use[first], options.first_use[last]):
-            account, own = view.accounts[options.resource[use]], view.resources[options.resource[use]]
+            account, own = (
+                view.accounts[unsigned(options.resource[use])],
+                view.resources[unsigned(options.resource[use])],
+            )
             own.unit = max(own.unit, account.max_use, options.amount[use])
             if own.moved_at < totals.seen:
                 _descend(own, account, totals.seen - own.moved_at, horizon, step / own.unit**2)
@@ -45,14 +68,14 @@ class DualDescent(Policy):
         return 0.0
 
     @staticmethod
-    def learn(view: View, options: Options, request: int, option: int) -> None:
+    def learn(view: DescentView, options: Options, request: int, option: int) -> None:
         if option >= 0:
             for use in uses_of(options, option):
-                view.resources[options.resource[use]].unpaid += options.amount[use]
+                view.resources[unsigned(options.resource[use])].unpaid += options.amount[use]
 
 
 @kernel
-def _descend(own: Any, account: Any, requests: float, horizon: float, step: float) -> None:
+def _descend(own: DescentResource, account: Account, requests: float, horizon: float, step: float) -> None:
     at_cap = own.price + step * (own.unpaid - requests * (account.cap / horizon + account.cap_share))
     at_floor = own.price + step * (own.unpaid - requests * (account.floor / horizon + account.floor_share))
     own.price = at_cap if at_cap > 0 else max(min(at_floor, 0.0), -account.penalty)

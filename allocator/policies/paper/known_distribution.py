@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from allocator.contracts.pool import Pool
-from allocator.kernels.compilation import Floats, kernel
+from allocator.kernels.compilation import Floats, kernel, unsigned
+from allocator.kernels.structured_arrays import field_names
 from allocator.lp import Solution
 from allocator.policies.paper.base import KNOWLEDGE, Knowledge
 from allocator.policies.paper.known_parameters import KnownParameters
@@ -19,6 +20,26 @@ TIE = 1e-9  # scores this close, as a share of the largest term in them, may swa
 URGENT = 1e9  # past the horizon, a use toward an unmet floor outweighs this many of the largest revenue
 
 
+class LotteryResource:
+    """The policy's state for one resource."""
+
+    price: float  # This is the resource's dual price in E(τ).
+
+
+class LotteryOverall:
+    """The parameters of the random draw, and its result for the current request."""
+
+    epsilon: float
+    max_revenue: float
+    seed: float
+    types_at: float  # The codes of the tied request types begin at this index of the table.
+    types: float  # This many request types are tied.
+    drawn: float  # This option was drawn for the current request, or -1 if none was.
+
+
+LotteryView = View[LotteryResource, LotteryOverall]
+
+
 class KnownDistribution(KnownParameters):
     """Solve E(τ) once, then give a request of type j its option i with probability (1 − ε) x_ij.
 
@@ -26,7 +47,8 @@ class KnownDistribution(KnownParameters):
     serve a request of a type that the distribution lacks. The drawn option scores 1, and the others -1.
     """
 
-    overall_fields = ("epsilon", "max_revenue", "seed", "types_at", "types", "drawn")
+    resource_fields = field_names(LotteryResource)
+    overall_fields = field_names(LotteryOverall)
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
@@ -40,23 +62,23 @@ class KnownDistribution(KnownParameters):
         solution = expected.nearest_feasible(lift_of(self.pool.policy, known.epsilon))
         return np.concatenate([known.numbers(), solution.prices, *_tied_types(expected.options, solution)])
 
-    def start(self, view: View) -> Iterator[str]:
-        known, overall, end = Knowledge.of(view.table), view.overall, KNOWLEDGE + len(view.resources)
+    def start(self, view: LotteryView) -> Iterator[str]:
+        known, overall, end = Knowledge.of(view.table), view.overall[0], KNOWLEDGE + len(view.resources)
         view.resources["price"] = view.table[KNOWLEDGE:end]
-        overall["epsilon"], overall["max_revenue"] = known.epsilon, known.sizes.max_revenue
-        overall["types"], overall["types_at"] = view.table[end], end + 1
-        overall["seed"] = np.random.PCG64(self.pool.seed).random_raw() >> 11
+        overall.epsilon, overall.max_revenue = known.epsilon, known.sizes.max_revenue
+        overall.types, overall.types_at = view.table[end], end + 1
+        overall.seed = np.random.PCG64(self.pool.seed).random_raw() >> 11
         return self.on_knowledge(known)
 
-    def check_state(self, view: View) -> None:
+    def check_state(self, view: LotteryView) -> None:
         overall, at = view.overall[0], KNOWLEDGE + len(self.pool.resources) + 1
         types = view.table[at - 1]
-        require(overall["types_at"] == at and 0 <= overall["types"] == types <= (len(view.table) - at) // 2, "table")
+        require(overall.types_at == at and 0 <= overall.types == types <= (len(view.table) - at) // 2, "table")
         begins = view.table[at + int(types) : at + 2 * int(types)]
         require(((begins >= 0) & (begins <= len(view.table))).all(), "table")
 
     @staticmethod
-    def begin(view: View, options: Options, request: int) -> float:
+    def begin(view: LotteryView, options: Options, request: int) -> float:
         totals, overall, table = view.totals[0], view.overall[0], view.table
         first, last = options.first_option[request], options.first_option[request + 1]
         overall.drawn = -1
@@ -80,19 +102,19 @@ class KnownDistribution(KnownParameters):
         for option in range(first, last):
             worth = options.revenue[option]
             for use in uses_of(options, option):
-                worth -= view.resources[options.resource[use]].price * options.amount[use]
+                worth -= view.resources[unsigned(options.resource[use])].price * options.amount[use]
             if worth > best:
                 overall.drawn, best = option, worth
         return 0.0
 
     @staticmethod
-    def score(view: View, options: Options, option: int) -> float:
+    def score(view: LotteryView, options: Options, option: int) -> float:
         totals, overall = view.totals[0], view.overall[0]
         if totals.left > 0:
             return 1.0 if option == overall.drawn else -1.0
         worth = options.revenue[option]
         for use in uses_of(options, option):
-            account = view.accounts[options.resource[use]]
+            account = view.accounts[unsigned(options.resource[use])]
             floor = account.floor + account.floor_share * totals.assured
             if account.used < floor:
                 worth += URGENT * (overall.max_revenue or 1.0) * options.amount[use] / floor

@@ -9,10 +9,9 @@ from allocator.contracts.pool import Pool
 from allocator.kernels.compilation import Floats
 from allocator.policies.paper.base import KNOWLEDGE, Knowledge
 from allocator.policies.paper.known_parameters import KnownParameters
-from allocator.policies.paper.potentials import Potentials
+from allocator.policies.paper.potentials import Potentials, PotentialsView
 from allocator.policies.paper.sizes import declared_sizes
 from allocator.policies.paper.theorems import least_epsilon
-from allocator.policies.view import View
 
 
 class KnownOptimum(KnownParameters, Potentials):
@@ -33,12 +32,12 @@ class KnownOptimum(KnownParameters, Potentials):
         epsilon = pool.epsilon or least_epsilon(pool.policy, sizes, pool.optimum)
         return Knowledge(epsilon, pool.optimum or 0.0, pool.margin or math.nan, True, sizes).numbers()
 
-    def start(self, view: View) -> Iterator[str]:
-        known, max_use, overall = Knowledge.of(view.table), view.table[KNOWLEDGE:], view.overall
+    def start(self, view: PotentialsView) -> Iterator[str]:
+        known, max_use, overall = Knowledge.of(view.table), view.table[KNOWLEDGE:], view.overall[0]
         view.resources["unit"][: len(max_use)] = max_use
-        overall["horizon"], overall["serving"], overall["max_revenue"] = self.horizon, 1, known.sizes.max_revenue
-        overall["use_step"] = overall["revenue_step"] = -math.log1p(-known.epsilon)
-        overall["target"] = (1 - 2 * known.epsilon) * known.optimum / self.horizon
+        overall.horizon, overall.serving, overall.max_revenue = self.horizon, 1, known.sizes.max_revenue
+        overall.use_step = overall.revenue_step = -math.log1p(-known.epsilon)
+        overall.target = (1 - 2 * known.epsilon) * known.optimum / self.horizon
         if not self.pool.optimum:
             yield f"`optimum` is not set: using {known.optimum:.9g}, worked out from the distribution."
         yield from self.on_knowledge(known)

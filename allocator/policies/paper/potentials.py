@@ -1,17 +1,46 @@
 """The decision rule of Algorithms A, A1 and A2: take the option that leaves the sum of the potentials least."""
 
 import math
-from typing import Any, ClassVar
 
 import numpy as np
 
-from allocator.kernels.compilation import Floats, kernel
+from allocator.kernels.compilation import Floats, kernel, unsigned
+from allocator.kernels.structured_arrays import field_names
 from allocator.policies.interface import Policy
-from allocator.policies.view import View
+from allocator.policies.view import Account, Totals, View
 from allocator.requests.options import Options, uses_of
 
 ORDINARY = 300.0  # a score whose logarithm lies beyond ± this is squeezed, in order, to fit a float
 URGENT = 1e9  # times w̄: the weight of an unmet floor past the horizon, and the most that a price shows
+
+
+class PotentialsResource:
+    """One resource's potentials. They are e^level × `cap_part` and e^level × `floor_part`, relative to c2 ψ."""
+
+    unit: float  # This is ā, the largest use that was declared or offered.
+    used_before: float  # This much was used before the current stage.
+    weighed_at: float  # The three fields below were last computed for this request, counted from 1.
+    level: float
+    cap_part: float
+    floor_part: float
+
+
+class PotentialsOverall:
+    """The parameters of the current stage. The docstring of Potentials gives the formulas in which they appear."""
+
+    horizon: float  # This is T.
+    serving: float  # This is 0 during the warm-up, and 1 after it.
+    slack: float  # This is ε_x, the share by which a stage may overrun an even pace.
+    lift: float  # This is β, by which the floors are raised.
+    use_step: float
+    revenue_step: float
+    target: float  # The stage aims at this revenue per request.
+    max_revenue: float  # This is w̄, the largest revenue that was declared or offered.
+    seen_before: float  # This many requests came before the current stage.
+    earned_before: float  # They earned this much.
+
+
+PotentialsView = View[PotentialsResource, PotentialsOverall]
 
 
 class Potentials(Policy):
@@ -27,27 +56,30 @@ class Potentials(Policy):
     A score is how far the option lowers the sum below a rejection's, divided by c2 ψ to be in units of revenue.
     """
 
-    resource_fields = ("unit", "used_before", "weighed_at", "level", "cap_part", "floor_part")
-    overall_fields: ClassVar[tuple[str, ...]] = (
-        *("horizon", "serving", "slack", "lift", "use_step", "revenue_step", "target"),
-        *("max_revenue", "seen_before", "earned_before"),
-    )
+    resource_fields = field_names(PotentialsResource)
+    overall_fields = field_names(PotentialsOverall)
 
     @staticmethod
-    def begin(view: View, options: Options, request: int) -> float:
+    def begin(view: PotentialsView, options: Options, request: int) -> float:
         totals, overall = view.totals[0], view.overall[0]
         first, last = options.first_option[request], options.first_option[request + 1]
         uses = range(options.first_use[first], options.first_use[last])
         for option in range(first, last):
             overall.max_revenue = max(overall.max_revenue, abs(options.revenue[option]))
         for use in uses:
-            account, own = view.accounts[options.resource[use]], view.resources[options.resource[use]]
+            account, own = (
+                view.accounts[unsigned(options.resource[use])],
+                view.resources[unsigned(options.resource[use])],
+            )
             own.unit = max(own.unit, account.max_use, options.amount[use])
         if not overall.serving and totals.left > 0:
             return math.inf
         revenue_log = _revenue_log(totals, overall)
         for use in uses:
-            account, own = view.accounts[options.resource[use]], view.resources[options.resource[use]]
+            account, own = (
+                view.accounts[unsigned(options.resource[use])],
+                view.resources[unsigned(options.resource[use])],
+            )
             if own.weighed_at <= totals.seen:
                 own.weighed_at = totals.seen + 1
                 cap_log, floor_log = _logs(own, account, totals, overall, revenue_log)
@@ -59,33 +91,33 @@ class Potentials(Policy):
         return 0.0
 
     @staticmethod
-    def score(view: View, options: Options, option: int) -> float:
+    def score(view: PotentialsView, options: Options, option: int) -> float:
         overall, revenue = view.overall[0], options.revenue[option]
         uses = uses_of(options, option)
         level = 0.0 if revenue else -math.inf
         for use in uses:
             if options.amount[use]:
-                level = max(level, view.resources[options.resource[use]].level)
+                level = max(level, view.resources[unsigned(options.resource[use])].level)
         gain, step = 0.0, overall.revenue_step / overall.max_revenue
         if revenue:
             gain = -math.expm1(-step * revenue) / step * math.exp(-level)
         for use in uses:
             if options.amount[use]:
-                own = view.resources[options.resource[use]]
+                own = view.resources[unsigned(options.resource[use])]
                 rise = math.expm1(overall.use_step * options.amount[use] / own.unit)
                 gain -= math.exp(own.level - level) * rise * (own.cap_part - own.floor_part / (1 + rise))
         return _scaled(gain, level)
 
-    def prices(self, view: View) -> Floats:
+    def prices(self, view: PotentialsView) -> Floats:
         """What a little more use would take from a score."""
         prices = np.zeros(len(view.resources))
-        if view.overall["serving"][0]:
+        if view.overall[0].serving:
             _fill_prices(view, prices)
         return prices
 
 
 @kernel
-def _revenue_log(totals: Any, overall: Any) -> float:
+def _revenue_log(totals: Totals, overall: PotentialsOverall) -> float:
     """ln(c2 ψ), had this request been rejected."""
     step = overall.revenue_step / (overall.max_revenue or 1.0)
     behind = (totals.seen + 1 - overall.seen_before) * overall.target - (totals.revenue - overall.earned_before)
@@ -93,12 +125,14 @@ def _revenue_log(totals: Any, overall: Any) -> float:
 
 
 @kernel
-def _urgent_log(overall: Any) -> float:
+def _urgent_log(overall: PotentialsOverall) -> float:
     return math.log(URGENT * (overall.max_revenue or 1.0))
 
 
 @kernel
-def _logs(own: Any, account: Any, totals: Any, overall: Any, revenue_log: float) -> tuple[float, float]:
+def _logs(
+    own: PotentialsResource, account: Account, totals: Totals, overall: PotentialsOverall, revenue_log: float
+) -> tuple[float, float]:
     """ln φ and ln ϕ less `revenue_log`, had this request been rejected. With no floor there is no ϕ."""
     horizon, unit = overall.horizon, own.unit or 1.0
     floor, cap = account.floor + account.floor_share * horizon, account.cap + account.cap_share * horizon
@@ -122,7 +156,7 @@ def _scaled(gain: float, level: float) -> float:
 
 
 @kernel
-def _fill_prices(view: View, prices: Floats) -> None:
+def _fill_prices(view: PotentialsView, prices: Floats) -> None:
     totals, overall = view.totals[0], view.overall[0]
     revenue_log, most = _revenue_log(totals, overall), _urgent_log(overall)
     for column in range(len(prices)):

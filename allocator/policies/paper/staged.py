@@ -8,10 +8,11 @@ import numpy as np
 
 from allocator.contracts.pool import Pool
 from allocator.kernels.compilation import Floats
+from allocator.kernels.structured_arrays import field_names
 from allocator.policies.paper.base import Knowledge, PaperPolicy
 from allocator.policies.paper.estimators import feasibility_of
 from allocator.policies.paper.expected import Expected
-from allocator.policies.paper.potentials import Potentials
+from allocator.policies.paper.potentials import Potentials, PotentialsOverall, PotentialsResource
 from allocator.policies.paper.schedule import Schedule
 from allocator.policies.paper.sizes import declared_sizes
 from allocator.policies.paper.theorems import least_epsilon, lift_of
@@ -22,14 +23,24 @@ from allocator.state.packing import require
 MOST_LAG = 2000  # requests; more hides a slower LP, and leans longer on the last stage's revenue
 
 
+class StagedOverall(PotentialsOverall):
+    """The staged policies also keep their place in the schedule, and what the warm-up told them."""
+
+    stage: float  # This is the index of the current stage.
+    gamma: float  # This is γ1.
+    margin: float  # This is ξ*, or its estimate.
+
+
+StagedView = View[PotentialsResource, StagedOverall]
+
+
 class StagedAuto(PaperPolicy, Potentials):
     """After a warm-up, each stage begins its potentials afresh and aims at a deflated estimate Z of W_ε.
 
     Stage 0 is the warm-up, so stage r + 1 here is the paper's stage r. It gives γ1 and Feas_Estimator's ξ̂.
     """
 
-    # Its own come first: Numba warns of a record that begins with the fields of another.
-    overall_fields = ("stage", "gamma", "margin", *Potentials.overall_fields)
+    overall_fields = field_names(StagedOverall)
     estimates_margin = True
 
     @cached_property
@@ -42,16 +53,16 @@ class StagedAuto(PaperPolicy, Potentials):
     def reads_distribution(self) -> bool:
         return False
 
-    def start(self, view: View) -> Iterator[str]:
-        overall = view.overall
-        overall["horizon"], overall["max_revenue"] = self.horizon, self.pool.max_revenue or 0.0
-        overall["use_step"] = overall["revenue_step"] = self.schedule.epsilon  # for scores until the first estimate
+    def start(self, view: StagedView) -> Iterator[str]:
+        overall = view.overall[0]
+        overall.horizon, overall.max_revenue = self.horizon, self.pool.max_revenue or 0.0
+        overall.use_step = overall.revenue_step = self.schedule.epsilon  # for scores until the first estimate
         return self.on_epsilon(self.schedule.epsilon)
 
-    def check_state(self, view: View) -> None:
+    def check_state(self, view: StagedView) -> None:
         overall = view.overall[0]
-        require(all(0 <= overall[name] < 1e150 for name in ("gamma", "max_revenue")), "estimates")
-        require(0 <= overall["stage"] < len(self.schedule.lengths), "stage")
+        require(0 <= overall.gamma < 1e150 and 0 <= overall.max_revenue < 1e150, "estimates")
+        require(0 <= overall.stage < len(self.schedule.lengths), "stage")
 
     def stage(self, index: int, start: int) -> Stage | None:
         """The warm-up's estimate has no lag: there is no revenue yet to stand in for it."""
@@ -72,53 +83,53 @@ class StagedAuto(PaperPolicy, Potentials):
         known = Knowledge(epsilon, optimum, expected.margin, expected.is_bounded, expected.sizes)
         return {name: np.array([value]) for name, value in estimate.items()} | {"knowledge": known.numbers()}
 
-    def end_stage(self, view: View, index: int) -> None:
+    def end_stage(self, view: StagedView, index: int) -> None:
         """Remark 3: until the stage's estimate comes, its revenue stands in for it."""
         overall, totals = view.overall[0], view.totals[0]
-        earned = float(totals["revenue"] - overall["earned_before"])
-        overall["stage"], overall["seen_before"] = index + 1, totals["seen"]
-        overall["earned_before"], view.resources["used_before"] = totals["revenue"], view.accounts["used"]
-        if overall["serving"]:
+        earned = float(totals.revenue - overall.earned_before)
+        overall.stage, overall.seen_before = index + 1, totals.seen
+        overall.earned_before, view.resources["used_before"] = totals.revenue, view.accounts["used"]
+        if overall.serving:
             self._aim(view, earned * self.horizon / self.schedule.lengths[index], self.schedule.lengths[index])
 
-    def adopt(self, view: View, index: int, estimate: dict[str, Floats]) -> list[str]:
+    def adopt(self, view: StagedView, index: int, estimate: dict[str, Floats]) -> list[str]:
         warnings: list[str] = []
         overall, epsilon, lift = view.overall[0], self.schedule.epsilon, float(estimate["lift"][0])
         if index == 0:
             known = Knowledge.of(estimate["knowledge"])
-            overall["serving"], overall["gamma"] = 1, min(known.sizes.gamma(known.optimum, epsilon), 1.0)
+            overall.serving, overall.gamma = 1, min(known.sizes.gamma(known.optimum, epsilon), 1.0)
             warnings += self._take_margin(view, known, float(estimate["cautious_margin"][0]))
         if lift < epsilon:
             warnings.append(
                 f"The paper's guarantee does not hold: a stage's sample cannot meet the floors lifted by "
                 f"ε = {epsilon:g}. Such a stage uses the largest feasible lift."
             )
-        overall["lift"] = max(lift, 0.0)
+        overall.lift = max(lift, 0.0)
         self._aim(view, float(estimate["optimum"][0]), self.schedule.sampled(index))
         return warnings
 
-    def _take_margin(self, view: View, known: Knowledge, cautious: float) -> Iterator[str]:
+    def _take_margin(self, view: StagedView, known: Knowledge, cautious: float) -> Iterator[str]:
         if cautious > known.epsilon:
-            view.overall["margin"] = cautious
+            view.overall[0].margin = cautious
             yield f"Using a margin of {cautious:.3g}, estimated from the warm-up."
         else:
-            view.overall["margin"] = known.margin
+            view.overall[0].margin = known.margin
             yield (
                 f"The paper's guarantee does not hold: the estimated margin, {cautious:.3g}, is not above "
                 f"ε = {known.epsilon:g}. Using the warm-up's own margin, {known.margin:.3g}."
             )
         yield from self.on_guarantee(known)
 
-    def _aim(self, view: View, optimum: float, sampled: int) -> None:
+    def _aim(self, view: StagedView, optimum: float, sampled: int) -> None:
         """Set the present stage's ε_x, Z and ε_y from an estimate of W_ε made on so many requests."""
         overall, schedule = view.overall[0], self.schedule
-        gamma, max_revenue = float(overall["gamma"]), float(overall["max_revenue"]) or 1.0
-        length, room = schedule.lengths[int(overall["stage"])], float(overall["margin"]) - schedule.epsilon
+        gamma, max_revenue = float(overall.gamma), float(overall.max_revenue) or 1.0
+        length, room = schedule.lengths[int(overall.stage)], float(overall.margin) - schedule.epsilon
         deflation = 1 + (2 + (1 / room if room > 0 else 0.0)) * schedule.error(gamma, sampled)
         target = max(optimum / deflation, max_revenue)
         slack, shortfall = schedule.error(gamma, length), schedule.error(max_revenue / target, length)
-        overall["slack"], overall["use_step"] = slack, math.log1p(slack)
-        overall["target"], overall["revenue_step"] = (1 - shortfall) * target / self.horizon, math.log1p(shortfall)
+        overall.slack, overall.use_step = slack, math.log1p(slack)
+        overall.target, overall.revenue_step = (1 - shortfall) * target / self.horizon, math.log1p(shortfall)
 
 
 class Staged(StagedAuto):
@@ -138,15 +149,15 @@ class Staged(StagedAuto):
     def table(self) -> Floats:
         return np.array([self.pool.margin or self.distribution().margin])
 
-    def check_state(self, view: View) -> None:
+    def check_state(self, view: StagedView) -> None:
         super().check_state(view)
         require(len(view.table) == 1 and not np.isnan(view.table[0]), "table")
 
-    def start(self, view: View) -> Iterator[str]:
+    def start(self, view: StagedView) -> Iterator[str]:
         yield from super().start(view)
         if self.reads_distribution:
             yield f"`margin` is not set: using {view.table[0]:.3g}, worked out from the distribution."
 
-    def _take_margin(self, view: View, known: Knowledge, cautious: float) -> Iterator[str]:
-        view.overall["margin"] = margin = float(view.table[0])
+    def _take_margin(self, view: StagedView, known: Knowledge, cautious: float) -> Iterator[str]:
+        view.overall[0].margin = margin = float(view.table[0])
         return self.on_guarantee(known._replace(margin=margin))

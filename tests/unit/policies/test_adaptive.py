@@ -82,7 +82,7 @@ def test_drift_shows_as_unrest_and_steady_traffic_does_not():
         market = GENERATORS[name](20_000, 1)
         engine = Engine.start(market.pool)
         engine.push(next(market.blocks()).take(np.arange(16_000)))
-        return engine.decider.view.overall["unrest"][0]
+        return engine.decider.view.overall["volatility"][0]
 
     assert unrest("carriers") < UNREST[0] < 2 < unrest("carriers-drift")
 
