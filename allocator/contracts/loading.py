@@ -11,7 +11,7 @@ from allocator.contracts.pool import MAX_RESOURCES, Pool, pool_from
 from allocator.contracts.resources_csv import read_resources
 from allocator.contracts.values import ContractError, expected, known_keys
 from allocator.errors import InputError, printable, shown
-from allocator.parsing.encodings import decode_text, other_format
+from allocator.parsing.encodings import decode_text
 
 MAX_FILE_BYTES = 128 << 20  # room for a million resources
 _SLIPS = (  # what a line that is not TOML has in it, and the remedy
@@ -71,13 +71,10 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{printable(str(path))}: cannot read the contracts: {cause}. Check the path.") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path}: larger than {MAX_FILE_BYTES >> 20} MiB. Is this the contracts file?")
-    if advice := other_format(data):
-        raise InputError(f"{path}: this file is {advice}.")
     try:
         return decode_text(data)
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}:{line}: not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8.") from None
+    except UnicodeError as error:
+        raise InputError(f"{path}: {error}.") from None
 
 
 def _pool(name: str, table: object, folder: Path) -> Pool:

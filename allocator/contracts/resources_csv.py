@@ -1,7 +1,5 @@
 """A pool's resources from a CSV file, as a spreadsheet saves it."""
 
-import csv
-import io
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,8 +7,8 @@ from typing import NamedTuple
 from allocator.contracts.pool import MAX_RESOURCES
 from allocator.contracts.resource import RESOURCE_KEYS
 from allocator.errors import InputError, shown, suggestion
-from allocator.parsing.dates import is_ambiguous, iso_text
-from allocator.parsing.headers import MAX_TITLE_LINES, Header, find_header, folded
+from allocator.parsing.csv_rows import Header, find_header, folded, rows_below, split_lines
+from allocator.parsing.dates import AmbiguousDateError, parse_date
 from allocator.parsing.numbers import AmbiguousNumberError, DecimalMark, decimal_mark, plain_number
 
 NAME = "resource"
@@ -28,14 +26,15 @@ class Sheet(NamedTuple):
 
 
 def read_resources(text: str, path: str) -> Sheet:
-    header = find_header(text.split("\n", MAX_TITLE_LINES + 1), _KEYS)
+    lines = split_lines(text)
+    header = find_header(lines, _KEYS)
     if header is None:
         raise InputError(f"{path}: there is no header. Begin the file with a line such as resource,floor,cap.")
-    keys = _keys(header, f"{path}:{header.line + 1}")
-    numbers = (cells[key] for _, cells in _rows(text, header, keys, path) for key in _NUMBERS if key in cells)
+    keys = _keys(header, f"{path}:{header.start + 1}")
+    numbers = (cells[key] for _, cells in _rows(lines, header, keys, path) for key in _NUMBERS if key in cells)
     mark = decimal_mark((number for number in numbers if not number.isdigit()), header.delimiter)
     sheet = Sheet({}, {})
-    for line, cells in _rows(text, header, keys, path):
+    for line, cells in _rows(lines, header, keys, path):
         where = f"{path}:{line}"
         if not (name := cells.pop(NAME, None)):
             raise InputError(f"{where}: the resource has no name. Name it, or remove the row.")
@@ -77,46 +76,43 @@ def _keys(header: Header, where: str) -> list[str | None]:
     return keys
 
 
-def _rows(text: str, header: Header, keys: list[str | None], path: str) -> Iterator[tuple[int, dict[str, str]]]:
-    """The line and the filled cells of each row that has any."""
-    body = "".join(text.split("\n", header.below)[header.below :])
-    reader = csv.reader(io.StringIO(body), delimiter=header.delimiter, skipinitialspace=True, strict=True)
-    line, count = header.below + 1, 0
-    try:
-        for row in reader:
-            cells = {}
-            for place, cell in enumerate(map(str.strip, row)):
-                key = keys[place] if place < len(keys) else ""
-                if cell and key:
-                    cells[key] = cell
-                elif cell and key == "" and place:  # a first column with no name is the rows' numbers
-                    raise InputError(
-                        f"{path}:{line}: {shown(cell)} is in a column with no name. "
-                        f"Name the column, or put quotes around a cell with {shown(header.delimiter)} in it."
-                    )
-            if cells and len(row) == 1 < len(keys):
+def _rows(lines: list[str], header: Header, keys: list[str | None], path: str) -> Iterator[tuple[int, dict[str, str]]]:
+    """Yield the line number and the filled cells of each row that has any."""
+    count = 0
+    for line, row in rows_below(header, lines, path):
+        cells = {}
+        for place, cell in enumerate(row):
+            key = keys[place] if place < len(keys) else ""
+            if cell and key:
+                cells[key] = cell
+            elif cell and key == "" and place:  # A first column with no name holds the rows' numbers.
                 raise InputError(
-                    f"{path}:{line}: {shown(row[0])} is alone in its row. If it is a note, remove it. "
-                    f"If it is a resource, put {shown(header.delimiter)} between its cells or after its name."
+                    f"{path}:{line}: {shown(cell)} is in a column with no name. "
+                    f"Name the column, or put quotes around a cell with {shown(header.delimiter)} in it."
                 )
-            if cells:
-                if (count := count + 1) > MAX_RESOURCES:
-                    raise InputError(f"{path}:{line}: more than {MAX_RESOURCES:,} resources. Split the pool.")
-                yield line, cells
-            line = header.below + 1 + reader.line_num
-    except csv.Error as error:
-        raise InputError(f"{path}:{line}: not valid CSV: {error}. Check the quotes in this row.") from None
+        if cells and len(row) == 1 < len(keys):
+            raise InputError(
+                f"{path}:{line}: {shown(row[0])} is alone in its row. If it is a note, remove it. "
+                f"If it is a resource, put {shown(header.delimiter)} between its cells or after its name."
+            )
+        if cells:
+            if (count := count + 1) > MAX_RESOURCES:
+                raise InputError(f"{path}:{line}: more than {MAX_RESOURCES:,} resources. Split the pool.")
+            yield line, cells
 
 
 def _value(key: str, cell: str, mark: DecimalMark, where: str) -> object:
     """What is not understood stays text, for the resource's own checks to refuse."""
     if key in ("start", "end"):
-        if is_ambiguous(cell):
+        try:
+            return parse_date(cell)
+        except AmbiguousDateError:
             raise InputError(
                 f"{where}: {key}: the day and month of {shown(cell)} could be either way round. "
                 "Write the year first, as in 2026-03-08."
-            )
-        return iso_text(cell)
+            ) from None
+        except ValueError:
+            return cell
     if key not in _NUMBERS:
         return cell
     try:

@@ -1,103 +1,152 @@
-"""Cut a CSV log into chunks of whole requests."""
+"""Cut a CSV log into chunks of whole requests, and note the rows whose cells cannot be trusted."""
 
+import io
 from collections.abc import Iterator
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 import pyarrow
+import pyarrow.compute as pc
 
-from allocator.errors import InputError
-from allocator.formats.byte_stream import MAX_KEPT_BYTES, Pieces, too_long, without_mark
-from allocator.formats.csv_cells import LINE, START, Rows, split_rows
-from allocator.parsing.encodings import lenient_text, shows_utf8
-from allocator.parsing.headers import MAX_TITLE_LINES, Header, find_header, first_row
+from allocator.errors import InputError, shown
+from allocator.formats.byte_stream import MAX_KEPT_BYTES, Buffers, too_long
+from allocator.formats.table_chunk import MAX_COLUMNS, MAX_ROWS, TableChunk
+from allocator.kernels.compilation import Longs
+from allocator.parsing.csv_rows import MAX_TITLE_LINES, Header, find_header, read_rows, split_lines
+from allocator.parsing.encodings import is_utf8
 from allocator.parsing.numbers import DecimalMark, decimal_mark
 from allocator.requests.blocks import Sources
+from allocator.requests.columns import flags, whole
 from allocator.requests.flat_tables import request_starts
-from allocator.requests.layout import REQUIRED, Columns, key_columns
+from allocator.requests.layout import REQUIRED, key_columns
+from allocator.requests.options import offsets
 from allocator.requests.record import MAX_RECORD_BYTES
+from allocator.requests.tables import CsvOrigin
 from allocator.requests.texts import Texts
 
-MAX_COLUMNS = 20_000
-MAX_ROWS = 1 << 18  # to a chunk, since even a row of one byte may become a dead letter
-MAX_CELLS = 1 << 24  # to a chunk, since a short row costs as much as a full one
-SAMPLE_BYTES = 1 << 18  # more finds a decimal mark further down; less starts sooner
-
-
-class Dialect(msgspec.Struct, array_like=True, frozen=True):
-    """What the top of the file shows. With `utf8`, bytes that are not UTF-8 are a fault; without, Windows-1252."""
-
-    names: list[str]
-    delimiter: str
-    mark: DecimalMark
-    utf8: bool
+MAX_CELLS = 1 << 24  # This bounds a chunk, in which a short row costs as much as a full one.
+SAMPLE_BYTES = 1 << 18  # A larger sample finds a decimal mark further down, and a smaller one starts sooner.
+_ROUNDED_ID = r"^\d[.,]\d+E\+\d\d$"
 
 
 class CsvChunk(msgspec.Struct, array_like=True, frozen=True, tag=True):
-    """The text of whole requests, not yet decoded, with a source for each row that is not blank."""
+    """The rows of whole requests as a table of text, with what only the file can tell of them."""
 
-    data: bytes
-    dialect: Dialect
-    sources: Sources
+    rows: TableChunk
+    origin: CsvOrigin
+
+
+class _Rows(NamedTuple):
+    """Rows as they were read. Row i stands in lines start[i]:stop[i], and `errors` holds what is wrong, by row."""
+
+    table: pyarrow.Table
+    start: Longs
+    stop: Longs
+    errors: dict[int, str]
 
 
 def csv_header(head: bytes) -> Header | None:
-    lines = head[:MAX_RECORD_BYTES].split(b"\n", MAX_TITLE_LINES + 1)[: MAX_TITLE_LINES + 1]
-    return find_header([lenient_text(line) for line in lines], REQUIRED)
+    lines = islice(io.BytesIO(head[:MAX_RECORD_BYTES]), MAX_TITLE_LINES + 1)
+    return find_header([line.decode(errors="replace") for line in lines], REQUIRED)
 
 
-def read_csv(pieces: Pieces, name: str, head: bytes, header: Header) -> Iterator[CsvChunk]:
-    where = f"{name}:{header.line + 1}"
-    *top, body = (head + b"\n").split(b"\n", header.below)
-    if len(header.names) > MAX_COLUMNS or sum(len(line) + 1 for line in top) > MAX_RECORD_BYTES:
+def read_csv(buffers: Buffers, name: str, header: Header) -> Iterator[CsvChunk]:
+    where, head = f"{name}:{header.start + 1}", io.BytesIO(next(buffers))
+    if len(header.names) > MAX_COLUMNS or sum(map(len, islice(head, header.stop))) > MAX_RECORD_BYTES:
         raise InputError(
             f"{where}: the header has more than {MAX_COLUMNS:,} columns or {MAX_RECORD_BYTES >> 20} MiB. "
             "Write a row for each use, with the columns resource and amount."
         )
-    places = key_columns(header.names, where)
-    dialect = Dialect(header.names, header.delimiter, _decimal_mark(body, header, places), shows_utf8(head))
-    most = min(MAX_ROWS, MAX_CELLS // len(header.names))
-    pieces = without_mark(pieces)
-    below_header = b"".join(next(pieces).split(b"\n", header.below)[header.below :])
-    rest, line = memoryview(b""), header.below + 1
-    for piece, following in pairwise(chain([below_header], pieces, [None])):
-        rest, full = memoryview(b"".join([rest, piece or b""])), True
+    body, places = head.read(), key_columns(header.names, where)
+    mark, most = _decimal_mark(body, header, places), min(MAX_ROWS, MAX_CELLS // len(header.names))
+    pending, line = b"", header.stop + 1
+    for buffer, following in pairwise(chain([body], buffers, [None])):
+        pending, final, full = pending + (buffer or b""), following is None, True
         while full:
-            rows = split_rows(rest, header.delimiter, most, final=following is None)
-            full = len(rows.facts) == most
-            whole = len(rows.facts) if following is None and not full else _last_request(rows, places)
-            end, lines = (
-                (rows.end, rows.lines) if whole == len(rows.facts) else rows.facts[whole, [START, LINE]].tolist()
-            )
-            if whole:
-                yield CsvChunk(
-                    bytes(rest[:end]), dialect, Sources.of(name, rows.facts[:whole, LINE].astype(int) + line)
-                )
-            rest, line = rest[end:], line + lines
-            if full and not whole:
+            data = pending if final else pending[: pending.rfind(b"\n") + 1]
+            bounds = offsets(np.fromiter(map(len, io.BytesIO(data)), np.int32))
+            rows = _read_rows(data, header, places, most, final=final)
+            full = len(rows.table) == most
+            count = len(rows.table) if final and not full else _last_request(rows.table, places)
+            if count:
+                raw = Texts(data, bounds[rows.start[:count]], bounds[rows.stop[:count]]).without_line_ends()
+                origin = CsvOrigin(mark, raw, _faults(rows, raw, places["id"]))
+                yield CsvChunk(TableChunk.of(rows.table[:count], Sources.of(name, rows.start[:count] + line)), origin)
+            done = int(rows.start[count])
+            pending, line = pending[bounds[done] :], line + done
+            if full and not count:
                 raise InputError(f"{name}:{line}: this id has {most:,} rows or more. Give each request its own id.")
-        if len(rest) > MAX_KEPT_BYTES:
+        if len(pending) > MAX_KEPT_BYTES:
             raise too_long(f"{name}:{line}", "this request", "Give each request its own id, and each option a line.")
 
 
-def binary(texts: Texts) -> pyarrow.Array:
-    """With null for an empty text."""
-    texts = texts.compact()
-    valid = np.packbits(texts.stop > texts.start, bitorder="little")
-    buffers = valid, np.append(texts.start, np.int32(len(texts.data))), texts.data
-    return pyarrow.Array.from_buffers(pyarrow.binary(), len(texts), list(map(pyarrow.py_buffer, buffers)))
+def _read_rows(data: bytes, header: Header, places: dict[str, int], most: int, *, final: bool) -> _Rows:
+    """Read up to `most` rows. `start` has one more entry, the first line that may belong to a later row."""
+    lines, names, revenue = split_lines(data.decode(errors="replace")), header.names, places["revenue"]
+    width, cells, starts, stops, errors = len(names), list[str](), list[int](), list[int](), {}
+    for start, stop, row, error in read_rows(lines, header.delimiter, final=final):
+        if len(row) != width:
+            error = error or _width_error(row, header)
+            row = row[:width] + [""] * (width - len(row))
+        if names[revenue] in row[revenue] and [cell.strip().strip('\ufeff"') for cell in row] == names:
+            continue  # Files that were joined end to end repeat their header.
+        if error:
+            errors[len(starts)] = error
+        cells += row
+        starts.append(start)
+        stops.append(stop)
+        if len(starts) == most:
+            break
+    # Later rows begin at a quote that is still open, so lines with no quote are blank and need not be kept.
+    read = stops[-1] if stops else 0
+    starts.append(next((number for number in range(read, len(lines)) if '"' in lines[number]), len(lines)))
+    text = pc.ascii_trim(pyarrow.array(cells, pyarrow.string()), " \t\r\n")
+    text = pc.if_else(pc.equal(text, ""), None, text)
+    columns = [text.take(np.arange(place, len(text), width)) for place in range(width)]
+    return _Rows(pyarrow.table(columns, names), np.array(starts, np.int64), np.array(stops, np.int64), errors)
 
 
-def _last_request(rows: Rows, places: dict[str, int]) -> int:
-    """The row where the last request begins. It may go on in the next piece."""
-    keys: Columns = {key: binary(rows.column(places[key])) for key in ("id", "pool") if key in places}
+def _width_error(row: list[str], header: Header) -> str | None:
+    """Return what is wrong with a row of another width than the header's. Empty cells at its end do no harm."""
+    width = len(header.names)
+    counts = f"the header has {width:,} cells, and a row has {len(row):,}"
+    if len(row) < width:
+        return f"{counts}; add the missing ones, even if empty"
+    if "".join(row[width:]).strip():
+        return f"{counts}; put quotes around a cell with {shown(header.delimiter)} in it"
+    return None
+
+
+def _last_request(table: pyarrow.Table, places: dict[str, int]) -> int:
+    """Return the row where the last request begins, since it may go on in the next buffer."""
+    keys = {key: whole(table.column(places[key])) for key in ("id", "pool") if key in places}
     return int(np.flatnonzero(request_starts(keys)).max(initial=0))
 
 
+def _faults(rows: _Rows, raw: Texts, id_place: int) -> dict[int, tuple[str, str]]:
+    """Return the reason and detail for each bad row among `raw`. Of several faults, the last one found here counts."""
+    ids = whole(rows.table.column(id_place))[: len(raw)]
+    no_id = "id: it is empty; if the row belongs to the request above, repeat the id in it"
+    details = dict.fromkeys(np.flatnonzero(flags(ids.is_null())).tolist(), no_id)
+    for row in np.flatnonzero(flags(pc.match_substring_regex(ids, _ROUNDED_ID))).tolist():
+        details[row] = f"id: a spreadsheet has rounded it to {shown(ids[row].as_py())}; format the column as text"
+    details |= {row: error for row, error in rows.errors.items() if row < len(raw)}
+    if not is_utf8(raw.data):
+        damaged = (row for row in range(len(raw)) if not is_utf8(raw[row]))
+        details |= dict.fromkeys(damaged, "a row has bytes that are not UTF-8; save the file as UTF-8")
+    too_large = "too_large", f"a row is longer than the limit of {MAX_RECORD_BYTES:,} bytes"
+    long_rows = np.flatnonzero(raw.stop - raw.start > MAX_RECORD_BYTES).tolist()
+    return {row: ("bad_field", detail) for row, detail in details.items()} | dict.fromkeys(long_rows, too_large)
+
+
 def _decimal_mark(body: bytes, header: Header, places: dict[str, int]) -> DecimalMark:
-    rows = [first_row([lenient_text(line)], header.delimiter)[0] for line in body[:SAMPLE_BYTES].split(b"\n")[:-1]]
-    sure = {places[key] for key in ("revenue", "amount") if key in places}
-    mark = decimal_mark((cell for row in rows for at, cell in enumerate(row) if at in sure), header.delimiter)
-    names = set(places.values()) - sure
-    return mark or decimal_mark((c for row in rows for at, c in enumerate(row) if at not in names), header.delimiter)
+    """Return the mark that the first revenues and amounts show, or else the one that the other numbers show."""
+    sample = body[: body.rfind(b"\n", 0, SAMPLE_BYTES) + 1] if len(body) > SAMPLE_BYTES else body
+    lines = split_lines(sample.decode(errors="replace"))
+    rows = [cells for _, _, cells, error in read_rows(lines, header.delimiter) if not error]
+    numeric = {places[key] for key in ("revenue", "amount") if key in places}
+    mark = decimal_mark((cell for row in rows for at, cell in enumerate(row) if at in numeric), header.delimiter)
+    labels = set(places.values()) - numeric
+    return mark or decimal_mark((c for row in rows for at, c in enumerate(row) if at not in labels), header.delimiter)

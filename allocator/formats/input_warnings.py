@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from allocator.parsing.headers import folded
+from allocator.parsing.csv_rows import folded
 from allocator.requests.blocks import Block, Requests
 from allocator.requests.layout import HEAD, REQUIRED
 from allocator.requests.times import are_spreadsheet_days
 
 
-def doubts(blocks: Sequence[Block], columns: Sequence[str]) -> Iterator[str]:
+def input_warnings(blocks: Sequence[Block], columns: Sequence[str]) -> Iterator[str]:
     names, requests = set(map(folded, columns)), [block.requests for block in blocks]
     if any(pc.count_distinct(each.ids.to_arrow()).as_py() < len(each) for each in requests):
         yield (

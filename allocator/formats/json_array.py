@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from allocator.errors import InputError
-from allocator.formats.byte_stream import MAX_KEPT_BYTES, Pieces, too_long
+from allocator.formats.byte_stream import MAX_KEPT_BYTES, Buffers, too_long
 from allocator.formats.json_lines import in_chunks
 from allocator.kernels.compilation import Bytes, Indices, kernel
 from allocator.requests.blocks import JsonChunk
@@ -16,11 +16,11 @@ QUOTE, BACKSLASH, COMMA, SPACE, LINE_FEED, OPEN_OBJECT, CLOSE_OBJECT, OPEN_LIST,
 _REMEDY = "Check its brackets and quotes, or write one record to a line."
 
 
-def read_json_array(pieces: Pieces, name: str, *, by_line: bool) -> Iterator[JsonChunk]:
+def read_json_array(buffers: Buffers, name: str, *, by_line: bool) -> Iterator[JsonChunk]:
     """A record's source is the line where it begins or, without `by_line`, its place in the array from 1."""
     rest, line, count, in_array = b"", 1, 0, False
-    for piece in chain(pieces, [b"\n"]):
-        data = rest + piece
+    for buffer in chain(buffers, [b"\n"]):
+        data = rest + buffer
         spans = np.empty((len(data) // 2 + 2, 3), np.int32)  # a value and what ends it take two bytes or more
         found, end, lines, in_array = _split(np.frombuffer(data, np.uint8), in_array, spans)
         start, stop, below = np.ascontiguousarray(spans[:found].T)

@@ -10,11 +10,10 @@ from typing import BinaryIO
 
 from allocator.errors import AllocatorError, InputError
 from allocator.formats.byte_stream import Progress
-from allocator.formats.csv_decoding import decode_csv
 from allocator.formats.csv_log import CsvChunk
 from allocator.formats.detection import Chunk, read_log
 from allocator.formats.files import Files
-from allocator.formats.input_warnings import doubts
+from allocator.formats.input_warnings import input_warnings
 from allocator.requests.blocks import JsonChunk
 from allocator.requests.decoding import Decoded, Decoder
 from allocator.requests.tables import decode_table
@@ -64,12 +63,10 @@ def read_logs(paths: Sequence[str], files: Files, progress: Progress = lambda _:
 def decode_chunk(chunk: Chunk, decoder: Decoder) -> Decoded:
     if isinstance(chunk, JsonChunk):
         return decoder.decode(chunk)
-    if isinstance(chunk, CsvChunk):
-        decoded, columns = decode_csv(chunk, decoder), chunk.dialect.names
-    else:
-        table = chunk.table()
-        decoded, columns = decode_table(table, decoder, chunk.sources), table.column_names
-    warnings = (f"{chunk.sources.names[0]}: {doubt}" for doubt in doubts(decoded.blocks, columns))
+    rows, origin = (chunk.rows, chunk.origin) if isinstance(chunk, CsvChunk) else (chunk, None)
+    table = rows.table()
+    decoded = decode_table(table, decoder, rows.sources, origin)
+    warnings = (f"{rows.sources.names[0]}: {text}" for text in input_warnings(decoded.blocks, table.column_names))
     return decoded._replace(warnings=(*decoded.warnings, *warnings))
 
 

@@ -6,21 +6,20 @@ A few bytes of Parquet can stand for gigabytes, so sizes are checked before anyt
 from collections.abc import Iterator
 from typing import BinaryIO
 
-import msgspec
 import numpy as np
 import pyarrow
 import pyarrow.compute as pc
-from pyarrow import ipc, parquet, types
+from pyarrow import parquet, types
 
 from allocator.errors import InputError, printable
 from allocator.formats.byte_stream import MAX_KEPT_BYTES, PIECE_BYTES, Progress, too_long
-from allocator.formats.csv_log import MAX_COLUMNS, MAX_ROWS
+from allocator.formats.table_chunk import MAX_COLUMNS, MAX_ROWS, TableChunk
 from allocator.requests.blocks import Sources
 from allocator.requests.columns import whole
 from allocator.requests.flat_tables import request_starts
 from allocator.requests.layout import is_nested, key_columns
 
-PARQUET_MARK = b"PAR1"
+PARQUET_SIGNATURE = b"PAR1"
 MAX_BATCH_BYTES = 128 << 20  # what rows that should come to PIECE_BYTES may turn out to hold
 MAX_BATCH_ROWS = 1 << 16
 # A row group may be of any size, since it is read a page at a time, unless it is packed more tightly than a log can be.
@@ -29,16 +28,6 @@ MAX_VALUES_PER_STORED_BYTE, ALWAYS_SAFE_VALUES = 20, 4 << 20
 MAX_LISTED = 200_000  # row groups or columns in the footer; Arrow makes room for as many as it declares, unread
 _BYTES_PER_VALUE = 8
 _READING = {"pre_buffer": False, "page_checksum_verification": True}
-
-
-class TableChunk(msgspec.Struct, array_like=True, frozen=True, tag=True):
-    """The rows of whole requests as an Arrow stream, with each row's number in its file, from 1."""
-
-    stream: bytes
-    sources: Sources
-
-    def table(self) -> pyarrow.Table:
-        return ipc.open_stream(self.stream).read_all()
 
 
 def read_parquet(file: BinaryIO, name: str, progress: Progress) -> Iterator[TableChunk]:
@@ -152,7 +141,4 @@ def _bomb(name: str, group: int) -> InputError:
 
 
 def _chunk(table: pyarrow.Table, name: str, rows_before: int) -> TableChunk:
-    sink = pyarrow.BufferOutputStream()
-    with ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return TableChunk(sink.getvalue().to_pybytes(), Sources.of(name, np.arange(len(table)) + rows_before + 1))
+    return TableChunk.of(table, Sources.of(name, np.arange(len(table)) + rows_before + 1))

@@ -1,12 +1,12 @@
 """Text eight bytes at a time, inside kernels."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from allocator.kernels.compilation import inlined, wide
 
 _ONES, _HIGH_BITS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
 _QUOTES, _BACKSLASHES, _SPACES = (np.uint64(0x0101010101010101 * byte) for byte in b'"\\ ')
+_BYTE_NUMBERS = np.uint64(0x0001020304050607)  # Shifted left by k bytes, it has k in its top byte.
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -31,7 +31,8 @@ def plain_until(data: bytes, at: int, stop: int) -> int:
         # A subtraction sets the high bit of the first byte that is too small for it, and of none before that.
         marks = (((word ^ _QUOTES) - _ONES) | ((word ^ _BACKSLASHES) - _ONES) | (word - _SPACES)) & ~word & _HIGH_BITS
         if marks:
-            return at + (wide(trailing_zeros(marks)) >> 3)
+            lowest = (marks & (~marks + np.uint64(1))) >> np.uint64(7)
+            return at + wide(lowest * _BYTE_NUMBERS >> np.uint64(56))
         at += 8
 
 

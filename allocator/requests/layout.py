@@ -8,7 +8,7 @@ import pyarrow
 
 from allocator.errors import InputError, shown, suggestion
 from allocator.kernels.compilation import Bytes, Flags, Floats, Indices, kernel, unsigned
-from allocator.parsing.headers import folded
+from allocator.parsing.csv_rows import folded
 from allocator.parsing.numbers import DecimalMark
 from allocator.requests.columns import marked_past_limits, numbers, owners
 from allocator.requests.names import Names

@@ -13,7 +13,7 @@ import msgspec
 
 from allocator.contracts.values import LARGEST
 from allocator.errors import shown
-from allocator.parsing.headers import folded
+from allocator.parsing.csv_rows import folded
 from allocator.requests.dead_letters import BadRecord
 
 MAX_RECORD_BYTES = 1 << 20

@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from allocator.errors import InputError, shown
-from allocator.parsing.headers import folded
+from allocator.parsing.csv_rows import folded
 
 NEAR = 0.8  # lower takes more of an export's own columns for misspellings; higher misses more misspellings
 MAX_COMPARISONS = 200_000  # about a second of looking for misspellings; past it, the warning must do

@@ -4,10 +4,11 @@ As with JSON, the fast way accepts only what is plainly valid. Any other request
 `request.check_record`, which alone defines what is valid and words the errors.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from datetime import UTC
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
+import msgspec
 import numpy as np
 import pyarrow
 
@@ -24,6 +25,7 @@ from allocator.requests.layout import HEAD, Columns, Gathered, cell, is_nested, 
 from allocator.requests.nested_tables import INFERRED_TIME, gather_nested
 from allocator.requests.record import MAX_RECORD_BYTES, Record, check_record, record_bytes
 from allocator.requests.resource_columns import ignored_warning, resource_columns
+from allocator.requests.texts import Texts
 from allocator.requests.times import BAD_TIME, NO_TIME, parse_time
 
 Table: TypeAlias = pyarrow.Table | pyarrow.RecordBatch
@@ -33,30 +35,30 @@ SLICES_AHEAD = 8  # enough to go on decoding through the early stages' estimates
 _TABLE = "table"
 
 
-class Written(NamedTuple):
-    """What only a table's file can tell: its decimal mark, its broken rows, and the bytes of rows start to stop."""
+class CsvOrigin(msgspec.Struct, array_like=True, frozen=True):
+    """What only a table's CSV file can tell: its decimal mark, each row's bytes, and bad rows' reasons and details."""
 
-    mark: DecimalMark = "."
-    faults: Mapping[int, BadRecord] = {}
-    raw: Callable[[int, int], bytes] | None = None
+    mark: DecimalMark
+    raw: Texts
+    faults: dict[int, tuple[str, str]]
 
 
 def decode_table(
-    table: Table, decoder: Decoder, sources: Sources | None = None, written: Written | None = None
+    table: Table, decoder: Decoder, sources: Sources | None = None, origin: CsvOrigin | None = None
 ) -> Decoded:
     """`sources` has an entry for each row; by default rows count from 1. Raises InputError if a column is missing."""
     if not table.num_rows:
         return Decoded([], [])
-    written = written or Written()
     where = sources.names[0] if sources else _TABLE
-    keys, gathered, warnings = _gather(table, decoder, where, written.mark)
+    keys, gathered, warnings = _gather(table, decoder, where, origin.mark if origin else ".")
     first_row = gathered.first_row
     heads = {key: _take(keys[key], first_row[:-1]) for key in HEAD if key in keys}
     sources = sources.take(first_row[:-1].astype(np.int64)) if sources else Sources.of(where, first_row[:-1] + 1)
     pool, time = _place(heads, decoder)
     ids = id_texts(heads["id"])
     sizes = ids.stop - ids.start
-    faults = {int(np.searchsorted(first_row, row, "right")) - 1: f for row, f in sorted(written.faults.items())[::-1]}
+    bad_rows = sorted(origin.faults.items(), reverse=True) if origin else []  # A request's first bad row is told.
+    faults = {int(np.searchsorted(first_row, row, "right")) - 1: fault for row, fault in bad_rows}
     pool[gathered.doubtful | (sizes == 0) | (sizes > MAX_RECORD_BYTES) | (time == BAD_TIME)] = UNKNOWN
     pool[list(faults)] = UNKNOWN
 
@@ -67,14 +69,14 @@ def decode_table(
             if sizes[request] > MAX_RECORD_BYTES:
                 raise BadRecord("too_large", f"id: it is longer than the limit of {MAX_RECORD_BYTES:,} bytes")
             if request in faults:
-                raise faults[request]
+                raise BadRecord(*faults[request])
             record = check_record(gathered.record(request))
             index = decoder.pool_index(record.pool)
             time[request] = NO_TIME if record.time is None else parse_time(record.time, decoder.zones[index])
             pool[request], checked[request] = index, record
         except BadRecord as fault:
             start, stop = first_row[request : request + 2].tolist()
-            raw = written.raw(start, stop) if written.raw else _as_json(table, start, stop)
+            raw = _joined(origin.raw, start, stop) if origin else _as_json(table, start, stop)
             dead_letters.append(DeadLetter(fault.reason, fault.detail, sources[request], raw))
 
     requests = Requests(ids, time, gathered.options, gathered.channel, gathered.names)
@@ -186,6 +188,10 @@ def _place(heads: Columns, decoder: Decoder) -> tuple[Indices, Longs]:
             rows = np.flatnonzero(in_zone.take(pool)).astype(np.int32)
             time[rows] = times(_take(heads["time"], rows), zone)
     return pool, time
+
+
+def _joined(rows: Texts, start: int, stop: int) -> bytes:
+    return rows.data[rows.start[start] : rows.stop[stop - 1]]
 
 
 def _as_json(table: Table, start: int, stop: int) -> bytes:

@@ -38,6 +38,11 @@ class Texts(msgspec.Struct, array_like=True, frozen=True):
     def take(self, rows: Longs | slice) -> Texts:
         return Texts(self.data, self.start[rows], self.stop[rows])
 
+    def without_line_ends(self) -> Texts:
+        """Return the texts without the LF or CRLF at their end. No text may be empty or only a line end."""
+        stop = self.stop - (self.array[self.stop - 1] == ord("\n"))
+        return Texts(self.data, self.start, stop - (self.array[stop - 1] == ord("\r")))
+
     def compact(self) -> Texts:
         """The same texts end to end in a buffer of their own, as Arrow lays strings out."""
         if len(self) and np.array_equal(self.start[1:], self.stop[:-1]):

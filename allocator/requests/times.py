@@ -1,14 +1,14 @@
 """A record's `time` as microseconds since 1970."""
 
 import re
-from datetime import datetime, tzinfo
+from datetime import date, datetime, tzinfo
 
 import numpy as np
 
 from allocator.contracts.values import instant
 from allocator.errors import shown
 from allocator.kernels.compilation import Floats, Longs
-from allocator.parsing.dates import is_ambiguous, iso_text
+from allocator.parsing.dates import AmbiguousDateError, parse_date
 from allocator.requests.dead_letters import BadRecord
 from allocator.requests.texts import Texts
 
@@ -25,6 +25,7 @@ _SPREADSHEET_DAYS = 30_000e6, 70_000e6  # 1982 to 2091 in days from 1900, had th
 def parse_time(value: object, zone: tzinfo) -> int:
     """ISO 8601 text, a datetime, or seconds or milliseconds since 1970. A time with no offset is in `zone`."""
     written = str(value).strip() if isinstance(value, str | int | float) else ""
+    cause = ""
     try:
         if isinstance(value, datetime):
             time: float = instant(value, zone)
@@ -37,9 +38,10 @@ def parse_time(value: object, zone: tzinfo) -> int:
             time = instant(_from_text(written), zone)
         if _EARLIEST <= time < _LATEST:
             return round(time)
+    except AmbiguousDateError:
+        cause = "its day and month could be either way round; "
     except (ValueError, OverflowError):
         pass
-    cause = "its day and month could be either way round; " if is_ambiguous(written) else ""
     raise BadRecord(
         "bad_field",
         f"time: cannot read {shown(value)}: {cause}write it as 2026-03-08T14:05:00Z, "
@@ -47,11 +49,11 @@ def parse_time(value: object, zone: tzinfo) -> int:
     )
 
 
-def _from_text(written: str) -> datetime:
+def _from_text(written: str) -> date:
     try:
-        return datetime.fromisoformat(written)  # nearly all are ISO already, and this is ten times as quick
+        return datetime.fromisoformat(written)  # Nearly all times are ISO already, and this is much quicker.
     except ValueError:
-        return datetime.fromisoformat(iso_text(written))
+        return parse_date(written)
 
 
 def are_spreadsheet_days(earliest: int, latest: int) -> bool:

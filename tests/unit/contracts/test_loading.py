@@ -22,7 +22,7 @@ RESOURCES = {
     "café": {"floor": 7000, "cap": 20000, "max_use": 1.5, "end": date(2026, 3, 20)},
     "on_time": {"floor": "7%"},
 }
-ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]
 
 
 def load(folder, toml):
@@ -87,7 +87,8 @@ def test_a_spreadsheets_resources_equal_the_same_in_a_table(sheet, tmp_path):
         ("resource,cap\n,1\n", ":2: the resource has no name"),
         ('resource,cap\n"a,1\nb,2\n', ":2: not valid CSV"),
         ("resource,floor\na,1\nb,2\nTotal,3\n", ':4: "Total" looks like the sum of the rows above'),
-        (b"resource\n\xc3\xa9\n\xe9\n", ":3: not UTF-8, UTF-16 or Windows-1252 text"),
+        (b"resource\n\x81\n", ": not UTF-8, UTF-16 or Windows-1252 text"),
+        (SHEET.encode("utf-16-le"), ": this file is UTF-16 with no byte-order mark"),
         (b"PK\x03\x04", ": this file is an Excel workbook"),
     ],
 )

@@ -7,7 +7,7 @@ import pytest
 
 from allocator.errors import InputError
 from allocator.formats import csv_log
-from allocator.formats.csv_cells import CELLS, split_rows
+from allocator.parsing.csv_rows import read_rows, split_lines
 from tests.unit.formats.saving import csv_text, dead_letters, parquet_bytes, read
 from tests.unit.requests.samples import long_rows, records_in, requests, wide_rows
 
@@ -29,6 +29,7 @@ SHEETS = {
     "a title": lambda rows: 'Revenue, by "channel"\nsep=;\n;;;\n' + csv_text(rows, delimiter=";"),
     "empty rows": lambda rows: csv_text(rows).replace("\n", "\n,,,,,,,\n"),
     "spaces": lambda rows: csv_text(rows).replace(",", " , "),
+    "spaces around quotes": lambda rows: csv_text(rows, quoting=csv.QUOTE_ALL).replace('","', '" , "'),
     "trailing delimiters": lambda rows: csv_text(rows).replace("\n", ",,\n"),
     "other headers": lambda rows: csv_text(
         [{f" {k.title().replace('_', ' ')}": v for k, v in r.items()} for r in rows]
@@ -59,6 +60,7 @@ def test_a_spreadsheets_export_gives_the_clean_files_requests(layout, sheet):
         (b"b,y,2,500,1", "bad_field", "the header has 4 cells, and a row has 5; put quotes"),
         (b"b,y,2", "bad_field", "the header has 4 cells, and a row has 3"),
         (b'b,"y,2,1', "bad_field", "opens a quote"),
+        (b"b,y\rz,2,1", "bad_field", "a carriage return"),
         (b"b,caf\xe9,2,1", "bad_field", "not UTF-8"),
         (b"b," + b"y" * 2**21 + b",2,1", "too_large", "longer than the limit"),
     ],
@@ -108,13 +110,21 @@ def test_what_may_be_misread_comes_with_a_warning(text, warning):
     assert warning in read(text)[0].warnings[0]
 
 
-def test_one_channel_that_is_free_in_the_next_request_is_no_cause_for_doubt():
+def test_one_channel_that_is_free_in_the_next_request_is_no_cause_for_a_warning():
     assert read("id,channel,revenue,resource,amount\nr,a,4,café,1\ns,a,0,café,1\n")[0].warnings == ()
 
 
 def test_an_id_that_is_not_repeated_on_each_row_is_told():
     (letter,) = dead_letters(read('id,channel,revenue,"on\ntime"\nr,a,1,1\n,b,2,1\n'))
     assert (letter.source, "repeat the id" in letter.detail) == ("log:4", True)
+
+
+@pytest.mark.parametrize("size", [40, 4 << 20])
+def test_a_quote_that_never_closes_spoils_only_its_own_row(size, monkeypatch):
+    monkeypatch.setattr("allocator.formats.byte_stream.PIECE_BYTES", size)
+    decoded = read('id,channel,revenue\na,"x,1\n' + "".join(f"{number},x,1\n" for number in range(50)))
+    assert [(letter.source, letter.raw) for letter in dead_letters(decoded)] == [("log:2", b'a,"x,1')]
+    assert [record["id"] for record in records_in(*decoded)] == list(map(str, range(50)))
 
 
 def test_a_misspelt_header_is_named_with_its_line():
@@ -137,7 +147,5 @@ def test_cells_are_what_the_standard_library_wrote(quoting):
         for _ in range(2000)
     ]
     csv.writer(text, quoting=quoting).writerows(table)
-    rows = split_rows(text.getvalue().encode(), ",", len(table), final=True)
-    columns = [rows.column(place).strings() for place in range(4)]
-    found = [[column[row] for column in columns[:cells]] for row, cells in enumerate(rows.facts[:, CELLS])]
-    assert found == [row for row in table if any(row)]
+    found = [cells for _, _, cells, _ in read_rows(split_lines(text.getvalue()), ",")]
+    assert found == [row for row in table if "".join(row).strip()]

@@ -15,6 +15,7 @@ import pytest
 
 from allocator.errors import InputError
 from allocator.formats import json_array
+from allocator.formats.detection import read_log
 from allocator.formats.files import LocalFiles
 from allocator.formats.logs import decode_chunk, find_logs, read_logs, spooled
 from tests.unit.formats.saving import FORMATS, TEXTS, dead_letters, json_lines, parquet_bytes, read
@@ -25,7 +26,7 @@ SAVED = {
     "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
     "CR": lambda text: text.replace("\n", "\r").encode(),
     "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    "UTF-16 big-endian with no mark": lambda text: text.encode("utf-16-be"),
+    "UTF-16 big-endian": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
     "UTF-32": lambda text: text.encode("utf-32"),
     "Windows-1252": lambda text: text.encode("cp1252"),
     "blank lines": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
@@ -81,7 +82,7 @@ def test_a_chunk_holds_a_bounded_number_of_records(name, monkeypatch):
     ("line", "reason"),
     [
         (b'{"id": "caf\xe9", "options": []}', "bad_json"),
-        (b"\xff\xfe\x00 noise", "bad_json"),
+        (b"\xfe\x00\xff noise", "bad_json"),
         (b"not, JSON, id", "bad_json"),
         (b"{", "bad_json"),
         (b'[{"id": "r", "options": []}]', "bad_field"),
@@ -113,6 +114,30 @@ def test_a_time_in_twelve_digits_is_a_date_and_not_milliseconds(name):
     assert records_in(*read(FORMATS[name](compact))) == records
 
 
+@pytest.mark.parametrize("name", ["lines", "wide csv"])
+def test_windows_1252_is_read_when_its_first_accents_come_late(name, monkeypatch):
+    monkeypatch.setattr("allocator.formats.byte_stream.PIECE_BYTES", 2000)
+    text = TEXTS[name](requests(80)).replace("café", "x").replace("carrier b", "y")
+    early, late = text[: text.index("1070")], text[text.index("1070") :].replace("107", "é107")
+    decoded = read((early + late).encode("cp1252"))
+    assert (records_in(*decoded), dead_letters(decoded)) == (records_in(*read(early + late)), [])
+    assert records_in(*decoded)[-1]["id"] == "é1079"
+
+
+def test_several_damaged_records_do_not_make_a_utf8_log_windows_1252():
+    lines = [b'{"id": "%s", "options": []}' % name for name in (b"a\xe9", b"b\xe9", "é".encode(), b"c\xe9")]
+    decoded = read(b"\n".join(lines))
+    assert [letter.raw for letter in dead_letters(decoded)] == [lines[0], lines[1], lines[3]]
+    assert [record["id"] for record in records_in(*decoded)] == ["é"]
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+def test_an_array_is_split_into_the_members_that_the_standard_parser_finds(indent):
+    members = [{"id": text, "x": [{"y": [text]}]} for text in map("".join, itertools.product('[]{}",\\\n', repeat=3))]
+    (chunk,) = read_log(io.BytesIO(json.dumps(members, indent=indent).encode()), "log")
+    assert list(map(json.loads, chunk.records.strings())) == members
+
+
 def test_brackets_after_an_array_are_one_dead_letter():
     assert [letter.raw for letter in dead_letters(read("[]" + "]" * 5000))] == [b"]" * 5000]
 
@@ -137,7 +162,9 @@ def zipped():
         (b'[\n{"id": "r", "options": []},\n{"id": ', "log:3: this record is never closed"),
         (b'[{"id": "r", "options": []}', "log: the array has no closing ]"),
         (gzip.compress(json_lines(requests()).encode())[:-30], "log: the gzip file is damaged or cut short"),
-        (codecs.BOM_UTF16_LE + b"{\x00}", "log: not valid UTF-16"),
+        ((" " * (4 << 20)).encode("utf-16")[:-1], "log: not valid UTF-16"),
+        (json_lines(requests()).encode("utf-16")[:-1], "log: not a log"),
+        (json_lines(requests()).encode("utf-16-be"), "log: this file is UTF-16 with no byte-order mark"),
         (parquet_bytes(wide_rows(requests()))[:-30], "log: cannot read it as Parquet"),
         (parquet_bytes([{"id": 1, "channel": 2}]), 'log: there is no column "revenue"'),
         (zipped(), "Save the sheet as CSV"),

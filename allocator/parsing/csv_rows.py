@@ -1,0 +1,105 @@
+"""Read the header and the rows of CSV text. Logs, resources and exports all use this reader.
+
+It is the standard `csv` module. Arrow's is faster, but does not give the lines of each row, which dead letters need.
+"""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from allocator.errors import InputError
+
+DELIMITERS = ",;\t|"
+MAX_TITLE_LINES = 50
+MAX_CELL_LENGTH = 1 << 20
+_BETWEEN_WORDS = re.compile(r"[\s_\-\ufeff\u200b]+")
+
+_reader = partial(csv.reader, skipinitialspace=True, strict=True)
+csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL_LENGTH))  # the module has one limit for the whole process
+
+Row = tuple[int, int, list[str], str | None]  # It holds the start and stop of its lines, its cells and any error.
+
+
+class Header(NamedTuple):
+    """A table's column names. They stand in lines start:stop, counted from 0, since a quoted name may span lines."""
+
+    start: int
+    stop: int
+    delimiter: str
+    names: list[str]
+
+
+def folded(name: str) -> str:
+    """Return a name without its case and spacing, so that "Daily Cap" and "daily_cap" are the same."""
+    return _BETWEEN_WORDS.sub("", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def split_lines(text: str) -> list[str]:
+    """Return the lines with their line feeds. `str.splitlines` would also split at characters that cells may hold."""
+    return io.StringIO(text).readlines()
+
+
+def read_rows(lines: Sequence[str], delimiter: str, *, final: bool = True) -> Iterator[Row]:
+    """Yield the rows that are not blank. Unless the lines are `final`, stop before a quoted cell that may go on.
+
+    After an error, each line that the row took is read alone, so that a stray quote spoils only its own line.
+    """
+    reader, start = _reader(lines, delimiter=delimiter), 0
+    while start < len(lines):
+        try:
+            for cells in reader:
+                if "".join(cells).strip():
+                    yield start, reader.line_num, cells, None
+                start = reader.line_num
+        except csv.Error:
+            if reader.line_num == len(lines) and not final:
+                return
+            for number in range(start, reader.line_num):
+                cells, error = _read_alone(lines[number], delimiter)
+                if error or "".join(cells).strip():
+                    yield number, number + 1, cells, error
+            start = reader.line_num
+
+
+def find_header(lines: Sequence[str], keys: Collection[str]) -> Header | None:
+    """Return the first of the top rows that names the most of these columns, or None if no row names any."""
+    wanted, top = set(map(folded, keys)), lines[: MAX_TITLE_LINES + 1]
+    best, most = None, 0
+    for number in range(len(top)):
+        for delimiter in DELIMITERS:
+            start, stop, cells, error = next(read_rows(top[number:], delimiter), (0, 0, [], None))
+            names = [] if start or error else [cell.strip() for cell in cells]
+            if (found := len(wanted.intersection(map(folded, names)))) > most:
+                while not names[-1]:
+                    names.pop()
+                best, most = Header(number, number + stop, delimiter, names), found
+        if most == len(wanted):
+            break
+    return best
+
+
+def rows_below(header: Header, lines: Sequence[str], path: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's line number, from 1, and its stripped cells. Raise InputError at a row that is not valid CSV."""
+    for start, _, cells, error in read_rows(lines[header.stop :], header.delimiter):
+        line = header.stop + start + 1
+        if error:
+            raise InputError(f"{path}:{line}: not valid CSV: {error}.")
+        yield line, [cell.strip() for cell in cells]
+
+
+def _read_alone(line: str, delimiter: str) -> tuple[list[str], str | None]:
+    """Return one line's cells and its error. The cells of a broken line serve only to find its request."""
+    unpadded = re.sub(rf'" +(?=[{delimiter}\r\n]|$)', '"', line)  # the module refuses spaces after a closing quote
+    try:
+        return next(_reader([unpadded], delimiter=delimiter)), None
+    except csv.Error as error:
+        cause = "a cell opens a quote that does not close at its end; close it, or double it"
+        if "limit" in str(error):
+            cause = f"a cell is longer than {MAX_CELL_LENGTH:,} characters; shorten it"
+        elif "new-line" in str(error):
+            cause = "a cell has a carriage return in it; put quotes around it"
+        return line.replace('"', "").split(delimiter), cause

@@ -1,0 +1,36 @@
+from datetime import UTC, date, datetime
+
+import pytest
+
+from allocator.parsing.dates import AmbiguousDateError, parse_date
+
+
+@pytest.mark.parametrize(
+    "written", ["2026-09-08", "2026/9/8", "2026.09.08", "8.9.2026", "8 Sept 2026", "08-SEP-2026", "September 8, 2026"]
+)
+def test_a_day_with_no_clock_stays_a_date(written):
+    assert parse_date(written) == date(2026, 9, 8)
+
+
+@pytest.mark.parametrize("clock", ["14:05 UTC", "2:05PM Z", "14:05:00,0 gmt", "9:05 -05:00", "19:35+0530"])
+def test_an_offset_is_kept(clock):
+    assert parse_date(f"8 Mar 2026 {clock}") == datetime(2026, 3, 8, 14, 5, tzinfo=UTC)
+
+
+@pytest.mark.parametrize("written", ["03/04/2026", "25/03/2026 9:05", "03.04.26", "3 4 2026", "26-03-08"])
+def test_a_date_that_could_be_in_another_order_is_ambiguous(written):
+    with pytest.raises(AmbiguousDateError):
+        parse_date(written)
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        *("", "14:05", "2026", "2026-03", "March 2026", "8 March", "8 March 14:05", "Monday", "Monday March 2026"),
+        *("8 Mar 26", "260308", "03.25.2026", "2026/25/03", "8 Mar 2026 14", "8 Mar 2026 14:05 2027"),
+        *("8 Mar 2026 14:05 UTC+3", "8 Mar 2026 14:05 CET", "8 Mar 2026 14:05 +99:00", "8 Mar " + "9" * 40),
+    ],
+)
+def test_nothing_is_filled_in_or_guessed(written):
+    with pytest.raises(ValueError):
+        parse_date(written)
