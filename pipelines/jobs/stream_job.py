@@ -15,7 +15,8 @@ from pipelines.kafka.sink import WriteAssignments, WriteMessages
 from pipelines.kafka.source import Lane, ReadTopic
 from pipelines.kafka.stream_config import StreamConfig
 from pipelines.kafka.writer import Message
-from pipelines.transforms.background_estimate import SolveAside
+from pipelines.transforms.background_estimate import EstimateInBackground
+from pipelines.transforms.completeness import BACKLOG
 from pipelines.transforms.decide import READINGS, SNAPSHOTS
 from pipelines.transforms.elements import typed
 from pipelines.transforms.graph import AllocateChunks
@@ -51,11 +52,11 @@ class _AllocateLive(AllocateChunks):
         return feeds | DecodeAnywhere(self.pools)
 
     def estimate(self, samples: beam.PCollection) -> beam.PCollection:
-        return samples | SolveAside(self.pools)
+        return samples | "SolveAside" >> EstimateInBackground(self.pools)
 
     def decide(self, messages: beam.PCollection) -> beam.pvalue.DoOutputsTuple:
         deciding = beam.ParDo(DecideAndReport(self.pools, self.explain, self.prices, self._standings is not None))
-        decided = messages | "Decide" >> deciding.with_outputs(READINGS, SNAPSHOTS, STANDINGS, main="main")
+        decided = messages | "Decide" >> deciding.with_outputs(READINGS, SNAPSHOTS, STANDINGS, BACKLOG, main="main")
         standings = typed(decided[STANDINGS], tuple[bytes, bytes])
         standings | "WriteStandings" >> beam.ParDo(WriteMessages(self._kafka, self._standings))
         return decided

@@ -1,1 +1,1 @@
-"""The steps of the graph: decode, sequence, estimate, decide."""
+"""The Beam transforms: `Allocate`, and its steps that decode, sequence, estimate and decide."""

@@ -24,12 +24,12 @@ from pipelines.transforms.elements import InputChunk, typed
 from pipelines.transforms.graph import AllocateChunks
 from pipelines.transforms.order import Span
 
-FEED_BYTES = 4 << 20
+CHUNK_BYTES = 4 << 20  # Larger chunks spread the fixed cost of an element, and take more memory.
 _SOURCE = "records"
 
 
 class Allocation(NamedTuple):
-    assignments: beam.PCollection  # blocks; `| beam.FlatMap(iter)` gives each Assignment
+    assignments: beam.PCollection  # Its elements are blocks; `| beam.FlatMap(iter)` gives each Assignment.
     dead_letters: beam.PCollection
     estimates: beam.PCollection
 
@@ -39,17 +39,17 @@ class Allocate(beam.PTransform):
 
     A PCollection has no order. Pairs of (position, record), with positions that count up from 0, are decided
     in that order, so the result can be repeated. Bare records are decided as they arrive, and so are those of
-    `ReadFromKafka`, with or without its metadata.
+    `ReadFromKafka`, with or without its metadata. A bounded run fails if a position never comes.
     """
 
     def __init__(self, pools: Mapping[str, Pool], *, explain: bool = False, prices: Prices | None = None) -> None:
-        self._allocate_feeds = AllocateChunks(pools, explain=explain, prices=prices)
+        self._allocate_chunks = AllocateChunks(pools, explain=explain, prices=prices)
         for pool in pools.values():
             make_policy(pool).check()
 
     def expand(self, records: beam.PCollection) -> Allocation:
-        feeds = records | beam.WindowInto(GlobalWindows()) | "Gather" >> beam.ParDo(_Gather())
-        outputs = typed(feeds, InputChunk) | self._allocate_feeds
+        chunks = records | beam.WindowInto(GlobalWindows()) | "Gather" >> beam.ParDo(_Gather())
+        outputs = typed(chunks, InputChunk) | self._allocate_chunks
         dead_letters = typed(outputs.refusals | beam.FlatMap(_dead_letters), DeadLetter)
         return Allocation(outputs.assignments, dead_letters, outputs.estimates)
 
@@ -59,7 +59,7 @@ def _dead_letters(refusals: Refusals) -> list[DeadLetter]:
 
 
 class _Gather(beam.DoFn):
-    """Join a bundle's records into feeds. Nothing is held past the bundle, so a lone record is answered."""
+    """Join a bundle's records into chunks. Nothing is held past the bundle, so a lone record is decided at once."""
 
     def setup(self) -> None:
         self._arrived = 0
@@ -83,17 +83,17 @@ class _Gather(beam.DoFn):
                 self._bare.append(raw)
         self._size += len(raw) + 1
         self._timestamp = timestamp
-        if self._size >= FEED_BYTES:
-            yield from self._feeds()
+        if self._size >= CHUNK_BYTES:
+            yield from self._chunks()
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
-        for feed in self._feeds():
-            yield GlobalWindows.windowed_value(feed, self._timestamp)
+        for chunk in self._chunks():
+            yield GlobalWindows.windowed_value(chunk, self._timestamp)
 
-    def _feeds(self) -> Iterator[InputChunk]:
+    def _chunks(self) -> Iterator[InputChunk]:
         ordered = sorted(dict(self._positioned).items(), key=itemgetter(0))
-        for _, run in groupby(enumerate(ordered), lambda pair: pair[1][0] - pair[0]):
-            positions, records = zip(*map(itemgetter(1), run), strict=True)
+        for _, consecutive in groupby(enumerate(ordered), lambda pair: pair[1][0] - pair[0]):
+            positions, records = zip(*map(itemgetter(1), consecutive), strict=True)
             span = Span(_SOURCE, positions[0], positions[-1] + 1)
             yield InputChunk(JsonChunk(Texts.of(records), Sources.of(_SOURCE, positions)), span)
         for partition, by_offset in self._from_kafka.items():

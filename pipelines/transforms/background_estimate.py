@@ -1,6 +1,6 @@
 """Solve each stage's LP on a thread beside the bundle.
 
-A checkpoint waits for every bundle, and answers wait for a checkpoint. So a long LP inside a bundle would hold up
+A checkpoint waits for every bundle, and assignments wait for a checkpoint. So a long LP inside a bundle would hold up
 every pool. Here the sample waits in state instead, and a timer looks for its estimate.
 """
 
@@ -24,19 +24,21 @@ from pipelines.transforms import counters
 from pipelines.transforms.elements import StageSample, typed
 from pipelines.transforms.estimate import stage_panes
 
-_PATIENCE_SECONDS = 0.05  # most LPs are done by then, and need no timer
+_PATIENCE_SECONDS = 0.05  # Most LPs are done by then, and need no timer.
 _LOOK_AGAIN_SECONDS = 0.1
-_THREADS = 4  # so many slow LPs on one worker make the next one wait
+_THREADS = 4  # With this many slow LPs on one worker, the next one waits.
 
 _SAMPLES = userstate.BagStateSpec("samples", beam.coders.BytesCoder())
-_DIGESTS = userstate.BagStateSpec("digests", beam.coders.BytesCoder())  # of those samples, and cheaper to read
+_DIGESTS = userstate.BagStateSpec("digests", beam.coders.BytesCoder())  # They are cheaper to read than the samples.
 _LOOK = userstate.TimerSpec("look", userstate.TimeDomain.REAL_TIME)
 
 _SOLVERS = ThreadPoolExecutor(_THREADS)
-_BEGUN: dict[bytes, Future[Estimate]] = {}
+_SOLVING: dict[bytes, Future[Estimate]] = {}
 
 
-class SolveAside(beam.PTransform):
+class EstimateInBackground(beam.PTransform):
+    """Makes one estimate from each sample, without holding a bundle open."""
+
     def __init__(self, pools: Mapping[str, Pool]) -> None:
         self._pools = pools
 
@@ -65,7 +67,7 @@ class Solve(beam.DoFn):
     ) -> Iterator:
         samples.add(element[1])
         digests.add(digest := self._begin(element[1]))
-        wait([_BEGUN[digest]], _PATIENCE_SECONDS)
+        wait([_SOLVING[digest]], _PATIENCE_SECONDS)
         yield from self._collect(samples, digests, timer)
 
     @userstate.on_timer(_LOOK)
@@ -78,24 +80,24 @@ class Solve(beam.DoFn):
         yield from self._collect(samples, digests, timer)
 
     def _collect(self, samples: Any, digests: Any, timer: Any) -> Iterator[Estimate]:
-        """A key is a stage's window, which seldom holds more than one sample."""
+        """Yield the key's estimates if all are done, or else set the timer. A key seldom has more than one."""
         waiting = set(digests.read())
-        if not waiting <= _BEGUN.keys():  # after a restore, or a move to this worker
+        if not waiting <= _SOLVING.keys():  # This happens after a restore, or a move to this worker.
             for sample in samples.read():
                 self._begin(sample)
-        if not all(_BEGUN[digest].done() for digest in waiting):
+        if not all(_SOLVING[digest].done() for digest in waiting):
             timer.set(Timestamp.now() + _LOOK_AGAIN_SECONDS)
             return
         samples.clear()
         digests.clear()
         for digest in waiting:
-            estimate = _BEGUN.pop(digest).result()
+            estimate = _SOLVING.pop(digest).result()
             counters.ESTIMATE_MILLISECONDS.update(round(estimate.seconds * 1000))
             yield estimate
 
     def _begin(self, packed: bytes) -> bytes:
         digest = hashlib.sha256(packed).digest()
-        if digest not in _BEGUN:
+        if digest not in _SOLVING:
             sample = unpack(packed, Sample)
-            _BEGUN[digest] = _SOLVERS.submit(estimate_stage, make_policy(self._pools[sample.pool]), sample)
+            _SOLVING[digest] = _SOLVERS.submit(estimate_stage, make_policy(self._pools[sample.pool]), sample)
         return digest

@@ -15,6 +15,7 @@ from allocator.engine import Prices
 from allocator.state.packing import Parts, nested, within
 from allocator.state.pool_snapshot import PoolState, write_snapshot
 from pipelines.transforms import counters
+from pipelines.transforms.completeness import undecided
 from pipelines.transforms.elements import DeciderInput, Instructions
 from pipelines.transforms.order import InOrder, Span
 from pipelines.transforms.pool_state import JOURNAL, VERSION, PoolStates
@@ -24,16 +25,18 @@ _INSTRUCTIONS, _ESTIMATES = "instructions", "estimates"
 
 
 class OrderedDecider:
+    """Follows one pool's instructions in their order, each once the estimates that it needs have arrived."""
+
     def __init__(self, pool: Pool, explain: bool, prices: Mapping[str, float] | None) -> None:
         self.decider, self._explain = Decider(pool, explain=explain), explain
         self._prices, self._begun = prices, False
         self._waiting = InOrder(DeciderInput)
 
     def push(self, message: DeciderInput) -> Iterator[AssignmentBlock | Reading | bytes]:
-        """What can now be decided. Bytes are a snapshot."""
+        """Yield the results of all that can now be decided. A result of bytes is a snapshot."""
         given = message.instructions
         if not self._begun and not (given and given.resume and given.number == 0):
-            self.decider.start(self._prices)  # only for a new pool, since a policy may read a file for it
+            self.decider.start(self._prices)  # Only a new pool starts, since its policy may read a file to do so.
         self._begun = True
         if estimate := message.estimate:
             self._waiting.add(Span(_ESTIMATES, estimate.stage, estimate.stage + 1), message)
@@ -67,6 +70,8 @@ class OrderedDecider:
 
 
 class Decide(beam.DoFn):
+    """Runs an `OrderedDecider` for each pool."""
+
     def __init__(self, pools: Mapping[str, Pool], explain: bool, prices: Prices) -> None:
         self._settings = {name: (pool, explain, prices.get(name)) for name, pool in pools.items()}
         self._states = PoolStates[OrderedDecider]()
@@ -87,6 +92,7 @@ class Decide(beam.DoFn):
                     counters.REQUESTS.inc(len(result))
                     counters.ASSIGNED.inc(result.assigned)
                     yield result
+                    yield undecided(pool, -len(result))
                 elif isinstance(result, Reading):
                     yield beam.TaggedOutput(READINGS, result)
                 else:

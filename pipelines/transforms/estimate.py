@@ -1,4 +1,4 @@
-"""One estimate for each stage's window."""
+"""Make one estimate from each stage's sample, in a window of its own."""
 
 from __future__ import annotations
 
@@ -16,13 +16,15 @@ from pipelines.transforms import counters
 from pipelines.transforms.elements import StageSample, typed
 from pipelines.transforms.pool_state import EACH_ELEMENT
 
-# Flink runs only Beam's own window functions, so a stage's window is one second on a clock of stages.
-# That clock starts so far ahead that no watermark makes a sample late. Its windows never expire, so they are reused.
+# Flink runs only Beam's own window functions, so stage n's sample gets the event time STAGE_CLOCK + n, in a window of
+# one second. That is so far ahead that no watermark makes a sample late. Such windows never expire, so they are reused.
 STAGE_CLOCK = 10**11
 STAGE_WINDOWS = 64
 
 
 class EstimateStages(beam.PTransform):
+    """Solves each stage's LP inside the bundle that brings its sample."""
+
     def __init__(self, pools: Mapping[str, Pool]) -> None:
         self._pools = pools
 
@@ -32,7 +34,7 @@ class EstimateStages(beam.PTransform):
 
 
 def stage_panes(samples: beam.PCollection) -> beam.PCollection:
-    """The sequencer gives a sample out when it is complete, and its window fires at once."""
+    """Group the samples by stage. A sample is complete when it arrives, so its window fires at once."""
     return (
         typed(samples | "OnTheStageClock" >> beam.Map(_on_the_stage_clock), tuple[str, StageSample])
         | "StageWindows" >> beam.WindowInto(beam.window.FixedWindows(1), **EACH_ELEMENT)
@@ -42,7 +44,7 @@ def stage_panes(samples: beam.PCollection) -> beam.PCollection:
 
 def _on_the_stage_clock(sample: Sample, timestamp: Any = beam.DoFn.TimestampParam) -> Any:
     window = sample.stage % STAGE_WINDOWS
-    keyed = f"{window}/{sample.pool}", StageSample(sample, timestamp.micros)  # a key for each spreads the LPs
+    keyed = f"{window}/{sample.pool}", StageSample(sample, timestamp.micros)  # Distinct keys spread the LPs.
     return beam.window.TimestampedValue(keyed, STAGE_CLOCK + window)
 
 

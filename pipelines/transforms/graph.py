@@ -1,4 +1,4 @@
-"""The whole graph, from feeds to assignments. Replay, stream and `Allocate` all run this."""
+"""The graph from chunks of raw records to assignments, which `Allocate` and the Beam jobs share."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from allocator.policies.registry import make_policy
 from allocator.reporting.entries import Refusals
 from allocator.sequencing.stages import Sample
 from pipelines.transforms import decide, decode, sequence
+from pipelines.transforms.completeness import BACKLOG, BacklogChange, RequireEmptyBacklog
 from pipelines.transforms.elements import DeciderInput, PoolBlock, typed
 from pipelines.transforms.estimate import EstimateStages
 from pipelines.transforms.pool_state import one_worker_per_pool
@@ -32,27 +33,32 @@ class Outputs(NamedTuple):
 
 
 class AllocateChunks(beam.PTransform):
-    """A stream on a cluster replaces `decode`, `estimate` and `decide` with forms that need timers or a shuffle."""
+    """Decodes, sequences, estimates and decides.
+
+    The streaming job replaces `decode`, `estimate` and `decide` with forms that need timers or a shuffle.
+    """
 
     def __init__(self, pools: Mapping[str, Pool], *, explain: bool = False, prices: Prices | None = None) -> None:
         if not isinstance(pools, Mapping):
             raise InputError(f"expected pools by name, as load_pools(path) gives them, got a {type(pools).__name__}.")
-        for pool in pools.values():  # a mistake should show here, and not on a worker
+        for pool in pools.values():  # A mistake should show here, and not on a worker.
             require_pool(pool)
             require_horizon(pool)
             make_policy(pool)
         self.pools, self.explain, self.prices = dict(pools), explain, prices or {}
 
-    def expand(self, feeds: beam.PCollection) -> Outputs:
-        pieces, undecoded = self.decode(feeds)
-        sequenced = one_worker_per_pool(typed(pieces, tuple[str, PoolBlock]), "RoutePieces") | "Sequence" >> beam.ParDo(
+    def expand(self, chunks: beam.PCollection) -> Outputs:
+        blocks, undecoded = self.decode(chunks)
+        sequenced = one_worker_per_pool(typed(blocks, tuple[str, PoolBlock]), "RouteBlocks") | "Sequence" >> beam.ParDo(
             sequence.Sequence(self.pools)
-        ).with_outputs(sequence.SAMPLES, sequence.REFUSALS, main="main")
+        ).with_outputs(sequence.SAMPLES, sequence.REFUSALS, BACKLOG, main="main")
         instructions = typed(sequenced.main, tuple[str, DeciderInput])
         estimates = self.estimate(typed(sequenced[sequence.SAMPLES], Sample))
         addressed = typed(estimates | "Address" >> beam.Map(_address), tuple[str, DeciderInput])
         messages = typed((instructions, addressed) | "Join" >> beam.Flatten(), tuple[str, DeciderInput])
         decided = self.decide(one_worker_per_pool(messages, "RouteMessages"))
+        if chunks.is_bounded:
+            (typed(sequenced[BACKLOG], BacklogChange), typed(decided[BACKLOG], BacklogChange)) | RequireEmptyBacklog()
         refusals = (typed(undecoded, Refusals), typed(sequenced[sequence.REFUSALS], Refusals))
         return Outputs(
             typed(decided.main, AssignmentBlock),
@@ -63,9 +69,9 @@ class AllocateChunks(beam.PTransform):
             instructions,
         )
 
-    def decode(self, feeds: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
-        """Each pool's pieces, and the refusals."""
-        decoded = feeds | "Decode" >> beam.ParDo(decode.Decode(self.pools)).with_outputs(decode.REFUSALS, main="main")
+    def decode(self, chunks: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
+        """Return each pool's blocks, and the dead letters of decoding."""
+        decoded = chunks | "Decode" >> beam.ParDo(decode.Decode(self.pools)).with_outputs(decode.REFUSALS, main="main")
         return decoded.main, decoded[decode.REFUSALS]
 
     def estimate(self, samples: beam.PCollection) -> beam.PCollection:
@@ -73,7 +79,7 @@ class AllocateChunks(beam.PTransform):
 
     def decide(self, messages: beam.PCollection) -> beam.pvalue.DoOutputsTuple:
         deciding = beam.ParDo(decide.Decide(self.pools, self.explain, self.prices))
-        return messages | "Decide" >> deciding.with_outputs(decide.READINGS, decide.SNAPSHOTS, main="main")
+        return messages | "Decide" >> deciding.with_outputs(decide.READINGS, decide.SNAPSHOTS, BACKLOG, main="main")
 
 
 def _address(estimate: Estimate) -> tuple[str, DeciderInput]:

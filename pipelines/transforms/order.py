@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 from collections import defaultdict
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from allocator.state.packing import Parts, pack, unpack
 
@@ -12,7 +12,7 @@ Item = TypeVar("Item")
 
 
 class Span(NamedTuple):
-    """The positions from `start` up to `stop` of one ordered source. A source's first span starts at 0."""
+    """A span is the positions from `start` up to `stop` of one ordered source, whose first span starts at 0."""
 
     source: str
     start: int
@@ -20,13 +20,21 @@ class Span(NamedTuple):
 
 
 class InOrder(Generic[Item]):
-    """Holds each item back until the positions before its span have been passed, and its gate is reached."""
+    """A reorder buffer. It releases an item once all positions before the item's span have been passed.
+
+    An item may also have a gate: a number that the caller must have reached, such as a count of estimates.
+    """
 
     def __init__(self, kind: type[Item]) -> None:
         self._kind = kind
         self.passed: dict[str, int] = defaultdict(int)
-        self._queues: dict[str, list[tuple[int, int, int]]] = defaultdict(list)  # heaps of (start, stop, gate)
-        self._items: dict[Span, Any] = {}  # packed once saved; an item that is due at once is never packed
+        self._queues: dict[str, list[tuple[int, int, int]]] = defaultdict(list)  # Heaps of (start, stop, gate).
+        # An item is packed when it is first saved, so one that is due at once is never packed.
+        self._items: dict[Span, Item | bytes] = {}
+
+    @property
+    def held(self) -> int:
+        return len(self._items)
 
     def add(self, span: Span, item: Item, gate: int = 0) -> None:
         if span.stop > self.passed[span.source] and span not in self._items:
@@ -34,7 +42,7 @@ class InOrder(Generic[Item]):
             self._items[span] = item
 
     def pop(self, source: str, reached: int = 0) -> tuple[Item, int] | None:
-        """The next item that is due, with the position before which its content is a repeat."""
+        """Return the next item that is due, and the position before which its content is a repeat."""
         queue = self._queues[source]
         while queue and queue[0][0] <= (passed := self.passed[source]) and queue[0][2] <= reached:
             start, stop, _ = heapq.heappop(queue)
@@ -45,8 +53,9 @@ class InOrder(Generic[Item]):
         return None
 
     def state(self) -> Parts:
-        self._items = {span: item if isinstance(item, bytes) else pack(item) for span, item in self._items.items()}
-        return {"order": pack((self.passed, self._queues))} | {_name(span): item for span, item in self._items.items()}
+        packed = {span: item if isinstance(item, bytes) else pack(item) for span, item in self._items.items()}
+        self._items = dict(packed)
+        return {"order": pack((self.passed, self._queues))} | {_name(span): item for span, item in packed.items()}
 
     def load(self, parts: Parts) -> None:
         passed, queues = unpack(parts["order"], tuple[dict[str, int], dict[str, list[tuple[int, int, int]]]])

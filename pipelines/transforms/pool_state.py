@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any, Generic, Protocol, TypeVar
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import DirectOptions
+from apache_beam.options.pipeline_options import DebugOptions, DirectOptions
 from apache_beam.transforms import trigger, userstate
 from apache_beam.utils.shared import Shared
 
@@ -34,13 +34,14 @@ Live = TypeVar("Live", bound=Stateful)
 
 
 class _Cache(dict[str, tuple[bytes, Any, Journal]]):
-    """A dict that Beam can refer to weakly."""
+    """Beam's `Shared` needs a weak reference, which a plain dict does not allow."""
 
 
 class PoolStates(Generic[Live]):
-    """Beam's state is the truth. A worker keeps the live object too, and trusts it while the version agrees.
+    """Stores each pool's object as a journal in Beam state, and caches the object itself on the worker.
 
-    After a failed bundle, a restore or a move to another worker it does not, and the journal is read again.
+    The cached object is used while its version matches the stored one. After a failed bundle, a restore or a move
+    to another worker they differ, and the object is rebuilt from the journal.
     """
 
     def __init__(self) -> None:
@@ -49,6 +50,7 @@ class PoolStates(Generic[Live]):
 
     @contextmanager
     def open(self, pool: str, journal_state: Any, version_state: Any, new: Callable[[], Live]) -> Iterator[Live]:
+        """Yield the pool's object, and store what has changed in it afterwards."""
         if self._cache is None:
             self._cache = self._shared.acquire(_Cache)
         version = version_state.read()
@@ -70,8 +72,15 @@ class PoolStates(Generic[Live]):
 
 
 def one_worker_per_pool(keyed: beam.PCollection, label: str) -> beam.PCollection:
-    """Clusters route a stateful DoFn's input by key. Beam's local runner, given several workers, does not."""
-    if keyed.pipeline.options.view_as(DirectOptions).direct_num_workers == 1:
+    """Make sure that no two bundles work on one pool at once. Beam promises that, but two local runners break it.
+
+    Prism splits a slow bundle in the middle of a key, and runs both halves on the same earlier state, so that one
+    half's changes are lost. No shape of graph prevents that, so its splitting is switched off. FnApiRunner with
+    several workers does not route by key at all, so it gets a GroupByKey.
+    """
+    options = keyed.pipeline.options
+    options.view_as(DebugOptions).add_experiment("prism_disable_sdf_split")
+    if options.view_as(DirectOptions).direct_num_workers == 1:
         return keyed
     return keyed | label >> (
         beam.WindowInto(beam.window.GlobalWindows(), **EACH_ELEMENT)
@@ -80,5 +89,6 @@ def one_worker_per_pool(keyed: beam.PCollection, label: str) -> beam.PCollection
     )
 
 
-def _ungroup(pool, values):  # type: ignore[no-untyped-def]  # Beam would take annotations for the elements' type
+def _ungroup(pool, values):  # type: ignore[no-untyped-def]
+    """Leave this without annotations, which Beam would take for the elements' type."""
     return ((pool, value) for value in values)

@@ -2,7 +2,7 @@
 
 A pool takes a partition's spans in order, so it must know that those it did not get held nothing for it. Telling
 every pool of every span would cost pools × fetches. Here a step for each partition sees which pools each span holds,
-and sends a pool one empty piece for the stretch since its last.
+and sends a pool one empty block that spans everything since its last.
 """
 
 from __future__ import annotations
@@ -25,6 +25,8 @@ _CONTENTS = "contents"
 
 
 class Contents(msgspec.Struct, frozen=True):
+    """Lists the pools that have records in a span."""
+
     span: Span
     pools: list[str]
 
@@ -33,7 +35,7 @@ beam.coders.registry.register_coder(Contents, PackedCoder)
 
 
 class DecodeAnywhere(beam.PTransform):
-    """From feeds with spans to each pool's pieces, and the refusals."""
+    """Turns chunks with spans into each pool's blocks, and the dead letters of decoding."""
 
     def __init__(self, pools: Mapping[str, Pool]) -> None:
         self._pools = pools
@@ -55,11 +57,11 @@ class _DecodeSparsely(Decode):
 
 
 class Gaps:
-    """Of one source."""
+    """Finds, in one source, the spans that held nothing for a pool and that the pool must now be told of."""
 
     def __init__(self) -> None:
         self._waiting = InOrder(Contents)
-        self._told: dict[str, int] = {}  # how far each pool has heard
+        self._told: dict[str, int] = {}  # Each pool has been told of the positions before this one.
 
     def push(self, contents: Contents) -> Iterator[tuple[str, Span]]:
         self._waiting.add(contents.span, contents)

@@ -17,10 +17,11 @@ from allocator.errors import InputError
 from allocator.reporting.entries import Refusals
 from allocator.requests.blocks import Block
 from allocator.sequencing.stages import Sample
-from allocator.sequencing.steps import Adopt, Step
+from allocator.sequencing.steps import Adopt, SequencedBlock, Step
 from allocator.state.packing import Parts, nested, pack, unpack, within
 from allocator.state.pool_snapshot import read_snapshot
 from pipelines.transforms import counters
+from pipelines.transforms.completeness import out_of_order, undecided
 from pipelines.transforms.elements import DeciderInput, Instructions, PoolBlock
 from pipelines.transforms.order import InOrder
 from pipelines.transforms.pool_state import JOURNAL, VERSION, PoolStates
@@ -29,22 +30,24 @@ SAMPLES, REFUSALS = "samples", "refusals"
 
 
 class OrderedSequencer:
+    """Turns one pool's blocks, in any order, into numbered instructions for its decider and samples for the LPs."""
+
     def __init__(self, pool: Pool, index: int) -> None:
         self._sequencer, self._index = new_sequencer(pool), index
-        self._waiting = InOrder(PoolBlock)
+        self.waiting = InOrder(PoolBlock)
         self._sent = 0
         self._contracts = _fingerprint(pool)
 
-    def push(self, piece: PoolBlock) -> Iterator[Instructions | Sample | Refusals]:
-        if piece.span is None:
-            yield from self._take(piece, piece.block)
+    def push(self, element: PoolBlock) -> Iterator[Instructions | Sample | Refusals]:
+        if element.span is None:
+            yield from self._take(element, element.block)
             return
-        self._waiting.add(piece.span, piece)
-        while due := self._waiting.pop(piece.span.source):
+        self.waiting.add(element.span, element)
+        while due := self.waiting.pop(element.span.source):
             yield from self._take(due[0], _without_repeats(*due))
 
     def state(self) -> Parts:
-        parts = nested("sequencer", self._sequencer.state()) | nested("waiting", self._waiting.state())
+        parts = nested("sequencer", self._sequencer.state()) | nested("waiting", self.waiting.state())
         return parts | {"sent": pack(self._sent), "contracts": self._contracts}
 
     def load(self, parts: Parts) -> None:
@@ -54,23 +57,23 @@ class OrderedSequencer:
                 "Start with the earlier ones, and change them with an `amend` event."
             )
         self._sequencer.load(within("sequencer", parts))
-        self._waiting.load(within("waiting", parts))
+        self.waiting.load(within("waiting", parts))
         self._sent = unpack(parts["sent"], int)
 
-    def _take(self, piece: PoolBlock, block: Block | None) -> Iterator[Instructions | Sample | Refusals]:
-        if piece.resume:
-            state = read_snapshot(piece.resume)
+    def _take(self, element: PoolBlock, block: Block | None) -> Iterator[Instructions | Sample | Refusals]:
+        if element.resume:
+            state = read_snapshot(element.resume)
             self._sequencer = new_sequencer(self._sequencer.pool)
             self._sequencer.load(state.sequencer)
             yield self._instruct(self._sequencer.samples_given, resume=state.decider)
         if block:
             steps, samples, dead_letters = self._sequencer.push(block)
             yield from samples
-            for run in _cut_at_estimates(steps):
-                yield self._instruct(run[0].stage + 1 if isinstance(run[0], Adopt) else 0, steps=run)
+            for part in _cut_at_estimates(steps):
+                yield self._instruct(part[0].stage + 1 if isinstance(part[0], Adopt) else 0, steps=part)
             if dead_letters:
-                yield Refusals(piece.number, self._index, dead_letters)
-        if piece.checkpoint:
+                yield Refusals(element.number, self._index, dead_letters)
+        if element.checkpoint:
             yield self._instruct(self._sequencer.samples_given, checkpoint=self._sequencer.state())
 
     def _instruct(self, estimates: int, **content: Any) -> Instructions:
@@ -79,43 +82,52 @@ class OrderedSequencer:
 
 
 def _fingerprint(pool: Pool) -> bytes:
-    """Savepoints hold it. So it leaves out keys at their default, which a release may add, and a path that may move."""
+    """Return a digest of the contracts, which savepoints store.
+
+    It leaves out keys at their default, since a later release may add some, and a path, since files may move.
+    """
     defaults = {field.name: field.default for field in fields(pool)} | {"distribution": pool.distribution}
     table = {key: value for key, value in pool_table(pool).items() if value != defaults[key]}
     return hashlib.sha256(msgspec.json.encode([list(pool.resources), table], order="sorted")).digest()
 
 
-def _without_repeats(piece: PoolBlock, passed: int) -> Block | None:
-    """A source that is read again after a restore may cut its records into other spans."""
-    if piece.block is None or piece.span is None or piece.span.start == passed:
-        return piece.block
-    return piece.block.take(np.flatnonzero(piece.block.sources.number >= passed))
+def _without_repeats(element: PoolBlock, passed: int) -> Block | None:
+    """Drop the records before `passed`. After a restore, a source may cut its records into other spans."""
+    if element.block is None or element.span is None or element.span.start == passed:
+        return element.block
+    return element.block.take(np.flatnonzero(element.block.sources.number >= passed))
 
 
 def _cut_at_estimates(steps: list[Step]) -> Iterator[list[Step]]:
-    """So that the requests before an estimate's position never wait for it."""
+    """Start a new list of steps at each estimate, so that the requests before its position never wait for it."""
     starts = [place for place, step in enumerate(steps) if place == 0 or isinstance(step, Adopt)]
     return (steps[start:stop] for start, stop in zip(starts, [*starts[1:], len(steps)], strict=False))
 
 
 class Sequence(beam.DoFn):
+    """Runs an `OrderedSequencer` for each pool."""
+
     def __init__(self, pools: Mapping[str, Pool]) -> None:
         self._pools = {name: (pool, index) for index, (name, pool) in enumerate(pools.items())}
         self._states = PoolStates[OrderedSequencer]()
 
     def process(
         self,
-        element: tuple[str, PoolBlock],
+        keyed: tuple[str, PoolBlock],
         journal: Any = beam.DoFn.StateParam(JOURNAL),
         version: Any = beam.DoFn.StateParam(VERSION),
     ) -> Iterator:
-        pool, piece = element
+        pool, element = keyed
         with self._states.open(pool, journal, version, lambda: OrderedSequencer(*self._pools[pool])) as sequencer:
-            for result in sequencer.push(piece):
+            held = sequencer.waiting.held
+            for result in sequencer.push(element):
                 if isinstance(result, Instructions):
                     yield pool, DeciderInput(instructions=result)
+                    yield undecided(pool, sum(len(s.requests) for s in result.steps if isinstance(s, SequencedBlock)))
                 elif isinstance(result, Sample):
                     yield beam.TaggedOutput(SAMPLES, result)
                 else:
                     counters.DEAD_LETTERS.inc(len(result.dead_letters))
                     yield beam.TaggedOutput(REFUSALS, result)
+            if element.span:
+                yield out_of_order(pool, sequencer.waiting.held - held, sequencer.waiting.passed[element.span.source])

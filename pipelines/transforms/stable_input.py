@@ -1,4 +1,4 @@
-"""Hold elements back until a checkpoint has them, so that no restore takes an output back."""
+"""Stable input: hold elements back until a checkpoint has them, so that no restore takes an output back."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from pipelines.transforms.elements import typed
 
 
 class StableInput(beam.PTransform):
-    """The shuffle keeps it apart from stateful steps. Flink deadlocks when it releases held input to one."""
+    """Releases elements once a checkpoint covers them.
+
+    A shuffle sets it apart from the stateful steps, because Flink deadlocks when it releases held input to one.
+    """
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         kind = elements.element_type
@@ -24,7 +27,10 @@ class _Pass(beam.DoFn):
 
 
 class _WithStableInput(beam.ParDo):
-    """Java asks for this with @RequiresStableInput. Python has no such mark, but the pipeline's description does."""
+    """Sets the flag behind Java's @RequiresStableInput, which Python's API does not offer.
+
+    This is the project's only use of an unsupported part of Beam.
+    """
 
     def to_runner_api_parameter(self, context: Any, **extra: Any) -> tuple[str, Any]:
         urn, payload = super().to_runner_api_parameter(context, **extra)

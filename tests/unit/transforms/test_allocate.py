@@ -26,14 +26,14 @@ EVENTS = []  # the DirectRunner works in this process, so the steps can note wha
 
 
 def note(element, kind, window=beam.DoFn.WindowParam):
-    from tests.unit.transforms.test_streaming import EVENTS
+    from tests.unit.transforms.test_allocate import EVENTS
 
     EVENTS.append((kind, element, window))
 
 
 @pytest.fixture
 def events():
-    from tests.unit.transforms.test_streaming import EVENTS
+    from tests.unit.transforms.test_allocate import EVENTS
 
     EVENTS.clear()
     return EVENTS
@@ -180,3 +180,26 @@ def test_kafkaio_records_are_decided_by_offset_and_a_dead_letter_names_its_own()
 def test_one_pool_in_place_of_all_is_explained():
     with pytest.raises(InputError, match="pools by name"):
         Allocate(market(1, 1)[0])
+
+
+@pytest.mark.parametrize(
+    ("runner", "flags"),
+    [("FnApiRunner", []), ("FnApiRunner", ["--direct_num_workers=2"]), ("BundleBasedDirectRunner", [])],
+)
+@pytest.mark.parametrize("missing", [0, 40])
+def test_a_bounded_run_fails_if_a_position_never_comes(runner, flags, missing):
+    pool, records = market(4, 100)
+    pipeline = beam.Pipeline(runner, PipelineOptions(flags))
+    pipeline | beam.Create([pair for pair in enumerate(records) if pair[0] != missing]) | Allocate({pool.name: pool})
+    with pytest.raises(Exception, match=f'Pool "market": the input ended without position {missing},'):
+        pipeline.run().wait_until_finish()
+
+
+def test_a_bounded_run_fails_if_an_estimate_never_comes(monkeypatch):
+    monkeypatch.setattr(estimate._Solve, "process", lambda self, pane: [])
+    pool, records = market(2, 800, estimate_lag=7)
+    waiting = 800 - Engine.start(pool).decider.policy.stage(0, 0).end - 7
+    pipeline = beam.Pipeline("BundleBasedDirectRunner")
+    pipeline | beam.Create(enumerate(records)) | Allocate({pool.name: pool})
+    with pytest.raises(Exception, match=f"ended with {waiting} requests undecided"):
+        pipeline.run().wait_until_finish()
