@@ -31,14 +31,10 @@ _STEPS_PER_SEGMENT = 1 << 32  # Each pipeline numbers its steps from 0, so each 
 def replay_on_beam(config: ReplayConfig, progress: Progress, options: PipelineOptions) -> None:
     """Write the run's shards, by successive pipelines on a local runner or by one job on a cluster."""
     allocate = AllocateChunks(config.pools, explain=config.explain, prices=config.prices)
-    if runs_locally(options):
+    if runs_locally(options) or runs_on_prism(options):
         _replay_in_segments(allocate, config, progress, options)
     else:
-        with explained_failures():
-            if runs_on_prism(options):
-                _replay_in_segments(allocate, config, progress, options)
-            else:
-                _replay_in_one_job(allocate, config, options)
+        _replay_in_one_job(allocate, config, options)
 
 
 def _replay_in_segments(
@@ -47,8 +43,8 @@ def _replay_in_segments(
     numbered = enumerate(read_logs(config.logs, config.files, progress))
     chunks: Iterator[InputChunk] = (InputChunk(chunk, number=number) for number, chunk in numbered)
     if options.view_as(DirectOptions).direct_num_workers == 1:
-        # A lone worker leaves the other cores free, so they decode the next segment while this one is decided.
-        chunks = mapped_ahead(partial(_decode, Decoder.for_pools(config.pools)), chunks, CHUNKS_PER_SEGMENT)
+        # A lone worker leaves the other cores free, so they start on the next segment while this one is decided.
+        chunks = mapped_ahead(partial(_decode, Decoder.for_pools(config.pools)), chunks, CHUNKS_PER_SEGMENT // 2)
     snapshots: dict[str, bytes] = {}
     # An empty log needs a pipeline too, for its pools' snapshots.
     for segment, first in enumerate(chain([next(chunks, InputChunk())], chunks)):
@@ -67,7 +63,7 @@ def _decode(decoder: Decoder, raw: InputChunk) -> InputChunk:
 
 
 def _replay_in_one_job(allocate: AllocateChunks, config: ReplayConfig, options: PipelineOptions) -> None:
-    with beam.Pipeline(options=options) as pipeline:
+    with explained_failures(), beam.Pipeline(options=options) as pipeline:
         read = pipeline | beam.Create([list(config.logs)]) | "Read" >> beam.FlatMap(_read_chunks, config.files)
         spread = typed(read, InputChunk) | "Spread" >> beam.Reshuffle()  # This lets any worker decode.
         outputs = typed(spread, InputChunk) | "Allocate" >> allocate

@@ -1,4 +1,4 @@
-"""A cluster's failures in the user's words. They arrive as one text of Java's and Python's tracebacks."""
+"""Turn a runner's failure, which arrives as one text of Java's and Python's tracebacks, into a plain error."""
 
 import re
 from collections.abc import Iterator
@@ -8,19 +8,20 @@ import grpc
 
 from allocator.errors import AllocatorError, InputError
 
-_OURS = re.compile(r"^(?:allocator|pipelines)\.[\w.]+\.(\w+Error): (.*?)(?: \[while running .*)?$", re.MULTILINE)
-_MOST_SHOWN = 3000
+_OWN_ERROR = re.compile(r"^(?:allocator|pipelines)\.[\w.]+\.(\w+Error): (.*?)(?: \[while running .*)?$", re.MULTILINE)
+_MOST_CHARACTERS_SHOWN = 3000
 
 
 def cause_in(trace: str) -> tuple[str, AllocatorError] | None:
-    """The last of the project's own errors, with the name of its class."""
-    for kind, message in _OURS.findall(trace)[-1:]:
+    """Return the class name and a copy of the last of the project's own errors in `trace`, if it has one."""
+    for kind, message in _OWN_ERROR.findall(trace)[-1:]:
         return kind, (InputError if kind == InputError.__name__ else AllocatorError)(message)
     return None
 
 
 @contextmanager
 def explained_failures() -> Iterator[None]:
+    """Raise what goes wrong with a pipeline in this block as an error that the command shows with no traceback."""
     try:
         yield
     except (grpc.RpcError, grpc.FutureTimeoutError):
@@ -32,4 +33,4 @@ def explained_failures() -> Iterator[None]:
     except RuntimeError as error:
         if found := cause_in(str(error)):
             raise found[1] from None
-        raise AllocatorError(f"The job failed; see the runner's logs. {str(error)[-_MOST_SHOWN:]}") from None
+        raise AllocatorError(f"The job failed; see the runner's logs. {str(error)[-_MOST_CHARACTERS_SHOWN:]}") from None

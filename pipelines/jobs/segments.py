@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
+from itertools import chain
 from operator import attrgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,6 +25,8 @@ from allocator.policies.estimation import Estimate
 from allocator.reporting.entries import Refusals
 from allocator.state.packing import pack, unpack
 from pipelines.jobs.beam_options import runs_locally
+from pipelines.jobs.runner_errors import explained_failures
+from pipelines.transforms.coders import references_in_memory, references_to_files
 from pipelines.transforms.elements import InputChunk
 from pipelines.transforms.graph import AllocateChunks, Outputs
 from pipelines.transforms.order import Span
@@ -61,13 +65,16 @@ def run_segment(
     A pool starts from its entry in `snapshots`, or afresh if it has none. `add_sinks` is called while the pipeline is
     built, to attach whatever writes its outputs. The chunks' `span`, `resume` and `checkpoint` are set here.
     """
+    inputs = chain([InputChunk(resume=dict(snapshots))], chunks, [InputChunk(checkpoint=True)])
+    direct = options.view_as(DirectOptions)
+    in_process = runs_locally(options) and direct.direct_running_mode != "multi_processing"
+    runner = "FnApiRunner" if runs_locally(options) else None  # Left to choose, DirectRunner would download Prism.
     with TemporaryDirectory(prefix="allocator-segment-") as folder:
-        paths = _write_input(Path(folder), chunks, snapshots)
-        # Left to choose, DirectRunner would download Prism.
-        with beam.Pipeline("FnApiRunner" if runs_locally(options) else None, options) as pipeline:
-            several_workers = options.view_as(DirectOptions).direct_num_workers != 1
-            read = pipeline | beam.Create(paths, reshuffle=several_workers) | "Read" >> beam.Map(_read_chunk)
-            outputs = read | "Allocate" >> allocate
+        references = references_in_memory() if in_process else references_to_files(folder)
+        # A worker in the calling thread raises its errors as they are. Those of any other come back as text.
+        in_thread = in_process and direct.direct_running_mode == "in_memory"
+        with references, nullcontext() if in_thread else explained_failures(), beam.Pipeline(runner, options) as pipeline:
+            outputs = _create(pipeline, inputs, spread=direct.direct_num_workers != 1) | "Allocate" >> allocate
             outputs.snapshots | "ReturnSnapshots" >> beam.ParDo(_WriteBundles(folder, "snapshots"))
             add_sinks(outputs)
         return dict(_read_bundles(folder, "snapshots", tuple[str, bytes]))
@@ -89,26 +96,20 @@ def collect_segment(
         )
 
 
-def _write_input(folder: Path, chunks: Iterable[InputChunk], snapshots: Mapping[str, bytes]) -> list[str]:
-    """Write each chunk to a file, since `beam.Create` would copy it into the pipeline's definition several times."""
-    paths: list[str] = []
+def _create(pipeline: beam.Pipeline, chunks: Iterable[InputChunk], *, spread: bool) -> beam.PCollection:
+    """Return the chunks as a PCollection, each with its place in their order.
 
-    def write(chunk: InputChunk) -> None:
-        position = len(paths)
-        path = folder / f"input-{position}"
-        path.write_bytes(pack(replace(chunk, span=Span(_SOURCE, position, position + 1))))
-        paths.append(str(path))
-
-    if snapshots:
-        write(InputChunk(resume=dict(snapshots)))
-    for chunk in chunks:
-        write(chunk)
-    write(InputChunk(checkpoint=True))
-    return paths
+    `beam.Create` gets only references, since a pipeline keeps its values until the garbage collector finds it.
+    """
+    coder = beam.coders.registry.get_coder(InputChunk)
+    references = [
+        coder.encode(replace(chunk, span=Span(_SOURCE, place, place + 1))) for place, chunk in enumerate(chunks)
+    ]
+    return pipeline | beam.Create(references, reshuffle=spread) | "Read" >> beam.Map(_read_chunk, coder)
 
 
-def _read_chunk(path: str) -> InputChunk:
-    return unpack(Path(path).read_bytes(), InputChunk)
+def _read_chunk(reference: bytes, coder: beam.coders.Coder) -> InputChunk:
+    return coder.decode(reference)
 
 
 class _WriteBundles(beam.DoFn):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import apache_beam as beam
 import msgspec
 
@@ -17,7 +15,8 @@ from allocator.requests.dead_letters import DeadLetter
 from allocator.requests.decoding import Decoded
 from allocator.sequencing.stages import Sample
 from allocator.sequencing.steps import Step
-from allocator.state.packing import Parts, pack, unpack
+from allocator.state.packing import Parts
+from pipelines.transforms.coders import PackedCoder
 from pipelines.transforms.order import Span
 
 
@@ -68,30 +67,6 @@ class StageSample(msgspec.Struct, frozen=True):
 
     sample: Sample
     timestamp: int
-
-
-class PackedCoder(beam.coders.Coder):
-    """Columns as raw buffers. Beam would fall back to pickle."""
-
-    def __init__(self, kind: type) -> None:
-        self._kind = kind
-
-    @classmethod
-    def from_type_hint(cls, kind: type, unused_registry: object) -> PackedCoder:
-        return cls(kind)
-
-    def encode(self, value: object) -> bytes:
-        return pack(value)
-
-    def decode(self, data: bytes) -> Any:
-        return unpack(data, self._kind)
-
-    def estimate_size(self, value: object) -> int:
-        """Only Beam's size statistics ask, and an honest answer would encode blocks that never leave the worker."""
-        return 1
-
-    def to_type_hint(self) -> type:
-        return self._kind
 
 
 for _kind in (
