@@ -1,1 +1,1 @@
-"""Speed and memory, each beside a peer in the same run: `python -m benchmarks.speed`."""
+"""Measure speed and memory, each beside a peer in the same run: `python -m benchmarks.speed`."""

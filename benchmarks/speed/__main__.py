@@ -9,10 +9,11 @@ from pathlib import Path
 from benchmarks.speed.cases import Cases, rows_of
 from testkit.markdown import header, row
 
-# Each is a function of that name, in this module of the package.
+# Each measure is the function of its name in the module given here.
 MEASURES = {
     "local": "replays",
     "beam": "replays",
+    "beam-long": "replays",
     "plain-beam": "replays",
     "table": "library",
     "decide": "library",

@@ -1,4 +1,4 @@
-"""The logs that are measured: a generator's, written when first needed, or outside ones."""
+"""Provide the logs that are measured. They are generated when first needed, unless outside ones are given."""
 
 import shutil
 import sys
@@ -11,14 +11,14 @@ from benchmarks.speed.measuring import Row, python
 
 class Cases(NamedTuple):
     work: Path
-    outside: Path | None  # holds folders such as carriers-1000000, which are used in a generator's place
+    outside: Path | None  # Its folders, such as carriers-1000000, are used in place of generated ones.
     shrink: int
 
     def requests(self, full_size: int) -> int:
         return full_size // self.shrink
 
     def folder(self, generator: str, full_size: int) -> Path:
-        """With `pools.toml` and `requests.jsonl`."""
+        """Return a folder that holds the case's `pools.toml` and `requests.jsonl`."""
         name = f"{generator}-{self.requests(full_size)}"
         if self.outside and (self.outside / name).is_dir():
             return self.outside / name

@@ -1,4 +1,4 @@
-"""The peers for the hindsight LP. They run in a process of their own, since OR-Tools clashes with Arrow."""
+"""Solve the hindsight LP with general solvers, in a process of their own, since OR-Tools clashes with Arrow."""
 
 import json
 import os
@@ -14,7 +14,7 @@ from scipy import sparse
 ACCURACY = 1e-4
 
 
-class Written(NamedTuple):
+class MatrixProgram(NamedTuple):
     """Minimise cost · x with x ≥ 0 and least ≤ matrix · x ≤ most."""
 
     cost: np.ndarray
@@ -23,20 +23,20 @@ class Written(NamedTuple):
     most: np.ndarray
 
 
-def highs(program: Written, limit: float) -> np.ndarray | None:
-    """Its interior point method with no crossover, which is its quickest way to this accuracy."""
+def highs(program: MatrixProgram, limit: float) -> np.ndarray | None:
+    """Solve by HiGHS's interior point method with no crossover, which is its quickest way to this accuracy."""
     from scipy.optimize import linprog
 
     above, below = np.isfinite(program.most), np.isfinite(program.least)
     matrix = sparse.vstack([program.matrix[above], -program.matrix[below]])
     sides = np.append(program.most[above], -program.least[below])
     settings = {"time_limit": limit, "ipm_optimality_tolerance": ACCURACY, "run_crossover": "off"}
-    with warnings.catch_warnings(action="ignore"):  # SciPy passes the last setting on, with a warning
+    with warnings.catch_warnings(action="ignore"):  # SciPy passes the last setting on, with a warning.
         result = linprog(program.cost, matrix, sides, method="highs-ipm", options=settings)
     return result.x if result.success else None
 
 
-def pdlp(program: Written, limit: float) -> np.ndarray | None:
+def pdlp(program: MatrixProgram, limit: float) -> np.ndarray | None:
     from ortools.pdlp import solve_log_pb2, solvers_pb2
     from ortools.pdlp.python import pdlp
 
@@ -56,21 +56,23 @@ def pdlp(program: Written, limit: float) -> np.ndarray | None:
     )
 
 
-SOLVERS: dict[str, Callable[[Written, float], np.ndarray | None]] = {"PDLP": pdlp, "HiGHS": highs}
+SOLVERS: dict[str, Callable[[MatrixProgram, float], np.ndarray | None]] = {"PDLP": pdlp, "HiGHS": highs}
 
 
-def written(path: str) -> Written:
+def load_program(path: str) -> MatrixProgram:
     first_option, revenue, first_use, resource, amount, floor, cap, must_assign = np.load(path).values()
     uses = sparse.csc_array((amount, resource, first_use), (len(floor), len(revenue)))
     owners = sparse.csr_array((np.ones(len(revenue)), np.arange(len(revenue)), first_option))
     least = np.append(
         np.where(floor > 0, floor, -np.inf), np.where(must_assign & (np.diff(first_option) > 0), 1, -np.inf)
     )
-    return Written(-revenue, sparse.vstack([uses, owners]).tocsr(), least, np.append(cap, np.ones(owners.shape[0])))
+    return MatrixProgram(
+        -revenue, sparse.vstack([uses, owners]).tocsr(), least, np.append(cap, np.ones(owners.shape[0]))
+    )
 
 
 def main(solver: str, path: str, limit: str) -> None:
-    program, began = written(path), time.perf_counter()
+    program, began = load_program(path), time.perf_counter()
     fractions = SOLVERS[solver](program, float(limit))
     print(json.dumps([time.perf_counter() - began, None if fractions is None else -program.cost @ fractions]))
 

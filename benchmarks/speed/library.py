@@ -1,4 +1,4 @@
-"""The library, against the least that any allocator must do."""
+"""Measure the library against the least that any allocator must do."""
 
 import json
 import resource
@@ -73,7 +73,7 @@ def resources(cases: Cases) -> Iterator[Row]:
 
 
 def _decide_campaigns(requests: int, count: int) -> tuple[float, int, int]:
-    """The seconds without those that make the requests, the peak memory with theirs, and the floors missed."""
+    """Return the seconds spent deciding, the whole process's peak memory, and the number of floors missed."""
     warm_up = campaigns(20_000, 1)
     Allocator(warm_up.pool).decide_many(next(warm_up.tables()))
     market = campaigns(requests, 1, count=count)

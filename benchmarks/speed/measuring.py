@@ -1,4 +1,4 @@
-"""Time a call or a whole process, and word the result."""
+"""Time a call or a whole process, and format the result as a table row."""
 
 import os
 import subprocess
@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 GIB = 1 << 30
-REPEATS = 3  # the best counts, for us and for the peer alike, since noise only ever adds time
+REPEATS = 3  # The best time counts, for us and for the peer alike, since noise only ever adds time.
 
 Result = TypeVar("Result")
 
@@ -60,7 +60,7 @@ def timed(call: Callable[[], Result]) -> tuple[float, Result]:
 
 
 def best_of(*calls: Callable[[], float]) -> list[float]:
-    """The least that each call returns. They take turns, so that a busy spell slows them all."""
+    """Return each call's least result. The calls take turns, so that a busy spell slows them all."""
     return [min(times) for times in zip(*([call() for call in calls] for _ in range(REPEATS)), strict=True)]
 
 
@@ -68,7 +68,7 @@ def python(*arguments: object, **variables: str) -> Process:
     """Run Python to its end. Linux counts the parent's memory into a child's peak, so the parent must be small."""
     with tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
-        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | variables  # an installed package has bytecode
+        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | variables  # An installed package has bytecode.
         command = [sys.executable, *map(str, arguments)]
         child = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True, env=environment)
         assert child.stdout

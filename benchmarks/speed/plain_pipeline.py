@@ -1,4 +1,4 @@
-"""The peer on Beam: JSON, then greedy in a stateful DoFn, with a request to an element. It imports only Beam."""
+"""Run the peer on Beam, which parses JSON and decides greedily in a stateful DoFn, one request per element."""
 
 import json
 import math
@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 
 USED = ReadModifyWriteStateSpec("used", beam.coders.FastPrimitivesCoder())
@@ -41,7 +40,7 @@ def by_pool(line: str) -> tuple[str, Any]:
 def main(case: Path, out: str) -> None:
     (pool,) = tomllib.loads((case / "pools.toml").read_text(encoding="utf-8"))["pools"].values()
     caps = {name: terms.get("cap", math.inf) for name, terms in pool["resources"].items()}
-    with beam.Pipeline(FnApiRunner()) as pipeline:
+    with beam.Pipeline("FnApiRunner") as pipeline:
         requests = pipeline | beam.io.ReadFromText(str(case / "requests.jsonl")) | beam.Map(by_pool)
         requests | beam.ParDo(Greedy(caps)) | beam.Map(json.dumps) | beam.io.WriteToText(out)
 

@@ -1,4 +1,4 @@
-"""The hindsight LP, against general solvers."""
+"""Measure the hindsight LP against general solvers."""
 
 import json
 from collections.abc import Iterator
@@ -18,11 +18,11 @@ from testkit.judging import program_of
 from testkit.market import Market
 
 GOAL = 20
-PATIENCE = 30.0  # seconds for each peer, or more if it takes more to settle whether the goal is met
+PEER_SECONDS = 30.0  # A peer gets this long, or longer if that is needed to settle whether the goal is met.
 
 
 def hindsight(cases: Cases) -> Iterator[Row]:
-    """Our time includes reading the table. The peers' starts from a finished matrix."""
+    """Time the LP. Our time includes reading the table, while the peers start from a finished matrix."""
     for generator in ("carriers", "campaigns"):
         case = cases.folder(generator, 100_000)
         market = Market.read(case)
@@ -34,7 +34,7 @@ def hindsight(cases: Cases) -> Iterator[Row]:
 
         program, path = program_in_one_block(market), cases.work / "program.npz"
         np.savez(path, *program.blocks[0], program.floor, program.cap, program.must_assign)
-        peer, limit, finished = " and ".join(SOLVERS), max(PATIENCE, 1.25 * GOAL * ours), False
+        peer, limit, finished = " and ".join(SOLVERS), max(PEER_SECONDS, 1.25 * GOAL * ours), False
         for solver in SOLVERS:
             seconds, value = json.loads(python("-m", "benchmarks.speed.general_solvers", solver, path, limit).output)
             if value is not None and seconds < limit:

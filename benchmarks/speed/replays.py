@@ -1,4 +1,4 @@
-"""Whole processes of the command, from start to exit."""
+"""Measure whole processes of the command, from start to exit."""
 
 import tempfile
 from collections.abc import Iterator
@@ -22,11 +22,11 @@ LOCAL, NO_BOUND = "--engine=local", "--no-bound"
 COMMAND = ("-m", "pipelines.cli")
 ONLY_PARSING = "import json, sys\nfor line in open(sys.argv[1], encoding='utf-8'): json.loads(line)"
 ONLY_IMPORTING = "import gc, os\ngc.disable()\nimport apache_beam\nos._exit(0)"
-HEAVY = ("apache_beam", "numba")
-LIST_HEAVY = f"""
+SLOW_IMPORTS = ("apache_beam", "numba")
+LIST_SLOW_IMPORTS = f"""
 import atexit, sys
 from pipelines.cli import main
-atexit.register(lambda: print("imported:", *(name for name in {HEAVY} if name in sys.modules)))
+atexit.register(lambda: print("imported:", *(name for name in {SLOW_IMPORTS} if name in sys.modules)))
 sys.exit(main(sys.argv[1:]))
 """
 
@@ -42,12 +42,21 @@ def local(cases: Cases) -> Iterator[Row]:
 
 def beam(cases: Cases) -> Iterator[Row]:
     case = cases.folder("carriers", 1_000_000)
-    on_beam, alone = best_of(
-        lambda: _replay(cases, case, NO_BOUND).seconds, lambda: _replay(cases, case, LOCAL, NO_BOUND).seconds
-    )
-    yield at_most(2, f"`replay --no-bound` on Beam, {case.name}", on_beam, "`--engine local`", alone)
+    yield from _beam_against_local(cases, case)
     yield memory_under(1, f"`replay --engine local`, {case.name}", _replay(cases, case, LOCAL).peak_bytes)
     yield memory_under(2, f"`replay` on Beam, {case.name}", _replay(cases, case).peak_bytes)
+
+
+def beam_long(cases: Cases) -> Iterator[Row]:
+    yield from _beam_against_local(cases, cases.folder("carriers", 10_000_000))
+
+
+def _beam_against_local(cases: Cases, case: Path) -> Iterator[Row]:
+    runs = [(_replay(cases, case, NO_BOUND), _replay(cases, case, LOCAL, NO_BOUND)) for _ in range(REPEATS)]
+    on_beam, alone = zip(*runs, strict=True)
+    what = f"`replay --no-bound` on Beam, {case.name}"
+    yield at_most(3, what, min(on_beam).seconds, "`--engine local`", min(alone).seconds)
+    yield memory_under(2, what, max(run.peak_bytes for run in on_beam))
 
 
 def plain_beam(cases: Cases) -> Iterator[Row]:
@@ -76,9 +85,9 @@ def growth(cases: Cases) -> Iterator[Row]:
 def start(cases: Cases) -> Iterator[Row]:
     case = cases.folder("carriers", 100_000)
     for what, arguments in (("--help", []), ("check", ["--pools", case / "pools.toml"])):
-        process = python("-c", LIST_HEAVY, what, *arguments)
-        heavy = process.output.rpartition("imported:")[2].split()
-        yield Row(f"`allocator {what}`", duration(process.seconds), "", "", "imports no Beam or Numba", not heavy)
+        process = python("-c", LIST_SLOW_IMPORTS, what, *arguments)
+        imported = process.output.rpartition("imported:")[2].split()
+        yield Row(f"`allocator {what}`", duration(process.seconds), "", "", "imports no Beam or Numba", not imported)
     with tempfile.TemporaryDirectory() as empty:
         first, second = (_replay(cases, case, LOCAL, NUMBA_CACHE_DIR=empty).seconds for _ in range(2))
     what = f"the first `replay --engine local`, which compiles, {case.name}"

@@ -1,4 +1,4 @@
-"""The `allocator` command. Each subcommand's module imports its heavy parts only when it runs."""
+"""Run the `allocator` command. Each subcommand's module imports its heavy parts only when it runs."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ FAILURE, WRONG_CALL, INTERRUPTED = 1, 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a subcommand and return its exit status. Without `arguments`, take them from the command line."""
     reserve_little_if_capped()
     if arguments is None:
         _start_and_stop_quickly()
@@ -29,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return args.run(args)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Otherwise Python complains again at exit.
         return FAILURE
     except (Exception, KeyboardInterrupt) as error:
         if (cause := _explained_cause(error)) is None:
@@ -45,13 +46,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _start_and_stop_quickly() -> None:
-    """For a process of our own. Together these save about a fifth of a short replay."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here uses its threads, which spin as they start
-    gc.set_threshold(100_000)  # imports make many objects and almost no garbage
+    """Tune a process that runs only this command. Together these settings save about a fifth of a short replay."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Nothing here uses its threads, which spin as they start.
+    gc.set_threshold(100_000)  # Imports make many objects and almost no garbage.
     atexit.register(gc.freeze)
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """Parse the call. A subcommand that declares `beam_flags` gets the arguments that it does not know there."""
     parser = argparse.ArgumentParser(
         prog="allocator",
         description="Give each request a channel, so that revenue is high and every resource ends within its limits.",
@@ -75,7 +77,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def _explained_cause(error: BaseException | None) -> BaseException | None:
-    """The error behind this one that needs no traceback. Beam wraps what a step raises."""
+    """Return the first error in this one's chain that needs no traceback, since Beam wraps what a step raises."""
     while error is not None and not isinstance(error, AllocatorError | OSError | MemoryError | KeyboardInterrupt):
         error = error.__cause__ or error.__context__
     return error

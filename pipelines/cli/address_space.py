@@ -1,18 +1,21 @@
-"""Run under `ulimit -v`, which counts the memory that libraries reserve for each thread and never touch."""
+"""Let the command run under `ulimit -v`, which counts memory that libraries reserve and never touch."""
 
 import os
 import sys
 
-_M_ARENA_MAX = -8  # glibc's name for it
-_THRIFTY = {
-    "OPENBLAS_NUM_THREADS": "1",  # a buffer and a stack for every core, in NumPy's copy and in SciPy's
-    "ARROW_DEFAULT_MEMORY_POOL": "system",  # its own reserves a gibibyte at once
-    "MALLOC_ARENA_MAX": "1",  # 64 MiB for every thread; this variable reaches only the workers that start later
+_M_ARENA_MAX = -8  # This is glibc's number for the `mallopt` parameter of that name.
+_LOW_RESERVATION_SETTINGS = {
+    "OPENBLAS_NUM_THREADS": "1",  # NumPy's copy and SciPy's each reserve a buffer and a stack for every core.
+    "ARROW_DEFAULT_MEMORY_POOL": "system",  # Arrow's own pool reserves a gibibyte at once.
+    "MALLOC_ARENA_MAX": "1",  # Each thread's arena takes 64 MiB. The variable reaches only processes that start later.
 }
 
 
 def reserve_little_if_capped() -> None:
-    """Call it before NumPy or Arrow is imported. With no cap it changes nothing, since threads then run faster."""
+    """Make libraries reserve less if the address space is capped. Call it before NumPy or Arrow is imported.
+
+    With no cap it changes nothing, since threads run faster with the defaults.
+    """
     if sys.platform != "linux":
         return
     import resource
@@ -21,6 +24,6 @@ def reserve_little_if_capped() -> None:
         return
     import ctypes
 
-    os.environ.update(_THRIFTY | os.environ)
+    os.environ.update(_LOW_RESERVATION_SETTINGS | os.environ)
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_ARENA_MAX, 1)

@@ -1,4 +1,4 @@
-"""The arguments that commands share: which logs, contracts and policy to run, and from which prices."""
+"""Declare and read the arguments that commands share: the logs, the contracts, the policy and a warm start."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from pipelines.transforms.file_systems import AnyFiles, local_contracts
 
 
 class Logs(NamedTuple):
+    """The logs of a call have these paths, this total size in bytes, and are opened through `files`."""
+
     paths: list[str]
     size: int
     files: Files
@@ -37,6 +39,7 @@ def add_deciding_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def pools_of(path: str, policy: str | None = None) -> dict[str, Pool]:
+    """Load the contracts from a path or URL. A `policy` replaces each pool's own."""
     from allocator.contracts.loading import load_pools
 
     with local_contracts(path) as local:
@@ -49,7 +52,7 @@ def pools_of(path: str, policy: str | None = None) -> dict[str, Pool]:
 
 @contextmanager
 def opened_logs(patterns: list[str]) -> Iterator[Logs]:
-    """The logs that were named, in a form that can be read more than once."""
+    """Find the logs that were named, and copy any pipe to a temporary file so that it can be read again."""
     from allocator.formats.logs import find_logs, spooled
 
     with spooled(patterns) as paths:

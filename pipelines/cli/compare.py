@@ -39,8 +39,8 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         terminal.print_json(results)
         return 0
-    for name, race in list(results["pools"].items())[:MOST_POOLS]:
-        _print_pool(name, race, reasons=bool(args.policy))
+    for name, comparison in list(results["pools"].items())[:MOST_POOLS]:
+        _print_pool(name, comparison, reasons=bool(args.policy))
     if len(pools) > MOST_POOLS:
         terminal.output().print(f"… and {count_of(len(pools) - MOST_POOLS, 'more pool')}, which --json lists.")
     for warning in results["warnings"]:
@@ -50,18 +50,18 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _print_pool(name: str, race: Mapping[str, Any], *, reasons: bool) -> None:
-    console, statuses = terminal.output(), list(race["policies"].values())
+def _print_pool(name: str, comparison: Mapping[str, Any], *, reasons: bool) -> None:
+    console, statuses = terminal.output(), list(comparison["policies"].values())
     console.print(Text.assemble((printable(name), "bold"), f": {count_of(statuses[0]['requests'], 'request')}"))
     print_policies(statuses)
     for warning in statuses[0]["warnings"]:
         if not warning.startswith("Floor ") and all(warning in status["warnings"] for status in statuses):
             terminal.warning(f"{name}: {warning}")
     if reasons:
-        for policy, reason in race["refused"].items():
+        for policy, reason in comparison["refused"].items():
             terminal.warning(f"{policy} was left out: {reason}")
-    elif race["refused"]:
+    elif comparison["refused"]:
         console.print(
-            f"Not for this pool: {', '.join(race['refused'])}. Name one with --policy to see why.", style="dim"
+            f"Not for this pool: {', '.join(comparison['refused'])}. Name one with --policy to see why.", style="dim"
         )
     console.print()

@@ -9,7 +9,7 @@ from shlex import quote
 
 from allocator.errors import InputError
 from pipelines.cli import arguments, replay, terminal
-from pipelines.cli.status_table import print_policies, print_standings
+from pipelines.cli.status_table import print_policies, print_statuses
 
 REQUESTS = 50_000
 
@@ -28,12 +28,14 @@ def run(args: argparse.Namespace) -> int:
     pools, log = folder / "pools.toml", folder / "requests.jsonl"
     _write_new({pools: CONTRACTS.format(requests=REQUESTS).encode(), log: example_log(REQUESTS)})
     terminal.note(f"Routing {REQUESTS:,} parcels to five carriers. The first run compiles the kernels, once.")
-    job = ReplayConfig(arguments.pools_of(str(pools)), [str(log)], files, RunFolder(str(folder), files))
-    summary = replay.replay(job, replay.choose_engine("beam", [], []), log.stat().st_size)
-    job = replace(job, pools=arguments.pools_of(str(pools), "greedy"), folder=RunFolder(str(folder / "greedy"), files))
-    greedy = replay.replay(job, replay.choose_engine("local", [], []), log.stat().st_size)
+    config = ReplayConfig(arguments.pools_of(str(pools)), [str(log)], files, RunFolder(str(folder), files))
+    summary = replay.replay(config, replay.choose_engine("beam", [], []), log.stat().st_size)
+    config = replace(
+        config, pools=arguments.pools_of(str(pools), "greedy"), folder=RunFolder(str(folder / "greedy"), files)
+    )
+    greedy = replay.replay(config, replay.choose_engine("local", [], []), log.stat().st_size)
 
-    print_standings(summary["pools"])
+    print_statuses(summary["pools"])
     print_policies([*summary["pools"].values(), *greedy["pools"].values()])
     inputs = f"{quote(str(log))} --pools {quote(str(pools))}"
     terminal.note("")
@@ -44,6 +46,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _write_new(contents: dict[Path, bytes]) -> None:
+    """Write the files, unless one of them already exists with other content."""
     for path, content in contents.items():
         if path.exists() and path.read_bytes() != content:
             raise InputError(f"{path}: this file is not the example's, and would be lost. Choose another --out.")

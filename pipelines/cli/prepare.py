@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "A request is offered each channel that has served its like, at that channel's average for them."
+    parser.epilog = "A request is offered each channel that has served similar ones, at its average for them."
     add = parser.add_argument
     add("export", metavar="EXPORT", help="a CSV file, perhaps gzipped")
     add("--out", required=True, metavar="FILE", help="the log to write, as JSON Lines")

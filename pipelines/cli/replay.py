@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from allocator.reporting.summary import Summary
     from pipelines.embedded.replay_config import ReplayConfig
 
-    Engine = Callable[[ReplayConfig, Progress], None]
+    ReplayFunction = Callable[[ReplayConfig, Progress], None]
 
 NOT_CLEAN = 3
 
@@ -35,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    for number in (signal.SIGTERM, signal.SIGINT):  # a script's background job starts with SIGINT ignored
+    for number in (signal.SIGTERM, signal.SIGINT):  # A script's background process starts with SIGINT ignored.
         signal.signal(number, signal.default_int_handler)
-    # Beam's flags may say how to reach the contracts. Otherwise their mistakes are shown before Beam's slow import.
+    # Beam's flags may say how to reach the contracts. With none, the contracts are checked before Beam's slow import.
     engine = choose_engine(args.engine, args.beam_flags, args.own_flags) if args.beam_flags else None
     pools = arguments.pools_of(args.pools, args.policy)
 
@@ -48,14 +48,15 @@ def run(args: argparse.Namespace) -> int:
     with arguments.opened_logs(args.logs) as logs:
         prices = read_prices(args.warm_start, pools, logs.files) if args.warm_start else {}
         folder = RunFolder(args.out, logs.files)
-        job = ReplayConfig(pools, logs.paths, logs.files, folder, not args.no_bound, args.explain, prices)
-        summary = replay(job, engine or choose_engine(args.engine, [], []), logs.size)
+        config = ReplayConfig(pools, logs.paths, logs.files, folder, not args.no_bound, args.explain, prices)
+        summary = replay(config, engine or choose_engine(args.engine, [], []), logs.size)
     print_run(summary, args.out)
     missed = any(status["floors_missed"] for status in summary["pools"].values())
     return NOT_CLEAN if args.strict and (missed or summary["dead_letters"]) else 0
 
 
-def choose_engine(name: str, beam_flags: list[str], own_flags: list[str]) -> Engine:
+def choose_engine(name: str, beam_flags: list[str], own_flags: list[str]) -> ReplayFunction:
+    """Return the function that replays on the named engine, after checking the flags that are meant for Beam."""
     if name == "local":
         for flag in beam_flags:
             hint = suggestion(flag, own_flags) or " With --engine local no flags go to Beam."
@@ -69,13 +70,14 @@ def choose_engine(name: str, beam_flags: list[str], own_flags: list[str]) -> Eng
     return partial(replay_on_beam, options=beam_options(beam_flags, own_flags))
 
 
-def replay(job: ReplayConfig, engine: Engine, size: int) -> Summary:
-    from pipelines.embedded.replay_config import prepared
+def replay(config: ReplayConfig, engine: ReplayFunction, size: int) -> Summary:
+    """Run a replay of `size` bytes of logs with progress bars, and return its summary."""
+    from pipelines.embedded.replay_config import with_horizons
 
     with terminal.progress("Counting requests", size) as advance:
-        job = prepared(job, advance)
-    with job.folder.replaced(job.logs):
+        config = with_horizons(config, advance)
+    with config.folder.replaced(config.logs):
         with terminal.progress("Allocating", size) as advance:
-            engine(job, advance)
-        with terminal.progress("Comparing with hindsight" if job.bound else "Writing results"):
-            return job.folder.finish(job.pools, bound=job.bound)
+            engine(config, advance)
+        with terminal.progress("Comparing with hindsight" if config.bound else "Writing results"):
+            return config.folder.finish(config.pools, bound=config.bound)

@@ -1,4 +1,4 @@
-"""The closing table: each contract against its floor and cap."""
+"""Print the tables that show each contract against its floor and cap, and each policy against hindsight."""
 
 from __future__ import annotations
 
@@ -31,8 +31,8 @@ def print_run(summary: Mapping[str, Any], folder: str) -> None:
 
 
 def print_summary(summary: Mapping[str, Any], dead_letters: str) -> None:
-    """`dead_letters` says where those can be found."""
-    print_standings(summary["pools"])
+    """Print a run's statuses and warnings. `dead_letters` says where its dead letters can be found."""
+    print_statuses(summary["pools"])
     for warning in summary["warnings"]:
         terminal.warning(warning)
     if summary["dead_letters"]:
@@ -40,8 +40,8 @@ def print_summary(summary: Mapping[str, Any], dead_letters: str) -> None:
         terminal.warning(f"{count_of(summary['dead_letters'], 'dead letter')} ({reasons}). See {dead_letters}.")
 
 
-def print_standings(pools: Mapping[str, Mapping[str, Any]]) -> None:
-    """Print pools' statuses, as `summary.json` holds them. What needs attention is never what is cut."""
+def print_statuses(pools: Mapping[str, Mapping[str, Any]]) -> None:
+    """Print the pools' statuses from `summary.json`. Pools in trouble come first, since a long list is cut."""
     console = terminal.output()
     troubled_first = sorted(pools, key=lambda name: not (pools[name]["floors_missed"] or pools[name]["caps_broken"]))
     for name in troubled_first[:MOST_POOLS]:
@@ -51,31 +51,31 @@ def print_standings(pools: Mapping[str, Mapping[str, Any]]) -> None:
 
 
 def print_policies(statuses: Sequence[Mapping[str, Any]]) -> None:
-    """One pool under several policies: those that kept the contracts first, and then by what they earned."""
+    """Print one pool's result under each policy, ordered by floors missed and then by revenue."""
     console, bound = terminal.output(), statuses[0]["bound"]
     table = new_table("policy", "revenue", "of hindsight", "assigned", "floors missed", "caps broken")
     if bound is not None:
         table.add_row("hindsight", number(bound), "100.00%", "", "0", "0", style="dim")
-    fined = any("penalties" in status for status in statuses)
-    for status in sorted(statuses, key=lambda each: (not fined and each["floors_missed"], -_net(each))):
+    has_penalties = any("penalties" in status for status in statuses)
+    for status in sorted(statuses, key=lambda each: (not has_penalties and each["floors_missed"], -_net_revenue(each))):
         ratio = "–" if status["ratio"] is None else f"{status['ratio']:.2%}"
         broken = (
             Text(f"{status[key]:,}", "red" if status[key] else "green") for key in ("floors_missed", "caps_broken")
         )
-        table.add_row(status["policy"], number(_net(status)), ratio, f"{status['assigned']:,}", *broken)
+        table.add_row(status["policy"], number(_net_revenue(status)), ratio, f"{status['assigned']:,}", *broken)
     console.print(table)
-    if fined:
+    if has_penalties:
         console.print("Revenue is net of penalties.", style="dim")
     if any(status["floors_missed"] and (status["ratio"] or 0) > 1 for status in statuses):
         console.print("Hindsight meets every floor, so a policy that misses some can earn more.", style="dim")
 
 
-def _net(status: Mapping[str, Any]) -> float:
+def _net_revenue(status: Mapping[str, Any]) -> float:
     return status["revenue"] - status.get("penalties", 0)
 
 
 def new_table(*headings: str, left: tuple[int, ...] = (0,)) -> Table:
-    """Columns of text are on the `left`, and fold in a narrow terminal. A figure never does."""
+    """Return an empty table. The columns in `left` hold text, which may fold; the others hold figures."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for place, heading in enumerate(headings):
         table.add_column(
@@ -93,7 +93,7 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any]) -> None:
         title.append(f" in {count_of(len(status['periods']), 'period')}. The latest, {status['period']}:")
     console.print(title)
     if status["resources"]:
-        console.print(_contracts(status["resources"]))
+        console.print(_contracts_table(status["resources"]))
     if len(status["resources"]) > MOST_ROWS:
         console.print(f"… and {count_of(len(status['resources']) - MOST_ROWS, 'more resource')}.")
     revenue = f"Revenue {number(status['revenue'])}"
@@ -114,9 +114,9 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any]) -> None:
     console.print()
 
 
-def _contracts(resources: Mapping[str, Mapping[str, Any]]) -> Table:
+def _contracts_table(resources: Mapping[str, Mapping[str, Any]]) -> Table:
     def urgency(resource: Mapping[str, Any]) -> tuple[bool, float]:
-        """A table that shows all keeps the contracts' order."""
+        """Sort floors at risk first. The rest keep the contracts' order, or go by price times use if rows are cut."""
         return not resource["at_risk"], -abs(resource["price"] * resource["used"]) * (len(resources) > MOST_ROWS)
 
     table = new_table("resource", "floor", "used", "cap", "price", "", left=(0, 5))

@@ -1,4 +1,4 @@
-"""Messages and progress on standard error, results on standard output. Users' text is never read as markup."""
+"""Print results to standard output, and messages and progress to standard error. No text is read as markup."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from rich.text import Text
 
 from allocator.errors import printable
 
-UNFOLDED_WIDTH = 200  # for output that goes to a file or a pipe
+UNFOLDED_WIDTH = 200  # Output to a file or a pipe gets this width, so that its tables are not folded.
 
 
 def output() -> Console:
@@ -24,7 +24,7 @@ def output() -> Console:
 
 
 def print_json(value: object) -> None:
-    """In ASCII, so that no name can act on a terminal."""
+    """Print the value as JSON in ASCII, so that no name can act on a terminal."""
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
@@ -43,7 +43,7 @@ def error(message: str) -> None:
     _messages.print(Text.assemble(("error: ", "bold red"), printable(message)), soft_wrap=True)
 
 
-class _Warnings(logging.Handler):
+class _OwnWarningsHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.name.partition(".")[0] in ("allocator", "pipelines"):
             warning(record.getMessage())
@@ -51,12 +51,12 @@ class _Warnings(logging.Handler):
 
 def route_logs() -> None:
     """Show the project's own warnings. What fails in a library reaches the user as an exception."""
-    logging.basicConfig(level=logging.WARNING, handlers=[_Warnings()])
+    logging.basicConfig(level=logging.WARNING, handlers=[_OwnWarningsHandler()])
 
 
 @contextmanager
 def progress(title: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    """A bar that vanishes when done, and a function that advances it. Only a terminal gets to see it."""
+    """Show a progress bar during the block if standard error is a terminal, and yield a function that advances it."""
     columns = (SpinnerColumn(), TextColumn(title, markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
     hidden = not _messages.is_terminal
     with Progress(*columns, console=_messages, transient=True, disable=hidden, redirect_stdout=False) as bar:

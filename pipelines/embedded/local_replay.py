@@ -1,4 +1,4 @@
-"""`--engine local`: one process, with decoding on other cores."""
+"""Replay logs in this process without Beam, as `--engine local` does."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -12,29 +12,31 @@ from allocator.requests.decoding import Decoder
 from pipelines.embedded.replay_config import ReplayConfig
 
 
-def replay_locally(job: ReplayConfig, progress: Progress) -> None:
+def replay_locally(config: ReplayConfig, progress: Progress) -> None:
+    """Write the run's shards. This thread decides, while others decode the chunks that come next."""
     engines = {
-        name: Engine.start(pool, explain=job.explain, prices=job.prices.get(name)) for name, pool in job.pools.items()
+        name: Engine.start(pool, explain=config.explain, prices=config.prices.get(name))
+        for name, pool in config.pools.items()
     }
-    index = {name: index for index, name in enumerate(job.pools)}
-    shard = ShardWriter(job.folder.unfinished, job.folder.files)
-    chunks = read_logs(job.logs, job.files, progress)
-    decode = partial(decode_chunk, decoder=Decoder.for_pools(job.pools))
+    pool_index = {name: index for index, name in enumerate(config.pools)}
+    shard = ShardWriter(config.folder.unfinished, config.folder.files)
+    chunks = read_logs(config.logs, config.files, progress)
+    decode = partial(decode_chunk, decoder=Decoder.for_pools(config.pools))
     for number, decoded in enumerate(mapped_ahead(decode, chunks)):
         shard.write(entries.refusals_entry(entries.Refusals(number, -1, decoded.dead_letters, decoded.warnings)))
         for block in decoded.blocks:
             outcome = engines[block.pool].push(block)
-            for entry in _entries(outcome, number, index[block.pool]):
+            for entry in _entries(outcome, number, pool_index[block.pool]):
                 shard.write(entry)
-            if job.bound:
+            if config.bound:
                 shard.write(entries.steps_entry(block.pool, number, outcome.steps))
     for name, engine in engines.items():
         shard.write(entries.snapshot_entry(name, engine.snapshot()))
     shard.close()
 
 
-def _entries(outcome: Outcome, chunk: int, pool: int) -> Iterator[Entry]:
+def _entries(outcome: Outcome, chunk_number: int, pool_index: int) -> Iterator[Entry]:
     yield from map(entries.assignments_entry, outcome.assignments)
     yield from map(entries.reading_entry, outcome.readings)
     if outcome.dead_letters:
-        yield entries.refusals_entry(entries.Refusals(chunk, pool, outcome.dead_letters))
+        yield entries.refusals_entry(entries.Refusals(chunk_number, pool_index, outcome.dead_letters))

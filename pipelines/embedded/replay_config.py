@@ -1,4 +1,4 @@
-"""What a replay is asked to do."""
+"""Describe a replay, and complete its pools before either engine runs it."""
 
 from __future__ import annotations
 
@@ -17,6 +17,11 @@ from allocator.sequencing.sequencer import Sequencer
 
 @dataclass(frozen=True)
 class ReplayConfig:
+    """A replay decides `logs` under the contracts of `pools`, and writes the results to `folder`.
+
+    `bound` adds the hindsight bound, `explain` adds each option's score, and `prices` gives a warm start.
+    """
+
     pools: Mapping[str, Pool]
     logs: Sequence[str]
     files: Files
@@ -26,24 +31,25 @@ class ReplayConfig:
     prices: Prices = field(default_factory=dict)
 
 
-def prepared(job: ReplayConfig, progress: Progress) -> ReplayConfig:
-    """The job with a horizon for every pool, once each pool's policy has accepted it."""
-    pools = with_counts(job.pools, job.logs, job.files, progress)
+def with_horizons(config: ReplayConfig, progress: Progress) -> ReplayConfig:
+    """Return the configuration with a horizon for every pool. Raise an error if a pool's policy refuses it."""
+    pools = with_counts(config.pools, config.logs, config.files, progress)
     for pool in pools.values():
         make_policy(pool).check()
-    return replace(job, pools=pools)
+    return replace(config, pools=pools)
 
 
 def with_counts(pools: Mapping[str, Pool], logs: Sequence[str], files: Files, progress: Progress) -> dict[str, Pool]:
-    """Give each pool that has no horizon the number of its good requests in the logs."""
-    counters = {
+    """Return the pools, where each that has no horizon gets the number of its valid requests in the logs."""
+    sequencers = {
         name: Sequencer(replace(pool, requests=UNCOUNTED))
         for name, pool in pools.items()
         if pool.requests is None and not pool.timed
     }
     decoder = Decoder.for_pools(pools)
-    for chunk in read_logs(logs, files, progress) if counters else ():
+    for chunk in read_logs(logs, files, progress) if sequencers else ():
         for block in decode_chunk(chunk, decoder).blocks:
-            if block.pool in counters:
-                counters[block.pool].push(block)
-    return {**pools, **{name: replace(pools[name], requests=max(c.seq, 1)) for name, c in counters.items()}}
+            if block.pool in sequencers:
+                sequencers[block.pool].push(block)
+    counted = {name: replace(pools[name], requests=max(each.seq, 1)) for name, each in sequencers.items()}
+    return {**pools, **counted}

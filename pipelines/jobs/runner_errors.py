@@ -27,6 +27,8 @@ def explained_failures() -> Iterator[None]:
     except (grpc.RpcError, grpc.FutureTimeoutError):
         raise AllocatorError("Beam's job server has stopped answering. The job may still be running.") from None
     except ValueError as error:
+        if "prism" in str(error).lower():
+            raise InputError(f"Beam cannot start Prism. Check --prism_location. {error}") from None
         if not str(error).startswith("Pipeline has validations errors"):
             raise
         raise InputError(" ".join(str(error).partition(":")[2].split())) from None

@@ -21,6 +21,7 @@ from msgspec.structs import replace
 
 from allocator.decision.assignments import AssignmentBlock
 from allocator.decision.decider import Reading
+from allocator.errors import AllocatorError
 from allocator.policies.estimation import Estimate
 from allocator.reporting.entries import Refusals
 from allocator.state.packing import pack, unpack
@@ -73,11 +74,18 @@ def run_segment(
         references = references_in_memory() if in_process else references_to_files(folder)
         # A worker in the calling thread raises its errors as they are. Those of any other come back as text.
         in_thread = in_process and direct.direct_running_mode == "in_memory"
-        with references, nullcontext() if in_thread else explained_failures(), beam.Pipeline(runner, options) as pipeline:
+        with (
+            references,
+            nullcontext() if in_thread else explained_failures(),
+            beam.Pipeline(runner, options) as pipeline,
+        ):
             outputs = _create(pipeline, inputs, spread=direct.direct_num_workers != 1) | "Allocate" >> allocate
             outputs.snapshots | "ReturnSnapshots" >> beam.ParDo(_WriteBundles(folder, "snapshots"))
             add_sinks(outputs)
-        return dict(_read_bundles(folder, "snapshots", tuple[str, bytes]))
+        after = dict(_read_bundles(folder, "snapshots", tuple[str, bytes]))
+    for pool in allocate.pools.keys() - after.keys():  # The next segment would silently start that pool afresh.
+        raise AllocatorError(f"The pipeline ended before pool {pool} was finished. See the runner's logs.")
+    return after
 
 
 def collect_segment(

@@ -1,4 +1,4 @@
-"""Beam metrics, as a runner's console shows them."""
+"""Define the Beam metrics that a runner's console shows."""
 
 from apache_beam.metrics import Metrics
 

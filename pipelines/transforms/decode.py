@@ -1,4 +1,4 @@
-"""From feeds to one piece for each pool."""
+"""Decode each chunk of the input into one block for each pool."""
 
 from collections.abc import Iterator, Mapping
 
@@ -16,20 +16,25 @@ REFUSALS = "refusals"
 
 
 class Decode(beam.DoFn):
+    """Turn each `InputChunk` into `PoolBlock`s keyed by pool. Dead letters and warnings go to the output REFUSALS."""
+
     def __init__(self, pools: Mapping[str, Pool]) -> None:
         self._decoder = Decoder.for_pools(pools)
 
-    def process(self, feed: InputChunk) -> Iterator:
-        decoded = feed.decoded or self.decoded(feed)
+    def process(self, element: InputChunk) -> Iterator:
+        decoded = element.decoded or Decoded([], [])
+        if element.chunk is not None:
+            decoded = decode_chunk(element.chunk, self._decoder)
         if decoded.dead_letters or decoded.warnings:
             counters.DEAD_LETTERS.inc(len(decoded.dead_letters))
-            yield beam.TaggedOutput(REFUSALS, Refusals(feed.number, -1, decoded.dead_letters, decoded.warnings))
-        yield from self.pieces(feed, {block.pool: block for block in decoded.blocks})
+            yield beam.TaggedOutput(REFUSALS, Refusals(element.number, -1, decoded.dead_letters, decoded.warnings))
+        yield from self.pieces(element, {block.pool: block for block in decoded.blocks})
 
-    def decoded(self, feed: InputChunk) -> Decoded:
-        return Decoded([], []) if feed.chunk is None else decode_chunk(feed.chunk, self._decoder)
-
-    def pieces(self, feed: InputChunk, blocks: Mapping[str, Block]) -> Iterator:
+    def pieces(self, element: InputChunk, blocks: Mapping[str, Block]) -> Iterator:
+        """Yield a keyed `PoolBlock` for each pool that this chunk concerns."""
         # A pool must hear of a span that holds nothing for it, or it would wait for that span for ever.
-        for pool in self._decoder.pools if feed.span or feed.checkpoint else {**feed.resume, **blocks}:
-            yield pool, PoolBlock(blocks.get(pool), feed.span, feed.number, feed.resume.get(pool), feed.checkpoint)
+        for pool in self._decoder.pools if element.span or element.checkpoint else {**element.resume, **blocks}:
+            yield (
+                pool,
+                PoolBlock(blocks.get(pool), element.span, element.number, element.resume.get(pool), element.checkpoint),
+            )

@@ -1,6 +1,11 @@
-"""What flows between the steps of the graph, and how it is encoded."""
+"""Define the elements that flow between the steps of the graph.
+
+Savepoints hold encoded elements, so the names of their fields and their tags must not change.
+"""
 
 from __future__ import annotations
+
+from typing import get_args, get_origin
 
 import apache_beam as beam
 import msgspec
@@ -21,10 +26,11 @@ from pipelines.transforms.order import Span
 
 
 class InputChunk(msgspec.Struct, frozen=True):
-    """The graph's input. Feeds with a span are put in order; those without are taken as they arrive.
+    """An input chunk carries raw records into the graph.
 
-    `resume` restores pools from their snapshots, before the chunk. `checkpoint` makes every pool give a
-    snapshot after it. `number` labels the chunk's dead letters.
+    Chunks with a `span` are put in order, and those without are taken as they arrive. `resume` restores pools from
+    their snapshots before the records, and `checkpoint` makes every pool give a snapshot after them. `number` labels
+    the chunk's dead letters. A reader that has already decoded the records gives `decoded` in place of `chunk`.
     """
 
     chunk: Chunk | None = None
@@ -32,11 +38,11 @@ class InputChunk(msgspec.Struct, frozen=True):
     number: int = 0
     resume: dict[str, bytes] = {}
     checkpoint: bool = False
-    decoded: Decoded | None = None  # in the chunk's place, from a reader that has cores to spare
+    decoded: Decoded | None = None
 
 
 class PoolBlock(msgspec.Struct, frozen=True):
-    """One pool's part of a feed."""
+    """A pool block holds one pool's decoded records from an `InputChunk`, with that chunk's other fields."""
 
     block: Block | None
     span: Span | None
@@ -46,24 +52,29 @@ class PoolBlock(msgspec.Struct, frozen=True):
 
 
 class Instructions(msgspec.Struct, frozen=True, tag=True):
-    """From a pool's sequencer to its decider, numbered from 0."""
+    """Instructions go from a pool's sequencer to its decider, which follows them in order of `number`, from 0.
+
+    The decider first waits until it has received `estimates` of the pool's estimates. `checkpoint` is the sequencer's
+    half of a snapshot, for the decider to complete. `resume` is the decider's half of a snapshot to restore; there
+    `estimates` says how many had been received when the snapshot was made.
+    """
 
     number: int
-    estimates: int  # how many of the pool's estimates must have arrived first
+    estimates: int
     steps: list[Step] = []
-    checkpoint: Parts | None = None  # the sequencer's half of a snapshot
-    resume: Parts | None = None  # the decider's half of one, made when `estimates` had arrived
+    checkpoint: Parts | None = None
+    resume: Parts | None = None
 
 
 class DeciderInput(msgspec.Struct, frozen=True):
-    """The decider's input: one of the two."""
+    """The decider receives either instructions or an estimate in each element."""
 
     instructions: Instructions | None = None
     estimate: Estimate | None = None
 
 
 class StageSample(msgspec.Struct, frozen=True):
-    """A sample, with the event time in microseconds that it had before it was put in its stage's window."""
+    """A stage sample keeps the event time, in microseconds, that a sample had before it entered its stage's window."""
 
     sample: Sample
     timestamp: int
@@ -85,6 +96,6 @@ for _kind in (
 
 
 def typed(elements: beam.PCollection, kind: object) -> beam.PCollection:
-    """Name the type of a tagged output, which Beam cannot infer, so that it gets its coder."""
-    elements.element_type = beam.typehints.native_type_compatibility.convert_to_beam_type(kind)
+    """Declare the element type of a collection for which Beam cannot infer it, so that it gets the right coder."""
+    elements.element_type = beam.typehints.Tuple[get_args(kind)] if get_origin(kind) is tuple else kind
     return elements

@@ -58,6 +58,20 @@ def test_interleaved_pools_in_several_files_each_get_what_they_get_alone(tmp_pat
     assert read_lines(tmp_path / "run/assignments.jsonl") == [a for pool, log in markets for a in decided(pool, log)]
 
 
+def test_successive_pipelines_write_the_local_engines_run_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("pipelines.jobs.replay_job.CHUNKS_PER_SEGMENT", 2)
+    pool, records = market(4, 1000)
+    logs = [records[:30], [b"{", *records[30:200]], records[200:500], [records[0], *records[500:900]], records[900:]]
+
+    def written(engine):
+        assert replay(tmp_path, [pool], logs, *engine) == 0
+        return {path.name: path.read_bytes() for path in (tmp_path / "run").rglob("*") if path.is_file()}
+
+    assert written(BEAM) == written(LOCAL)
+    assert summary(tmp_path)["dead_letters"] == 2
+    assert summary(tmp_path)["pools"]["market"]["bound"] > 0
+
+
 @on_both_engines
 def test_the_summary_agrees_with_the_log_and_the_state_goes_on(tmp_path, engine):
     pool, records = market(1, 2000)
@@ -133,6 +147,7 @@ def test_a_warm_start_gives_both_engines_the_earlier_prices(tmp_path):
         (["log.jsonl", "--direct_num_workers=two"], "invalid int value"),
         (["log.jsonl", "--engine", "local", "--direct_num_workers=2"], "unknown argument"),
         (["log.jsonl", "--runner=Flnk"], "Flnk"),
+        (["log.jsonl", "--runner=PrismRunner", "--prism_location=nowhere"], "Check --prism_location"),
         (["log.jsonl", "--warm-start", "nowhere"], "nowhere: no summary.json"),
         (["log.jsonl", "--out", "log.jsonl"], "log.jsonl: cannot write there"),
         (["assignments.jsonl", "--out", "."], "would be replaced"),

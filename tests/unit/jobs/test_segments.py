@@ -1,9 +1,12 @@
 import json
 import tempfile
 
+import apache_beam as beam
+import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from allocator import Allocator
+from allocator.errors import AllocatorError, InputError
 from allocator.requests.blocks import JsonChunk, Sources
 from allocator.requests.texts import Texts
 from pipelines.jobs.segments import collect_segment
@@ -38,3 +41,22 @@ def test_segments_joined_by_snapshots_decide_as_one_run(tmp_path, monkeypatch):
     uninterrupted.decide_many(records)
     assert Allocator.restore(snapshots[pool.name]).status() == uninterrupted.status()
     assert list(tmp_path.iterdir()) == []
+
+
+class LosingSnapshots(AllocateChunks):
+    def expand(self, chunks):
+        outputs = super().expand(chunks)
+        return outputs._replace(snapshots=outputs.snapshots | beam.Filter(lambda _: False))
+
+
+def test_a_lost_snapshot_is_an_error_and_not_a_fresh_start():
+    pool, _ = market(0, 10)
+    with pytest.raises(AllocatorError, match="ended before pool market was finished"):
+        collect_segment(LosingSnapshots({pool.name: pool}), [], {}, PipelineOptions([]))
+
+
+def test_an_error_on_another_thread_comes_back_without_its_traceback():
+    pool, _ = market(0, 10)
+    options = PipelineOptions(["--direct_running_mode=multi_threading"])
+    with pytest.raises(InputError, match=r"^[^\n]*snapshot[^\n]*$"):
+        collect_segment(AllocateChunks({pool.name: pool}), [], {pool.name: b"damaged"}, options)
