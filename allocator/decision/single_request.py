@@ -14,7 +14,7 @@ from allocator.decision.assignments import Assignment
 from allocator.decision.cap_guard import REASONS
 from allocator.decision.decider import Decider
 from allocator.decision.loop import Choices
-from allocator.kernels.compilation import Hashes, Indices, bound_to_types, kernel, wide
+from allocator.kernels.compilation import Hashes, Indices, kernel, wide
 from allocator.kernels.words import same_text
 from allocator.parsing.encodings import is_utf8
 from allocator.requests.blocks import JsonChunk, Sources
@@ -81,10 +81,6 @@ class SingleRequestPath:
         self._reasons = bytearray()
         self._latest: int = NO_TIME
         self._look_ahead()
-        room, calm = _Room(0), self._calm
-        self._scan = bound_to_types(scan_into, b"", self._start, self._stop, True, room.columns)
-        self._resolve = bound_to_types(_resolve, b"", room.columns, room.scratch, b"", calm.resources, *calm.ids)
-        self._loop = bound_to_types(decider.loop, self._view, room.options, self._left, self._clock, self._choices)
 
     def decide(self, data: bytes) -> Assignment | None:
         """None, with nothing changed, if this record must take the long way."""
@@ -96,10 +92,10 @@ class SingleRequestPath:
         stop, left, clock, taken, reason = self._cells
         room = self._rooms.get(bits := size.bit_length()) or self._rooms.setdefault(bits, _Room(1 << bits))
         stop[0] = size
-        self._scan(data, self._start, self._stop, is_utf8(data), room.columns)
+        scan_into(data, self._start, self._stop, is_utf8(data), room.columns)
         if room.counts[LONG_NUMBERS]:
             room.round_long_numbers(data)
-        if not self._resolve(data, room.columns, room.scratch, self._pool_name, calm.resources, *calm.ids):
+        if not _resolve(data, room.columns, room.scratch, self._pool_name, calm.resources, *calm.ids):
             return None
         id_start, id_stop, time_start, time_stop = room.spans
         try:
@@ -115,7 +111,7 @@ class SingleRequestPath:
             self._latest = max(self._latest, time)
 
         left[0], clock[0] = calm.foresee(ahead, self._latest)
-        self._loop(self._view, room.options, self._left, self._clock, self._choices)
+        self._decider.loop(self._view, room.options, self._left, self._clock, self._choices)
         self._ahead[request_id] = data
         self._reasons.append(reason[0])
         channel, revenue = None, 0.0

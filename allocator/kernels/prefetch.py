@@ -1,28 +1,34 @@
-"""A kernel that jumps about in a large array mostly waits for memory, unless it asks for each item a while before."""
+"""Ask the processor for memory ahead of its use, which speeds up a kernel that jumps about in a large array."""
 
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir  # type: ignore[import-untyped]
-from numba.core import cgutils, types
-from numba.core.extending import intrinsic
+from numba.extending import intrinsic
 
-_LINE = 64  # bytes that the processor fetches at once
+from allocator.kernels.compilation import inlined, wide
+
+_CACHE_LINE_BYTES = 64
 
 
-def _prefetch(typing_context: Any, array: Any, place: Any) -> Any:
-    """Hint that `array[place]` will be read, for a flat array. It changes no result, and any place is safe."""
+@inlined
+def prefetch(array: np.ndarray, index: int) -> None:
+    """Hint that an item of a flat array will soon be read. This changes no result, and any index is safe."""
+    start = wide(array.ctypes.data) + index * array.itemsize
+    for offset in range(0, array.itemsize, _CACHE_LINE_BYTES):
+        _prefetch_address(start + offset)
+    if array.itemsize > 8:  # A record may reach into one more cache line.
+        _prefetch_address(start + array.itemsize - 1)
 
+
+@intrinsic
+def _prefetch_address(typing_context: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        item = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
-        size = context.get_abi_sizeof(context.get_data_type(array.dtype))
-        for offset in (*range(0, size, _LINE), size - 1) if size > 8 else (0,):
-            address = cgutils.pointer_add(builder, item, offset, cgutils.voidptr_t)
-            builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, to keep near, as data
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        function_type = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=function_type)
+        # The flags say that the memory will be read, should stay in the nearest cache, and holds data.
+        builder.call(function, [builder.inttoptr(arguments[0], pointer), flag(0), flag(3), flag(1)])
 
-    return types.void(array, types.intp), emit
-
-
-prefetch = cast(Callable[[Any, int], None], intrinsic(_prefetch))
+    return numba.void(numba.int64), emit

@@ -1,4 +1,4 @@
-"""Work ahead on other cores. The kernels release the interpreter's lock, so threads suffice."""
+"""Run work ahead on other cores. Threads are enough for that, because kernels release the GIL."""
 
 import os
 from collections import deque
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-MOST_THREADS = 4  # more cannot be kept busy by the one thread that decides
+MOST_THREADS = 4  # The one thread that decides cannot keep more of them busy.
 CORES = os.cpu_count() or 1
 
 Item = TypeVar("Item")
@@ -16,9 +16,9 @@ Result = TypeVar("Result")
 def mapped_ahead(
     function: Callable[[Item], Result], items: Iterable[Item], depth: int = 0, threads: int = CORES
 ) -> Iterator[Result]:
-    """Like `map`, with the next few results under way: `depth` of them, or one for each thread.
+    """Yield `map(function, items)` while threads compute the next `depth` results, by default one for each thread.
 
-    One thread keeps the calls in order. Calls that were begun are finished, even if `items` raises.
+    With `threads=1` the calls run in order. Calls that have begun are finished, even if `items` raises.
     """
     threads = max(min(CORES, MOST_THREADS, threads), 1)
     begun: deque[Future[Result]] = deque()
@@ -26,7 +26,7 @@ def mapped_ahead(
         for item in items:
             try:
                 begun.append(executor.submit(function, item))
-            except RuntimeError as error:  # an executor takes no work once the main thread has ended
+            except RuntimeError as error:  # An executor takes no work once the main thread has ended.
                 if "shutdown" not in str(error):
                     raise
                 yield from _finished(begun)
