@@ -1,33 +1,45 @@
-"""The few things that logs and run folders need of a file system, so that a pipeline can bring its own."""
+"""Read and write logs and run folders, at local paths and at s3:// and gs:// URLs."""
 
 import glob
+import re
 import shutil
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import BinaryIO, ClassVar, Protocol
+
+from allocator.formats.s3_options import S3Options
+
+_URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
+
+
+def is_url(path: str) -> bool:
+    return bool(_URL.match(path))
 
 
 class Files(Protocol):
-    """Paths are joined with "/". Failures are OSErrors."""
+    """What logs and run folders need of a file system. Paths are joined with "/", and failures are OSErrors."""
 
     def match(self, pattern: str) -> dict[str, int]:
-        """The files that a path or a glob names, sorted, with their sizes."""
+        """Return the size of each file that a path or a glob names, in the order of the paths."""
 
     def names(self, folder: str) -> list[str]:
-        """The files directly in a folder, sorted; none if there is no such folder."""
+        """Return the sorted names of the files directly in a folder, or none if there is no such folder."""
 
     def open(self, path: str) -> BinaryIO:
-        """The file's bytes as they are stored."""
+        """Open a file for reading, without decompressing it."""
 
     def create(self, path: str) -> BinaryIO:
-        """A new file, and the folders above it."""
+        """Open a new file for writing, and make the folders above it."""
 
-    def rename(self, path: str, new_path: str) -> None: ...
+    def rename(self, path: str, new_path: str) -> None:
+        """Move a file within its file system, replacing any file at the new path."""
 
     def remove(self, path: str) -> None:
         """Remove a file or a whole folder, if it is there."""
 
 
 class LocalFiles:
+    """The `Files` interface for this machine's disks."""
+
     def match(self, pattern: str) -> dict[str, int]:
         paths = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern, recursive=True))  # noqa: PTH207
         return {path: Path(path).stat().st_size for path in paths if not Path(path).is_dir()}
@@ -50,3 +62,44 @@ class LocalFiles:
             shutil.rmtree(path)
         else:
             Path(path).unlink(missing_ok=True)
+
+
+class AnyFiles:
+    """The `Files` interface for both local paths and URLs.
+
+    An instance keeps the working directory and the S3 options from when it was made, so that a worker which is sent
+    it finds the same files as the command.
+    """
+
+    default_s3_options: ClassVar[S3Options] = S3Options()  # The command sets these from Beam's flags.
+
+    def __init__(self) -> None:
+        self._working_directory, self._s3_options = Path.cwd(), self.default_s3_options
+
+    def match(self, pattern: str) -> dict[str, int]:
+        return self._files_for(pattern).match(pattern)
+
+    def names(self, folder: str) -> list[str]:
+        return self._files_for(folder).names(self._absolute(folder))
+
+    def open(self, path: str) -> BinaryIO:
+        return self._files_for(path).open(self._absolute(path))
+
+    def create(self, path: str) -> BinaryIO:
+        return self._files_for(path).create(self._absolute(path))
+
+    def rename(self, path: str, new_path: str) -> None:
+        self._files_for(path).rename(self._absolute(path), self._absolute(new_path))
+
+    def remove(self, path: str) -> None:
+        self._files_for(path).remove(self._absolute(path))
+
+    def _absolute(self, path: str) -> str:
+        return path if is_url(path) else str(self._working_directory / path)
+
+    def _files_for(self, path: str) -> Files:
+        if not is_url(path):
+            return LocalFiles()
+        from allocator.formats.object_stores import ObjectStoreFiles  # Arrow is slow to import.
+
+        return ObjectStoreFiles(self._s3_options)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from allocator.contracts.policy_names import BUILT_IN, check_policy_name
 from allocator.contracts.pool import Pool
-from allocator.formats.files import Files
-from pipelines.transforms.file_systems import AnyFiles, local_contracts
+from allocator.formats.files import AnyFiles, Files
+from allocator.formats.remote_contracts import local_contracts
 
 
 class Logs(NamedTuple):

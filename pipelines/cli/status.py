@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from allocator.formats.files import AnyFiles
     from allocator.reporting.summary import SUMMARY, read_summary
-    from pipelines.transforms.file_systems import AnyFiles
 
     summary = read_summary(args.folder, AnyFiles())
     if args.json:

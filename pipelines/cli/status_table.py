@@ -12,9 +12,9 @@ from rich.table import Table
 from rich.text import Text
 
 from allocator.errors import printable
+from allocator.formats.files import AnyFiles
 from allocator.formats.wording import NO_MUST_ASSIGN, count_of, number, standing
 from pipelines.cli import terminal
-from pipelines.transforms.file_systems import AnyFiles
 
 MOST_ROWS = 25
 MOST_POOLS = 12

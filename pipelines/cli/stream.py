@@ -69,10 +69,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _job(args: argparse.Namespace) -> StreamConfig:
+    from allocator.formats.files import AnyFiles
     from allocator.reporting.warm_start import read_prices
     from pipelines.kafka.secrets import kafka_settings
     from pipelines.kafka.stream_config import StreamConfig
-    from pipelines.transforms.file_systems import AnyFiles
 
     pools = arguments.pools_of(args.pools, args.policy)
     return StreamConfig(

@@ -3,15 +3,17 @@
 import io
 from collections.abc import Mapping, Sequence
 from contextlib import redirect_stderr
+from dataclasses import fields
 from importlib import import_module
 from pkgutil import resolve_name
 from typing import Any
 
 import grpc
-from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions, PortableOptions, StandardOptions
 
 from allocator.errors import AllocatorError, InputError, shown, suggestion
+from allocator.formats.files import AnyFiles
+from allocator.formats.s3_options import S3Options
 
 _PYTHON_RUNNERS = {"directrunner", "fnapirunner"}
 _JOB_SERVER_RUNNERS = {"portablerunner", "flinkrunner"}
@@ -36,7 +38,8 @@ def beam_options(flags: Sequence[str], own_flags: Sequence[str] = ()) -> Pipelin
             raise InputError(f"unknown argument {shown(flag)}, which Beam does not know either.{hint}")
     if _runner(options) == "portablerunner":
         _check_job_server(options.view_as(PortableOptions))
-    FileSystems.set_options(options)
+    values = options.get_all_options()
+    AnyFiles.default_s3_options = S3Options(**{each.name: values[f"s3_{each.name}"] for each in fields(S3Options)})
     return options
 
 

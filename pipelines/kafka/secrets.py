@@ -9,8 +9,8 @@ from functools import lru_cache
 from typing import Any
 
 from allocator.errors import InputError
+from allocator.formats.files import AnyFiles, is_url
 from pipelines.kafka.settings import KafkaSettings
-from pipelines.transforms.file_systems import AnyFiles, is_url
 
 _SECRET_VERSION = re.compile(r"projects/[^/]+/secrets/[^/]+/versions/[^/]+")
 _KEPT_SECONDS = 300  # a changed password reaches new connections within this time

@@ -14,7 +14,7 @@ import pytest
 
 from allocator import load_pools
 from pipelines.cli import main
-from tests.integration.docs.pages import PAGES, ROOT, blocks_of, name_of
+from tests.manual import PAGES, ROOT, blocks_of, name_of
 
 BROKER = "localhost:9092"
 SETTING_UP = re.compile(r"(\w+=\S+ )*(make|pip|git|cd|\.|source|docker|\S*pytest|python3? -m (venv|pip))( |$)")

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-ROOT = Path(__file__).parents[3]
+ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/*.md"), *ROOT.glob("examples/**/*.md")])]
 FENCE = re.compile(r"^(?:<!-- ([a-z ]+?)(?:: (.*?))? -->\n)?( *)```(\w*)\n((?s:.*?))^\3```$", re.MULTILINE)
 

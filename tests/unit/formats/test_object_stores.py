@@ -1,7 +1,8 @@
-"""`replay` against an S3 server on this machine, and against the same files on its disk."""
+"""Read and write s3:// URLs against Moto's server on loopback."""
 
 import gzip
 import json
+import pickle
 import subprocess
 import sys
 
@@ -9,8 +10,8 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 
+from allocator.formats.files import AnyFiles
 from pipelines.cli import main
-from pipelines.kafka.secrets import kafka_settings
 from tests.markets import decided, market, write_log, write_pools
 
 
@@ -36,7 +37,8 @@ def test_replay_reads_from_s3_and_writes_there(tmp_path, bucket, engine):
     assert letter["source"] == f"{bucket.url}/logs/2.jsonl.gz:301"
     assert json.loads(bucket.get("run/summary.json"))["pools"]["market"]["ratio"] > 0.9
     assert {key.removeprefix("run/") for key in bucket.listing() if key.startswith("run/")} == {
-        *("assignments.jsonl", "dead_letters.jsonl", "summary.json", "report.html", "state/0.pool", "summary.json.old")
+        *("assignments.jsonl", "dead_letters.jsonl", "summary.json", "report.html", "state/0.pool", "summary.json.old"),
+        *("", "state/"),  # Arrow marks a folder with an empty object when it removes a file from it.
     }
 
 
@@ -85,11 +87,37 @@ def test_local_paths_need_no_beam(tmp_path):
     subprocess.run([sys.executable, "-c", program, *call, "--out", tmp_path / "run", "--engine=local"], check=True)
 
 
-def test_kafkas_login_may_be_kept_in_a_bucket(bucket, broker):
-    from pipelines.kafka.topics import ensure_topic
+@pytest.mark.parametrize(
+    ("pattern", "keys"),
+    [
+        ("logs/*.log", ["logs/1.log", "logs/22.log"]),
+        ("logs/?.log", ["logs/1.log"]),
+        ("logs/[!1]*.log", ["logs/22.log"]),
+        ("*/*/*.log", ["logs/old/3.log"]),
+        ("logs/**.log", ["logs/1.log", "logs/22.log", "logs/old/3.log"]),
+        ("[1].log", ["[1].log"]),
+        ("absent/*", []),
+    ],
+)
+def test_a_glob_crosses_folders_only_with_two_stars(bucket, pattern, keys):
+    for key in ("logs/22.log", "logs/1.log", "logs/1_log", "logs/old/3.log", "[1].log"):
+        bucket.put(key, b"ab")
+    assert list(AnyFiles().match(f"{bucket.url}/{pattern}").items()) == [(f"{bucket.url}/{key}", 2) for key in keys]
 
-    properties = (
-        f"security.protocol=SASL_SSL\nsasl.mechanism=SCRAM-SHA-512\nssl.truststore.location={broker.folder}/ca.pem\n"
-        f"sasl.username={broker.user}\nsasl.password={broker.password}\n"
-    )
-    assert ensure_topic(kafka_settings(broker.scram_address, bucket.put("kafka", properties.encode())), "by-bucket")
+
+def test_a_file_too_large_for_one_copy_is_still_renamed(bucket, monkeypatch):
+    monkeypatch.setattr("allocator.formats.object_stores._MOST_COPIED_BYTES", 3)
+    AnyFiles().rename(bucket.put("old.gz", b"content"), f"{bucket.url}/new.gz")
+    assert (bucket.listing(), bucket.get("new.gz")) == ({"new.gz"}, b"content")
+
+
+def test_beams_s3_flags_win_over_the_variables_and_reach_a_worker(bucket, s3_server, monkeypatch):
+    from pipelines.jobs.beam_options import beam_options
+
+    url = bucket.put("log", b"content")
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"{s3_server}/elsewhere")
+    flags = {"endpoint_url": s3_server, "region_name": "us-east-1", "access_key_id": "a", "secret_access_key": "hidden"}
+    beam_options([f"--s3_{name}={value}" for name, value in flags.items()])
+    assert "hidden" not in repr(AnyFiles.default_s3_options)
+    worker = "import pickle, sys; print(pickle.load(sys.stdin.buffer).open(sys.argv[1]).read().decode(), end='')"
+    assert subprocess.check_output([sys.executable, "-c", worker, url], input=pickle.dumps(AnyFiles())) == b"content"

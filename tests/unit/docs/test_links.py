@@ -3,7 +3,7 @@ import re
 import pytest
 
 from pipelines.cli import SUBCOMMANDS, main
-from tests.integration.docs.pages import PAGES, ROOT, name_of, prose_of
+from tests.manual import PAGES, ROOT, name_of, prose_of
 
 
 def links_of(page):

@@ -1,0 +1,44 @@
+"""Fetch contracts that are kept at a URL, so that they load as local ones do."""
+
+import shutil
+import tempfile
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from allocator.errors import InputError
+from allocator.formats.files import AnyFiles, LocalFiles, is_url
+
+
+@contextmanager
+def local_contracts(path: str) -> Iterator[str]:
+    """Yield a local path of the contracts. Those at a URL are downloaded, with the resources CSVs that they name."""
+    if not is_url(path):
+        yield path
+        return
+    folder, _, name = path.rpartition("/")
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = _download(folder, name, scratch)
+        # Loading the contracts explains these mistakes better.
+        with suppress(tomllib.TOMLDecodeError, UnicodeDecodeError, KeyError, AttributeError):
+            for table in tomllib.loads(copy.read_text(encoding="utf-8-sig"))["pools"].values():
+                if isinstance(sheet := table.get("resources"), str):
+                    _download(folder, sheet, scratch)
+        try:
+            yield str(copy)
+        except InputError as error:
+            raise InputError(str(error).replace(scratch, folder)) from None
+
+
+def _download(folder: str, name: str, scratch: str) -> Path:
+    copy = Path(scratch, name).resolve()
+    if not copy.parent.is_relative_to(Path(scratch).resolve()):
+        raise InputError(f"{folder}/{name}: name a file in the contracts' folder, or in one below it.")
+    try:
+        with AnyFiles().open(f"{folder}/{name}") as source, LocalFiles().create(str(copy)) as target:
+            shutil.copyfileobj(source, target)
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(f"{folder}/{name}: cannot read the contracts: {reason}. Check the path.") from None
+    return copy
