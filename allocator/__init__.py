@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from allocator.requests.record import Request as Request
     from allocator.sequencing.stages import Stage as Stage
 
-# The whole public surface. Each name is imported on first use, so that reading contracts loads no compiler.
-_HOMES = {
+# This is the whole public API. Each name is imported on first use, so that reading contracts does not load Numba.
+_MODULES = {
     "Allocator": "api",
     "AllocatorError": "errors",
     "Assignment": "decision.assignments",
@@ -46,13 +46,13 @@ _HOMES = {
     "register_policy": "policies.registry",
     "sensitivity": "analysis.sensitivity",
 }
-__all__ = list(_HOMES)
+__all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,4 @@
-"""One pool from records to assignments in a single process, with each estimate made as soon as it can be."""
+"""Run one pool's sequencer, estimator and decider in a single process."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from allocator.sequencing.steps import Step
 from allocator.state.pool_snapshot import PoolState, read_snapshot, write_snapshot
 from allocator.state.snapshot import loading
 
-Prices = Mapping[str, Mapping[str, float]]  # by pool, then by resource
+Prices = Mapping[str, Mapping[str, float]]  # The prices are keyed by pool, and then by resource.
 
 
 def new_sequencer(pool: Pool) -> Sequencer:
@@ -27,14 +27,19 @@ def new_sequencer(pool: Pool) -> Sequencer:
 
 
 class Outcome(NamedTuple):
+    """Everything that deciding one block produced."""
+
     steps: list[Step]
     assignments: list[AssignmentBlock]
     readings: list[Reading]
     dead_letters: list[DeadLetter]
 
 
-class Plan(NamedTuple):
-    """All that follows from a block and needs no decision, so it can be made while an earlier one is followed."""
+class PendingSteps(NamedTuple):
+    """The steps, estimates and dead letters of one block.
+
+    They depend on no decision, so they can be computed while an earlier block is being decided.
+    """
 
     steps: list[Step]
     estimates: list[Estimate]
@@ -42,6 +47,8 @@ class Plan(NamedTuple):
 
 
 class Engine(NamedTuple):
+    """One pool's sequencer and decider. Each estimate is computed as soon as its sample is complete."""
+
     sequencer: Sequencer
     decider: Decider
 
@@ -65,16 +72,19 @@ class Engine(NamedTuple):
         return write_snapshot(PoolState(self.decider.pool, self.sequencer.state(), self.decider.state()))
 
     def push(self, block: Block) -> Outcome:
-        return self.follow(self.plan(block))
+        """Sequence and decide a block of this pool's records."""
+        return self.decide(self.sequence(block))
 
-    def plan(self, block: Block) -> Plan:
+    def sequence(self, block: Block) -> PendingSteps:
+        """Turn a block into steps, and compute the estimate of each stage that ends in it."""
         steps, samples, dead_letters = self.sequencer.push(block)
-        return Plan(steps, [estimate_stage(self.decider.policy, sample) for sample in samples], dead_letters)
+        return PendingSteps(steps, [estimate_stage(self.decider.policy, sample) for sample in samples], dead_letters)
 
-    def follow(self, plan: Plan, *, read: bool = True) -> Outcome:
-        steps, estimates, dead_letters = plan
+    def decide(self, pending: PendingSteps, *, measure: bool = True) -> Outcome:
+        """Carry out the steps of one block. Blocks must be decided in the order in which they were sequenced."""
+        steps, estimates, dead_letters = pending
         for estimate in estimates:
             self.decider.receive(estimate)
-        results = [self.decider.take(step, measure=read) for step in steps]
+        results = [self.decider.take(step, measure=measure) for step in steps]
         assignments = [result for result in results if isinstance(result, AssignmentBlock)]
         return Outcome(steps, assignments, [result for result in results if isinstance(result, Reading)], dead_letters)

@@ -1,11 +1,11 @@
-"""The errors that reach users. Each message says where, what, and how to mend it."""
+"""The errors that reach users. Each message says where the problem is, what it is, and how to fix it."""
 
 import json
 from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import islice
 
-_MOST_CANDIDATES = 2_000  # comparing a name with more would hold up a stream
+_MOST_CANDIDATES = 2_000  # Comparing a name with more than this would hold up a stream.
 
 
 class AllocatorError(Exception):
@@ -17,14 +17,14 @@ class InputError(AllocatorError, ValueError):
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence, led by a space, that offers the nearest known name; empty when none is near."""
+    """Return a sentence that suggests the nearest known name, with a leading space, or "" if none is near."""
     by_folded = {candidate.casefold(): candidate for candidate in islice(known, _MOST_CANDIDATES)}
     nearest = get_close_matches(name[:200].casefold(), by_folded, n=1)
     return f" Did you mean {shown(by_folded[nearest[0]])}?" if nearest else ""
 
 
 def shown(value: object, longest: int = 60) -> str:
-    """A user's value as it would be written in JSON, cut short, with no character that a terminal acts on."""
+    """Format a user's value for a message: as JSON, truncated, and with control characters escaped."""
     try:
         written = json.dumps(value[: longest + 1] if isinstance(value, str) else value, ensure_ascii=False, default=str)
     except (TypeError, ValueError, RecursionError):
@@ -33,4 +33,5 @@ def shown(value: object, longest: int = 60) -> str:
 
 
 def printable(text: str) -> str:
+    """Escape every character that a terminal might act on."""
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)

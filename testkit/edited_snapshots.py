@@ -1,4 +1,4 @@
-"""Snapshots whose checksum holds but whose parts were changed: what `restore` must refuse or survive."""
+"""Make snapshots that have a valid checksum but edited parts, which `restore` must either refuse or survive."""
 
 import io
 import json
@@ -14,18 +14,19 @@ from allocator.contracts.pool import Pool
 from allocator.state.packing import Parts
 from allocator.state.snapshot import seal, unseal
 
-EDIT = struct.Struct("<BBHB")  # which part, how, where, and how many of the following bytes go there
-OVERWRITE, INSERT, CUT, SWAP, DROP = 0, 170, 190, 210, 250  # where each range of `how` begins
+EDIT = struct.Struct("<BBHB")  # An edit has a part, a kind, an offset, and the number of following bytes to put there.
+# Each kind of edit has the byte values from its own to the next.
+OVERWRITE, INSERT, CUT, SWAP, DROP = 0, 170, 190, 210, 250
 _RESOURCES: Any = {"a": {"floor": 20, "cap": 300, "max_use": 1}, "b": {"floor": "5%", "max_use": 1}}
 _CONTROLS = [
     {"id": "a1", "amend": {"a": {"cap": 250}, "c": {"cap": 5}}},
     {"id": "c1", "adjust": {"revenue": 4.25, "uses": {"a": -1}}},
 ]
-_STOP = 102  # requests: between the end of a first stage and the place where its estimate takes effect
+_STOP = 102  # At this request a first stage has ended, and its estimate is not yet due.
 
 
 def restore_edited(data: bytes) -> None:
-    """The first byte picks a real snapshot, and the rest are edits to its parts."""
+    """Restore an edited snapshot and use it. The first byte picks a real snapshot, and the rest are the edits."""
     edits, states = io.BytesIO(data), real_states()
     parts = dict(states[int.from_bytes(edits.read(1)) % len(states)])
     names = sorted(parts)
@@ -47,12 +48,13 @@ def restore_edited(data: bytes) -> None:
 
 
 def seeds() -> list[bytes]:
+    """Return one starting input for the fuzzer for each real snapshot."""
     return [bytes([state]) + EDIT.pack(state, OVERWRITE, 0, 0) * 2 for state in range(len(real_states()))]
 
 
 @cache
 def real_states() -> list[Parts]:
-    """Of every policy over a counted horizon, and of the default one over time and before its first request."""
+    """Return the parts of real snapshots: each policy's on a counted horizon, then timed and unused pools."""
     known: Any = {"max_revenue": 9, "epsilon": 0.25, "margin": 0.2, "optimum": 1500}
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "distribution.jsonl")

@@ -1,4 +1,4 @@
-"""The forecast alone, against the requests that did come."""
+"""Run the traffic forecast on its own, and compare it with the requests that really came."""
 
 from __future__ import annotations
 
@@ -14,27 +14,28 @@ from allocator.sequencing.steps import Forecast, Open
 from allocator.sequencing.timed_horizon import TimedHorizon
 
 
-class Track(NamedTuple):
-    """For each request: what the policy was told, and how many requests its horizon truly had from it on."""
+class ForecastTrace(NamedTuple):
+    """The forecast at each request, beside the true number of requests left in that horizon."""
 
     left: Floats
-    doubt: Floats
+    standard_error: Floats
     truth: Floats
 
     @property
     def error(self) -> Floats:
+        """Return the absolute log ratio of the forecast to the truth."""
         return np.abs(np.log(self.left / self.truth))
 
     @property
     def shortfall(self) -> Floats:
-        """How many doubts fewer requests came than were expected. This side is the one that misses floors."""
-        return np.log(self.left / self.truth) / self.doubt
+        """Return by how many standard errors the traffic fell short of the forecast, which is what endangers floors."""
+        return np.log(self.left / self.truth) / self.standard_error
 
 
-def track(pool: Pool, times: Longs) -> Track:
-    """The times must lie within the pool's dates, and fill its last horizon."""
+def trace_forecast(pool: Pool, times: Longs) -> ForecastTrace:
+    """Forecast at each of these times, which must lie within the pool's dates and fill its last horizon."""
     horizon, terms = TimedHorizon(pool), zeros_of(Terms, 0)
-    left, doubt, truth = np.empty((3, len(times)))
+    left, standard_error, truth = np.empty((3, len(times)))
     done = last = 0
     while done < len(times):
         now = int(times[done])
@@ -45,10 +46,10 @@ def track(pool: Pool, times: Longs) -> Track:
                 told = step.forecast_error
         part = horizon.advance(done, times[done:])[0]
         rows = slice(done, done + len(part))
-        left[rows], doubt[rows], truth[rows] = part, told, last - np.arange(rows.start, rows.stop)
+        left[rows], standard_error[rows], truth[rows] = part, told, last - np.arange(rows.start, rows.stop)
         done = rows.stop
-    return Track(left, doubt, truth)
+    return ForecastTrace(left, standard_error, truth)
 
 
-def joined(tracks: list[Track]) -> Track:
-    return Track(*map(np.concatenate, zip(*tracks, strict=True)))
+def joined(traces: list[ForecastTrace]) -> ForecastTrace:
+    return ForecastTrace(*map(np.concatenate, zip(*traces, strict=True)))

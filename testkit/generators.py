@@ -1,4 +1,4 @@
-"""Made-up markets. The seed draws both a market and its requests."""
+"""Generate synthetic pools and logs. The seed determines both a pool's market and its requests."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ BLOCK = 50_000
 
 
 class Offers(NamedTuple):
-    """Tables by request and slot. The last two have a third axis, for an option's uses."""
+    """A block of options in dense tables, by request and slot. The last two have a third axis for an option's uses."""
 
     offered: Flags
     channel: np.ndarray
@@ -32,11 +32,11 @@ class Offers(NamedTuple):
     amount: Floats
 
 
-Draw = Callable[[np.random.Generator, Floats], Offers]  # given how far through the log each request is
+Draw = Callable[[np.random.Generator, Floats], Offers]  # Its second argument is each request's share of the log.
 
 
 def carriers(requests: int, seed: int, *, drift: bool = False, costs: bool = False) -> Market:
-    """Parcels for seven carriers that are each owed a volume, with a floor on the parcels that arrive on time."""
+    """Generate parcels for seven carriers that are each owed a volume, with a floor on on-time deliveries."""
     rng, count, regions = np.random.default_rng(seed), 7, 60
     speed = np.sort(rng.random(count))
     tariff = (2.8 + 2.2 * speed) * rng.uniform(0.82, 1.18, (regions, count))
@@ -59,7 +59,7 @@ def carriers(requests: int, seed: int, *, drift: bool = False, costs: bool = Fal
 
 
 def campaigns(requests: int, seed: int, *, count: int = 200) -> Market:
-    """Impressions that each suit up to six of the campaigns, which are owed 75% to 115% of their share."""
+    """Generate impressions that each suit up to six campaigns, which are owed 75% to 115% of their share."""
     rng, slots = np.random.default_rng(seed), 6
     share = rng.gamma(2, size=count) + 0.3
     share /= share.sum()
@@ -78,7 +78,10 @@ def campaigns(requests: int, seed: int, *, count: int = 200) -> Market:
 
 
 def blends(requests: int, seed: int, *, kinds: int | None = None) -> Market:
-    """Six recipes that each draw on four scarce inputs and four that must be used up. Few `kinds` tie in bulk."""
+    """Generate requests with six recipes, which each use four scarce inputs and four that must be used up.
+
+    With `kinds`, only that many distinct requests occur, so that many of them tie.
+    """
     recipes, inputs = 6, 8
 
     def invent(rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:

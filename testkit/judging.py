@@ -1,4 +1,4 @@
-"""Run a market, and set the result against the hindsight bound."""
+"""Run a market through an engine, and compare the result with the hindsight bound."""
 
 from __future__ import annotations
 
@@ -11,33 +11,36 @@ from allocator.contracts.terms import caps_over, floors_over
 from allocator.decision.pool_status import pool_status
 from allocator.engine import Engine
 from allocator.lp import Program, solve
-from allocator.sequencing.resource_lookup import Resolver
+from allocator.sequencing.resource_lookup import ResourceLookup
 from testkit.market import Market
 
 
 class Result(NamedTuple):
+    """A run's revenue as a share of the hindsight bound, and the contracts that it violated."""
+
     ratio: float
     floors_missed: int
     caps_broken: int
 
 
 def program_of(market: Market) -> Program:
-    """The whole log of a pool with plain floors and caps."""
+    """Return the LP over the whole log of a pool that has only plain floors and caps."""
     contracts = Contracts(market.pool)
-    resolver = Resolver(contracts.names)
-    blocks = [resolver.resolve(requests)[0].options for requests in market.log()]
+    lookup = ResourceLookup(contracts.names)
+    blocks = [lookup.resolve(requests)[0].options for requests in market.log()]
     requests = sum(block.requests for block in blocks)
     floor, cap = floors_over(contracts.terms, requests), caps_over(contracts.terms, requests)
     return Program(blocks, floor, cap, market.pool.must_assign)
 
 
 def bound_of(market: Market) -> float | None:
-    """None if even hindsight cannot meet the floors."""
+    """Return the hindsight bound, or None if even hindsight cannot meet the floors."""
     solution = solve(program_of(market))
     return solution.bound if solution.feasible else None
 
 
 def run(market: Market, bound: float, prepare: Callable[[Engine], None] = lambda _: None) -> Result:
+    """Decide the market's whole log. `prepare` may change the engine before the first request."""
     engine = Engine.start(market.pool)
     prepare(engine)
     for block in market.blocks():

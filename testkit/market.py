@@ -1,4 +1,4 @@
-"""A pool and its log, which is made a block at a time so that any length fits in memory."""
+"""Pair a pool with its log, which is generated a block at a time so that any length fits in memory."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ from allocator.requests.times import NO_TIME
 
 @dataclass(frozen=True)
 class Market:
-    """`log()` gives the requests afresh each time, with their resources as places in their `names`."""
+    """A pool and its log. Each call of `log()` yields the requests again, with resources as indices into `names`."""
 
     pool: Pool
     log: Callable[[], Iterator[Requests]]
 
     @classmethod
     def read(cls, folder: Path) -> Market:
-        """An outside case: `pools.toml` with one pool, and `requests.jsonl`."""
+        """Read a folder that holds `requests.jsonl` and a `pools.toml` with one pool."""
         pools = load_pools(folder / "pools.toml")
         (pool,), decoder = pools.values(), Decoder.for_pools(pools)
         chunks = read_logs([str(folder / "requests.jsonl")], LocalFiles())
@@ -39,19 +39,19 @@ class Market:
         return cls(pool, parts.__iter__)
 
     def held(self) -> Market:
-        """The same, made once and kept in memory."""
+        """Return the same market with its log generated once and kept in memory."""
         return Market(self.pool, list(self.log()).__iter__)
 
     def with_pool(self, **keys: Any) -> Market:
         return Market(replace(self.pool, **keys), self.log)
 
     def blocks(self) -> Iterator[Block]:
-        """For `Engine.push`, which spares decoding."""
+        """Yield the log as blocks for `Engine.push`, which skips decoding."""
         for requests in self.log():
             yield Block(self.pool.name, requests, {}, Sources.of("market", np.arange(len(requests))), None)
 
     def tables(self) -> Iterator[pyarrow.Table]:
-        """For `decide_many`: a row for each use."""
+        """Yield the log as Arrow tables for `decide_many`, with one row for each use."""
         for requests in self.log():
             options, names = requests.options, requests.names.texts.to_arrow()
             option = np.repeat(np.arange(len(options.revenue)), np.diff(options.first_use))
@@ -67,6 +67,7 @@ class Market:
             )
 
     def records(self) -> Iterator[dict[str, Any]]:
+        """Yield the log as dicts in the form of JSON Lines records."""
         for requests in self.log():
             names = list(requests.names)
             first_option, revenue, first_use, resource, amount = (column.tolist() for column in requests.options)
@@ -83,7 +84,7 @@ class Market:
                 yield {"id": name, "pool": self.pool.name, **when, "options": options[low:high]}
 
     def write(self, folder: Path) -> None:
-        """What `read` reads."""
+        """Write the folder that `read` reads."""
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "pools.toml").write_text(contracts_text(self.pool), encoding="utf-8")
         with (folder / "requests.jsonl").open("wb") as file:
@@ -91,7 +92,7 @@ class Market:
 
 
 def contracts_text(*pools: Pool) -> str:
-    """The pools as `pools.toml`."""
+    """Return the text of a `pools.toml` that declares these pools."""
     lines = []
     for pool in pools:
         table, name = pool_table(pool), json.dumps(pool.name)

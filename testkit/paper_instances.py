@@ -1,4 +1,4 @@
-"""Instances as the paper has them: independent draws from a finite distribution, with contracts in proportion to T."""
+"""Build instances of the paper's model: independent draws from a finite distribution, with contracts that scale."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from allocator import Pool, Resource
 from allocator.engine import Engine
 from allocator.kernels.compilation import Floats, Longs
 from allocator.lp import Solution
-from allocator.policies.paper.expected import Expected
+from allocator.policies.paper.expected import ExpectedProgram
 from allocator.requests.blocks import Requests
 from allocator.requests.columns import id_texts
 from allocator.requests.names import Names
@@ -27,21 +27,24 @@ from testkit.market import Market
 BLOCK = 50_000
 
 
-class Run(NamedTuple):
+class InstanceRun(NamedTuple):
+    """The outcome of one run on an instance."""
+
     revenue: float
-    shortfall: float  # of the floor that is missed by most, as a share of it
-    near_cap: bool  # whether a resource ended within one request of its cap; if not, the guard never acted
+    shortfall: float  # This is the largest share by which a floor was missed.
+    near_cap: bool  # A resource ended within one request of its cap. Otherwise the cap guard never acted.
 
 
 @dataclass(frozen=True)
 class Instance:
-    """`pool` has its floors and caps as shares, and `distribution` set to a log of the equally likely `types`."""
+    """A pool whose floors and caps are shares, and whose `distribution` is a log of the equally likely `types`."""
 
     pool: Pool
     types: Requests
 
     @classmethod
     def saved(cls, market: Market, folder: Path) -> Instance:
+        """Make an instance whose types are the market's requests, and write their log into the folder."""
         (types,), count = market.log(), market.pool.requests or 1
         market.write(folder)
 
@@ -53,22 +56,22 @@ class Instance:
         return cls(replace(market.pool, resources=resources, max_revenue=most, distribution=path), types)
 
     def optimum(self, requests: int) -> float:
-        """W_0."""
+        """Return the expected optimum W_0 for a horizon of this many requests."""
         return self._solution.value * requests / len(self.types)
 
     def bound(self, requests: int, seed: int) -> float:
-        """The dual value of one drawn log at W_0's prices. No assignment of it earns more, and its mean is W_0."""
+        """Return the dual value of one drawn log at W_0's prices. No assignment earns more, and its mean is W_0."""
         drawn = sum(float(self._surplus[kinds].sum()) for kinds in self._draws(requests, seed))
         return self.optimum(requests) + drawn - requests * float(self._surplus.mean())
 
-    def run(self, requests: int, seed: int, **keys: Any) -> Run:
+    def run(self, requests: int, seed: int, **keys: Any) -> InstanceRun:
         pool = replace(self.pool, requests=requests, seed=seed, **keys)
         engine = Engine.start(pool)
         for block in Market(pool, lambda: self._log(requests, seed)).blocks():
             engine.push(block)
         end, most = engine.decider.horizon_result(ended=True), engine.decider.contracts.terms["max_use"]
         shortfall = (np.maximum(end.floor - end.used, 0) / np.where(end.floor > 0, end.floor, 1)).max()
-        return Run(end.counts.revenue, float(shortfall), bool((end.used + most > end.cap).any()))
+        return InstanceRun(end.counts.revenue, float(shortfall), bool((end.used + most > end.cap).any()))
 
     def _draws(self, requests: int, seed: int) -> Iterator[Longs]:
         rng = np.random.default_rng([requests, seed])
@@ -83,11 +86,11 @@ class Instance:
 
     @cached_property
     def _solution(self) -> Solution:
-        return Expected.read(self.pool, self.pool.distribution or "").solve(0.0)
+        return ExpectedProgram.read(self.pool, self.pool.distribution or "").solve(0.0)
 
     @cached_property
     def _surplus(self) -> Floats:
-        """What each type's best choice earns above the price of its uses."""
+        """Return what each type's best option earns above the price of its uses."""
         options, best = self.types.options, np.zeros(len(self.types))
         users = np.repeat(np.arange(len(options.revenue)), np.diff(options.first_use))
         charges = np.bincount(users, self._solution.prices[options.resource] * options.amount, len(options.revenue))
@@ -96,7 +99,10 @@ class Instance:
 
 
 def roomy(folder: Path) -> Instance:
-    """A margin wide enough for every theorem. Both contracts bind: the best channel is capped, the worst is owed."""
+    """Return an instance whose margin is wide enough for every theorem.
+
+    Both of its contracts bind: the best channel has a cap, and the worst has a floor.
+    """
     rng, count = np.random.default_rng(0), 1000
     revenue = rng.uniform([0.75, 0.55, 0.35], [1.0, 0.8, 0.6], (count, 3)).round(4).ravel()
     amount = rng.uniform(0.9, 1.0, (count, 2)).round(4).ravel()
@@ -109,5 +115,5 @@ def roomy(folder: Path) -> Instance:
 
 
 def parcels(folder: Path) -> Instance:
-    """Eight floors that share the requests, so a narrow margin, as real contracts have."""
+    """Return an instance with a narrow margin, as real contracts have, because eight floors share the requests."""
     return Instance.saved(carriers(20_000, 1), folder)

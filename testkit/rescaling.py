@@ -1,4 +1,4 @@
-"""The same market in other units."""
+"""Express a market in other units, to test that decisions do not depend on them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,7 @@ from testkit.market import Market
 
 
 def rescaled(market: Market, money: float = 1.0, resource: str | None = None, factor: float = 1.0) -> Market:
-    """Revenue times `money`, and every amount of one resource times `factor`."""
+    """Return the market with revenues multiplied by `money`, and one resource's amounts multiplied by `factor`."""
 
     def log() -> Iterator[Requests]:
         for requests in market.log():

@@ -1,1 +1,1 @@
-"""What can be known about a pool from a log: the paper's linear programs, estimators and theorems."""
+"""Analyse a pool and a log offline: the hindsight optimum, the paper's guarantees, `check` and `prepare`."""

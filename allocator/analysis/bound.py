@@ -1,4 +1,4 @@
-"""The hindsight bound of a finished run: the LP over its whole log."""
+"""Compute the hindsight bound of a finished run, which is the optimum of the LP over its whole log."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +20,7 @@ def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> No
     for hindsight in hindsight_programs(decider.pool, log):
         try:
             bounds.append(_bound(hindsight, used.get(hindsight.period)))
-        except UnsolvedError as error:  # the assignments are worth keeping without it
+        except UnsolvedError as error:  # The assignments are worth keeping even without a bound.
             status["warnings"].append(f"There is no hindsight bound. {error}")
             return
         if hindsight.period in periods:
@@ -31,15 +31,16 @@ def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> No
 
 
 def ratio(revenue: float, bound: float) -> float:
-    """Revenue over the bound, or for costs the bound over revenue: 1 is the best in both."""
+    """Return revenue over the bound, or the bound over revenue for costs, so that 1 is the best in both cases."""
     if bound > 0:
         return revenue / bound
     return bound / revenue if revenue < 0 else 1.0
 
 
 def _bound(hindsight: HorizonProgram, used: np.ndarray | None) -> float | None:
+    """Return one horizon's bound, or None if its floors cannot be met."""
     program = hindsight.program
-    if used is not None:  # a cap that was lowered below what had been used allows that much
+    if used is not None:  # A cap that was lowered below the amount already used still allows that amount.
         cap = program.cap.copy()
         cap[: len(used)] = np.maximum(cap[: len(used)], used - hindsight.adjusted)
         program = replace(program, cap=cap)
@@ -48,7 +49,7 @@ def _bound(hindsight: HorizonProgram, used: np.ndarray | None) -> float | None:
 
 
 def _fill(status: HorizonStatus, bound: float | None, where: str) -> None:
-    """The bound is net of penalties, so the revenue that is set against it must be too."""
+    """Set the bound and the ratio, or add a warning. Both the bound and the revenue are net of penalties."""
     if bound is None:
         status["warnings"].append(f"Even in hindsight the floors cannot all be met{where}. `allocator check` says why.")
     else:

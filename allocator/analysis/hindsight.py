@@ -1,4 +1,4 @@
-"""The best that could have been done with the whole log in hand: the paper's ILP (1), or its relaxation."""
+"""Compute the best result that knowing the whole log would allow: the paper's ILP (1), or its relaxation."""
 
 from __future__ import annotations
 
@@ -10,25 +10,25 @@ from allocator.errors import InputError
 from allocator.lp import solve, solve_integral
 from allocator.sequencing.sequenced_log import Log, sequenced
 
-TOLERANCE = 1e-7  # of the optimum; a replay's bound settles for less, to finish sooner
+TOLERANCE = 1e-7  # This is relative to the optimum. A replay's bound is looser, so that it finishes sooner.
 
 
 @dataclass(frozen=True)
 class Hindsight:
-    """revenue ≤ the optimum ≤ bound, net of penalties. Where the floors cannot be met they are None."""
+    """The offline optimum, with revenue ≤ the optimum ≤ bound, net of penalties. Both are None if it is infeasible."""
 
     feasible: bool
-    requests: int  # in the log, without repeats and bad records
-    revenue: float | None  # of the best assignment found
-    bound: float | None  # that no assignment can beat
-    used: dict[str, float]  # by that assignment, of each resource
-    prices: dict[str, float]  # what a unit more of a cap would earn; if negative, what a unit more floor would cost
+    requests: int  # The log has this many, not counting duplicates and bad records.
+    revenue: float | None  # The best assignment found earns this.
+    bound: float | None  # No assignment earns more than this.
+    used: dict[str, float]  # The best assignment uses this much of each resource.
+    prices: dict[str, float]  # A shadow price is what one more unit of cap earns, or of floor costs if it is negative.
 
 
 def hindsight(pool: Pool, requests: Log, *, integral: bool = False) -> Hindsight:
-    """The optimum over `requests`: records, an Arrow table, or the path of a log.
+    """Return the offline optimum over `requests`, which are records, an Arrow table, or the path of a log.
 
-    A request may be split between its options, unless `integral`, which takes logs of up to 20,000 options.
+    A request may be split between its options unless `integral` is set, which takes logs of up to 20,000 options.
     """
     pool, log = sequenced(pool, requests)
     if pool.period:

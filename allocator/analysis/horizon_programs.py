@@ -1,6 +1,6 @@
-"""The linear programs of a sequenced log, one for each horizon. No policy is run.
+"""Build one linear program for each horizon of a sequenced log, without running a policy.
 
-Hindsight has the contracts as each horizon ended, and the same pauses, dates and adjustments.
+Each program has the contracts as they stood when its horizon ended, and the log's pauses, dates and adjustments.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.analysis.timing_rows import TimingRows, use_times
+from allocator.analysis.timing_rows import TimingTracker, use_times
 from allocator.contracts.amendments import Contracts
 from allocator.contracts.pool import Pool
 from allocator.contracts.terms import TermsArray, caps_over, floors_over, in_force, zero_padded
@@ -25,19 +25,19 @@ from allocator.sequencing.steps import NewDay, Open, SequencedBlock, Step
 
 
 class HorizonProgram(NamedTuple):
-    """Row k of the program is the resource `names[k]`. Any further rows are daily caps and points of a pace."""
+    """One horizon's program. Row k is the resource `names[k]`, and any further rows are daily caps and pacing."""
 
     period: str | None
     program: Program
     names: list[str]
-    owner: np.ndarray  # for every row, the place in `names` of its resource
+    owner: np.ndarray  # Each row has the index in `names` of its resource here.
     requests: int
-    adjusted: Floats  # what `adjust` events booked to each resource; floors and caps are net of it
-    adjusted_revenue: float  # to be added to the program's value
+    adjusted: Floats  # `adjust` events booked this much to each resource. Floors and caps are net of it.
+    adjusted_revenue: float  # This must be added to the program's value.
 
 
-class _Stretch(NamedTuple):
-    """Where a batch is in the log, its local day, and when each resource that is not always open was open."""
+class _BlockLocation(NamedTuple):
+    """Where a block is in the log, its local day, and the dates of the resources that were restricted then."""
 
     entry: int
     place: int
@@ -48,36 +48,38 @@ class _Stretch(NamedTuple):
 
 
 def hindsight_programs(pool: Pool, log: Sequence[list[Step]]) -> Iterator[HorizonProgram]:
-    """`log` holds the steps of each `Sequencer.push` in order, and may load them on access."""
+    """Yield each horizon's program. `log` holds the steps of each `Sequencer.push`, and may load them on access."""
     contracts, steps_of = Contracts(pool), lru_cache(1)(log.__getitem__)
-    horizon = _Horizon(contracts, Open(None, 0.0, float(pool.requests or 1)))
+    builder = _ProgramBuilder(contracts, Open(None, 0.0, float(pool.requests or 1)))
     opened = False
     for entry in range(len(log)):
         for place, step in enumerate(steps_of(entry)):
             if isinstance(step, Open):
                 if opened:
-                    yield horizon.hindsight(steps_of)
-                    horizon = _Horizon(contracts, step)
-                horizon.span, opened = step, True
+                    yield builder.build(steps_of)
+                    builder = _ProgramBuilder(contracts, step)
+                builder.span, opened = step, True
             else:
-                horizon.note(step, entry, place)
-    yield horizon.hindsight(steps_of)
+                builder.note(step, entry, place)
+    yield builder.build(steps_of)
 
 
-class _Horizon:
+class _ProgramBuilder:
+    """Follow the steps of one horizon, and then build its program, whose blocks are loaded lazily."""
+
     def __init__(self, contracts: Contracts, span: Open) -> None:
         self._contracts, self.span = contracts, span
-        self._stretches: list[_Stretch] = []
+        self._locations: list[_BlockLocation] = []
         self._requests, self._revenue = 0, 0.0
         self._adjusted = np.zeros(len(contracts.names))
-        self._rows = TimingRows(contracts.terms)
+        self._rows = TimingTracker(contracts.terms)
         self._restrictions = _restrictions(contracts.terms)
 
     def note(self, step: Step, entry: int, place: int) -> None:
         contracts = self._contracts
         if isinstance(step, SequencedBlock) and not step.closed:
             self._requests += len(step.requests)
-            self._stretches.append(_Stretch(entry, place, self._rows.day, *self._restrictions))
+            self._locations.append(_BlockLocation(entry, place, self._rows.day, *self._restrictions))
             self._rows.note_requests(step.requests.options)
         elif isinstance(step, NewDay):
             self._rows.new_day()
@@ -92,21 +94,21 @@ class _Horizon:
             self._adjusted[columns] += amounts
             self._rows.note_adjustment(columns, amounts)
 
-    def hindsight(self, steps_of: Callable[[int], list[Step]]) -> HorizonProgram:
+    def build(self, steps_of: Callable[[int], list[Step]]) -> HorizonProgram:
         pool, span = self._contracts.pool, self.span
         terms = in_force(self._contracts.terms, span.opens, span.closes)
         assured = self._requests if pool.timed else max(self._requests, pool.requests or 1)
         rows = self._rows.finished(terms, span, None if pool.timed else assured)
 
-        def load(stretches: list[_Stretch]) -> Options:
+        def load(locations: list[_BlockLocation]) -> Options:
             parts = []
-            for stretch in stretches:
-                batch = steps_of(stretch.entry)[stretch.place]
-                assert isinstance(batch, SequencedBlock)
-                parts.append(rows.extended(_while_open(batch, stretch), batch.clock, stretch.day))
+            for location in locations:
+                block = steps_of(location.entry)[location.place]
+                assert isinstance(block, SequencedBlock)
+                parts.append(rows.extended(_while_open(block, location), block.clock, location.day))
             return join_options(parts)
 
-        blocks = [list(group) for _, group in groupby(self._stretches, lambda stretch: stretch.entry)]
+        blocks = [list(group) for _, group in groupby(self._locations, lambda location: location.entry)]
         floor = np.maximum(floors_over(terms, self._requests) - self._adjusted, 0)
         cap = np.maximum(np.minimum(caps_over(terms, assured), rows.paced_cap) - self._adjusted, 0)
         program = Program(
@@ -121,16 +123,18 @@ class _Horizon:
 
 
 def _restrictions(terms: TermsArray) -> tuple[np.ndarray, Floats, Floats]:
+    """Return the resources that are paused or have dates, and when each opens and closes."""
     restricted = np.flatnonzero(terms["paused"] | np.isfinite(terms["opens"]) | np.isfinite(terms["closes"]))
     own = terms[restricted]
     return restricted, np.where(own["paused"], np.inf, own["opens"]), own["closes"].copy()
 
 
-def _while_open(batch: SequencedBlock, stretch: _Stretch) -> Options:
-    options = batch.requests.options
-    if not len(stretch.restricted):
+def _while_open(block: SequencedBlock, location: _BlockLocation) -> Options:
+    """Return a block's options without those that use a resource while it is paused or outside its dates."""
+    options = block.requests.options
+    if not len(location.restricted):
         return options
-    place = np.minimum(np.searchsorted(stretch.restricted, options.resource), len(stretch.restricted) - 1)
-    time = use_times(options, batch.clock)
-    outside = (time < stretch.opens[place]) | (time >= stretch.closes[place])
-    return options.keeping(options.without_any(outside & (stretch.restricted[place] == options.resource)))
+    place = np.minimum(np.searchsorted(location.restricted, options.resource), len(location.restricted) - 1)
+    time = use_times(options, block.clock)
+    outside = (time < location.opens[place]) | (time >= location.closes[place])
+    return options.keeping(options.without_any(outside & (location.restricted[place] == options.resource)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from allocator.contracts.pool import Pool
 from allocator.kernels.compilation import Floats
 from allocator.policies.paper.estimators import require_within
-from allocator.policies.paper.expected import Expected
+from allocator.policies.paper.expected import ExpectedProgram
 from allocator.sequencing.sequenced_log import Log
 
 
@@ -28,7 +28,7 @@ class Sensitivity:
 def sensitivity(pool: Pool, requests: Log, *, lift: float) -> Sensitivity:
     """Raise floor k by `lift` × T × ā_k, with `requests` standing for the distribution."""
     require_within("lift", lift, 0, 1)
-    expected = Expected.read(pool, requests)
+    expected = ExpectedProgram.read(pool, requests)
     solutions = expected.solve(0.0), expected.solve(lift)
     optimum, lifted = (expected.optimum(solution) if solution.feasible else None for solution in solutions)
     margin = expected.explained_margin

@@ -1,1 +1,1 @@
-"""Pools and their resources: what was promised, and how it is read from files."""
+"""Define pools and their resources' contracts, and read them from files."""

@@ -1,10 +1,9 @@
-"""A pool's contracts as they stand after the amendments so far."""
+"""Apply amendments to a pool's contracts."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 from allocator.contracts import values
 from allocator.contracts.pool import MAX_RESOURCES, Pool, resource_of
@@ -14,7 +13,10 @@ from allocator.contracts.values import ContractError
 
 
 class Contracts:
-    """Resources by column. An added resource takes the next column, and none is ever removed."""
+    """A pool's resources as amended so far. Each has a column number, and an added resource takes the next one.
+
+    No resource is ever removed, so columns never change.
+    """
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
@@ -23,15 +25,15 @@ class Contracts:
         self.column = {name: column for column, name in enumerate(self.names)}
         self.terms = terms_of(((resource, False) for resource in self.resources), pool.zone)
         self.daily_caps = sum(resource.daily_cap is not None for resource in self.resources)
-        self._amended: dict[str, dict[str, Any]] = {}
+        self._amended: dict[str, dict[str, object]] = {}
 
     @property
     def amendments(self) -> str:
-        """All the amendments so far as one, in JSON."""
+        """Return all the amendments so far, merged into one JSON object that `amend` accepts."""
         return json.dumps(self._amended)
 
     def amend(self, changes: str) -> list[int]:
-        """Apply all of the changes or, raising ContractError, none. Returns the columns changed."""
+        """Apply a JSON object of changes, and return the columns changed. On a ContractError nothing is applied."""
         changed = {name: self._changed(name, change) for name, change in json.loads(changes).items()}
         if len(self.names) + sum(name not in self.column for name in changed) > MAX_RESOURCES:
             raise ContractError(("amend",), f"the pool would have more than {MAX_RESOURCES:,} resources.")
@@ -48,7 +50,7 @@ class Contracts:
         self.terms[columns] = terms_of(changed.values(), self.pool.zone)
         return columns
 
-    def _changed(self, name: str, change: Mapping[str, Any]) -> tuple[Resource, bool]:
+    def _changed(self, name: str, change: Mapping[str, object]) -> tuple[Resource, bool]:
         column = self.column.get(name)
         try:
             change = values.known_keys(change, (*RESOURCE_KEYS, "paused"))

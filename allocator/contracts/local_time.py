@@ -1,4 +1,4 @@
-"""Local days and periods. An instant is microseconds since 1970."""
+"""Find local days, weeks and months. An instant is a count of microseconds since 1970."""
 
 from datetime import date, datetime, timedelta, tzinfo
 from typing import NamedTuple
@@ -10,7 +10,7 @@ DAY = 24 * HOUR
 
 
 class Period(NamedTuple):
-    name: str  # its first local day
+    name: str  # A period is named by its first local day.
     opens: int
     closes: int
 
@@ -24,9 +24,9 @@ def utc_offset(time: int, zone: tzinfo) -> int:
 
 
 def period_at(time: int, length: str, zone: tzinfo) -> Period:
-    """The local "day", "week" (from Monday) or "month" that holds an instant."""
+    """Return the local "day", "week" (from Monday) or "month" that contains an instant."""
     day = local(time, zone).date()
-    if instant(day, zone, closing=True) <= time:  # clocks were put back across midnight
+    if instant(day, zone, closing=True) <= time:  # The clocks were put back across midnight.
         day += timedelta(days=1)
     if length == "month":
         first, following = day.replace(day=1), date(day.year + day.month // 12, day.month % 12 + 1, 1)

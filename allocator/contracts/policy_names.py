@@ -1,7 +1,7 @@
-"""The policy names that a pool may use. Checking one imports no policy, so reading contracts stays quick.
+"""The policy names that a pool may use. Checking a name imports no policy, so reading contracts stays fast.
 
-Contracts and snapshots hold only the name, never a module's path, so that opening one cannot choose code to run.
-What a name means is settled by whoever installs a package or calls `register_policy`.
+Contracts and snapshots hold only the name and never a module's path, so opening one cannot choose which code runs. Only
+installing a package or calling `register_policy` gives a name its meaning.
 """
 
 from functools import cache
@@ -22,6 +22,7 @@ REGISTERED: dict[str, type] = {}
 
 
 def check_policy_name(name: str) -> None:
+    """Raise InputError, with a suggestion, if no policy has this name."""
     if name in BUILT_IN or name in REGISTERED or name in installed_policies():
         return
     names = list(dict.fromkeys([*BUILT_IN, *REGISTERED, *installed_policies()]))
@@ -33,6 +34,7 @@ def check_policy_name(name: str) -> None:
 
 @cache
 def installed_policies() -> dict[str, str]:
+    """Return the import path of each policy that an installed package declares as an entry point."""
     from importlib.metadata import entry_points
 
     return {entry.name: entry.value for entry in entry_points(group=ENTRY_POINTS)}

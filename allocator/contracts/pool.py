@@ -1,4 +1,4 @@
-"""One allocation problem: resources, a horizon and a policy."""
+"""Define a pool, which is one allocation problem: its resources, its horizon and its policy."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from allocator.contracts.values import ContractError
 from allocator.errors import InputError, shown, suggestion
 
 MAX_RESOURCES = 1_000_000
-UNCOUNTED = 2**53  # a horizon that no log reaches, for counting one
+UNCOUNTED = 2**53  # No log reaches this horizon, so it serves while a log is being counted.
 
 
 def _zone_name(value: object) -> str:
@@ -92,7 +92,7 @@ class Pool:
 
     @property
     def timed(self) -> bool:
-        """Whether the horizon is a stretch of time, so that `requests` is only a forecast."""
+        """Return whether the horizon is a span of time, in which case `requests` is only a forecast."""
         return self.end is not None or self.period is not None
 
     @cached_property
@@ -122,7 +122,7 @@ class Pool:
 
 
 def span_of(dated: Pool | Resource, zone: tzinfo) -> tuple[float, float]:
-    """From `start` up to `end` in microseconds since 1970; infinite where one is not given."""
+    """Return `start` and `end` in microseconds since 1970. One that is not given is infinite."""
     return (
         values.instant(dated.start, zone) if dated.start else -math.inf,
         values.instant(dated.end, zone, closing=True) if dated.end else math.inf,
@@ -130,7 +130,7 @@ def span_of(dated: Pool | Resource, zone: tzinfo) -> tuple[float, float]:
 
 
 def resource_of(pool: Pool, table: object) -> Resource:
-    """Read a resource, and check what only its pool can tell."""
+    """Read a resource, and check it against its pool's horizon and dates."""
     resource = resource_from(table)
     (floor, floor_share), (cap, cap_share) = (
         amount_and_share(resource.floor, 0),
@@ -156,6 +156,7 @@ def resource_of(pool: Pool, table: object) -> Resource:
 
 
 def pool_from(name: str, table: object) -> Pool:
+    """Build a pool from its table in `pools.toml`."""
     try:
         settings = values.known_keys(table, POOL_KEYS)
     except ContractError as error:
@@ -164,18 +165,20 @@ def pool_from(name: str, table: object) -> Pool:
 
 
 def pool_table(pool: Pool) -> dict[str, Any]:
-    """What `pool_from` reads back as the same pool, as JSON can hold it."""
+    """Return the pool as a table of JSON values, which `pool_from` reads back."""
     settings = ((key, getattr(pool, key)) for key in _READERS)
     table = {key: v.isoformat() if isinstance(v, date) else v for key, v in settings if v is not None}
     return table | {"resources": {name: resource_table(resource) for name, resource in pool.resources.items()}}
 
 
 def require_pool(pool: object) -> None:
+    """Raise InputError unless the argument is a Pool."""
     if not isinstance(pool, Pool):
         raise InputError(f'expected one Pool, such as load_pools(path)["NAME"], got a {type(pool).__name__}.')
 
 
 def require_horizon(pool: Pool) -> None:
+    """Raise InputError unless the pool has a number of requests, an end or a period."""
     if pool.requests is None and not pool.timed:
         raise InputError(
             f"pools.{pool.name}: the horizon is not known. Set `requests` to the number expected, "

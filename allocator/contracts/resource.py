@@ -1,4 +1,4 @@
-"""One resource's contract."""
+"""Define the contract of one resource."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ RESOURCE_KEYS = tuple(_READERS)
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Resource:
-    """A floor and a cap, each an amount or a share such as "7%", and the terms around them."""
+    """One resource's contract. Its floor and its cap are each an amount, or a share of the requests such as "7%"."""
 
     floor: float | str | None = None
     cap: float | str | None = None
@@ -43,17 +43,18 @@ class Resource:
 
 
 def resource_from(table: object) -> Resource:
+    """Build a resource from its table in `pools.toml`, unless it is a Resource already."""
     return table if isinstance(table, Resource) else Resource(**values.known_keys(table, RESOURCE_KEYS))
 
 
 def resource_table(resource: Resource) -> dict[str, Any]:
-    """The keys that are set, as JSON can hold them."""
+    """Return the keys that are set, with JSON values."""
     found = ((key, getattr(resource, key)) for key in RESOURCE_KEYS)
     return {key: value.isoformat() if isinstance(value, date) else value for key, value in found if value is not None}
 
 
 def amount_and_share(limit: float | str | None, absent: float) -> tuple[float, float]:
-    """A floor or cap as (amount, share): over n requests it comes to amount + share × n."""
+    """Split a floor or cap into (amount, share), so that over n requests it comes to amount + share × n."""
     if isinstance(limit, str):
         return 0.0, float(f"{limit[:-1]}e-2")
     return (absent if limit is None else limit), 0.0

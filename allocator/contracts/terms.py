@@ -1,4 +1,4 @@
-"""Resources' contracts as one record array, the form that kernels and the LP read."""
+"""Hold the resources' contracts in one structured array, which is the form that kernels and the LP read."""
 
 import math
 from collections.abc import Iterable
@@ -34,7 +34,7 @@ TermsArray = StructuredArray[Terms]
 
 
 def terms_of(resources: Iterable[tuple[Resource, bool]], zone: tzinfo) -> TermsArray:
-    """A record for each (resource, paused)."""
+    """Return the terms of each pair of a resource and whether it is paused."""
     rows = [
         (
             *amount_and_share(resource.floor, 0.0),
@@ -52,22 +52,24 @@ def terms_of(resources: Iterable[tuple[Resource, bool]], zone: tzinfo) -> TermsA
 
 
 def floors_over(terms: TermsArray, requests: float) -> np.ndarray:
+    """Return each floor as an amount, for a horizon of this many requests."""
     return terms["floor"] + terms["floor_share"] * requests
 
 
 def caps_over(terms: TermsArray, requests: float) -> np.ndarray:
+    """Return each cap as an amount, for a horizon of this many requests."""
     return terms["cap"] + terms["cap_share"] * requests
 
 
 def in_force(terms: TermsArray, opens: float, closes: float) -> TermsArray:
-    """The terms in one horizon: a resource whose dates lie outside it has no floor there."""
+    """Return the terms that hold in one horizon. A resource whose dates lie outside it has no floor there."""
     terms, outside = terms.copy(), (terms["closes"] <= opens) | (terms["opens"] >= closes)
     terms["floor"][outside] = terms["floor_share"][outside] = 0
     return terms
 
 
 def zero_padded(array: Array, length: int) -> Array:
-    """The same records, with zeroed ones added for new resources."""
+    """Return the array extended to `length` with zeros, as when an amendment has added resources."""
     if len(array) == length:
         return array
     longer = np.zeros(length, array.dtype)

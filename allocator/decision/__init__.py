@@ -1,1 +1,1 @@
-"""The decisions: the ledger, the loop with its cap guard, and the assignments."""
+"""Make the decisions: the ledger, the decision loop with its cap guard, and the assignments that come out."""

@@ -1,4 +1,4 @@
-"""The allocator's answers: one at a time, and in blocks."""
+"""The allocator's output: single assignments, and blocks of them in columns."""
 
 from collections.abc import Iterator
 from itertools import repeat
@@ -26,7 +26,7 @@ Explanation = list[OptionScore]
 
 
 class Assignment(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
-    """The answer to one request. A rejection has no channel, a revenue of 0 and a reason."""
+    """The decision on one request. A rejection has no channel, a revenue of 0 and a reason."""
 
     id: str
     pool: str
@@ -42,12 +42,12 @@ class Assignment(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
 
 
 class AssignmentBlock(msgspec.Struct, frozen=True):
-    """One pool's assignments from `seq` on, in columns. Iterate over it for each Assignment."""
+    """One pool's consecutive assignments from `seq` on, in columns. Iterating yields each Assignment."""
 
     pool: str
     seq: int
     _ids: Texts
-    _channel: Indices  # a place in `_names`, or -1
+    _channel: Indices  # Each is an index into `_names`, or -1 for a rejection.
     _names: Names
     _revenue: Floats
     _reason: Bytes
@@ -59,7 +59,7 @@ class AssignmentBlock(msgspec.Struct, frozen=True):
 
     @property
     def assigned(self) -> int:
-        """How many of the requests got a channel."""
+        """Return how many of the requests were given a channel."""
         return int((self._channel >= 0).sum())
 
     def __iter__(self) -> Iterator[Assignment]:

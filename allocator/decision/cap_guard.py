@@ -1,4 +1,4 @@
-"""The cap guard: no policy can take an option that it stops."""
+"""Enforce caps, dates, pauses and pacing. Whatever a policy prefers, it cannot take an option that is blocked here."""
 
 from allocator.kernels.compilation import inlined, unsigned
 from allocator.policies.view import Account, Totals, View
@@ -7,15 +7,15 @@ from allocator.requests.options import Options, uses_of
 REASONS = (None, "priced_out", "at_cap", "closed", "no_option", "warm_up")
 TAKEN, PRICED_OUT, AT_CAP, CLOSED, NO_OPTION, WARM_UP = range(len(REASONS))
 
-ROUNDING = 1e-12  # lets 0.1 + 0.2 fit under a cap of 0.3
-PACING_LEAD = 0.05  # how far a paced resource may run ahead of the clock, as a share of its goal
+ROUNDING = 1e-12  # This relative tolerance lets 0.1 + 0.2 fit under a cap of 0.3.
+PACING_LEAD = 0.05  # A paced resource may run ahead of the clock by this share of its goal.
 
 
 @inlined
 def obstacle(view: View, options: Options, option: int) -> tuple[int, int]:
-    """Why an option cannot be taken, and the resource that stops it; (TAKEN, -1) if it can."""
+    """Return why an option cannot be taken and which resource blocks it, or (TAKEN, -1) if it can be taken."""
     totals = view.totals[0]
-    requests = max(totals.assured, totals.seen + 1.0)  # a share cap must hold if this request is the last
+    requests = max(totals.assured, totals.seen + 1.0)  # A share cap must hold even if this request is the last.
     for use in uses_of(options, option):
         resource, amount = options.resource[use], options.amount[use]
         account = view.accounts[unsigned(resource)]
@@ -32,7 +32,10 @@ def obstacle(view: View, options: Options, option: int) -> tuple[int, int]:
 
 @inlined
 def _ahead_of_pace(account: Account, totals: Totals, amount: float) -> bool:
-    """The goal is the cap. With no cap it is the floor, and delivery stops once that is met."""
+    """Return whether this amount would put a paced resource too far ahead of even delivery.
+
+    The goal is the cap. Without a cap it is the floor, and delivery stops once the floor is met.
+    """
     horizon = totals.seen + max(totals.left, 1.0)
     goal = account.cap + account.cap_share * horizon
     if goal > 1e300:
@@ -46,6 +49,7 @@ def _ahead_of_pace(account: Account, totals: Totals, amount: float) -> bool:
 
 @inlined
 def book(view: View, options: Options, option: int) -> None:
+    """Add the revenue and the uses of a chosen option to the ledger."""
     totals = view.totals[0]
     totals.revenue += options.revenue[unsigned(option)]
     totals.assigned += 1

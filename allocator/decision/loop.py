@@ -1,4 +1,4 @@
-"""The decision loop, compiled once for each policy with that policy's functions inside it."""
+"""The decision loop, which Numba compiles once for each policy with that policy's functions inlined."""
 
 import math
 from collections.abc import Callable
@@ -14,14 +14,17 @@ from allocator.policies.interface import Policy
 from allocator.policies.view import View
 from allocator.requests.options import Options
 
-FEW_RESOURCES = 4096  # the records of so many stay in the processor's cache
+FEW_RESOURCES = 4096  # The state of this many resources stays in the CPU cache without prefetching.
 _inlined = cache(inlined)
 
 
 class Choices(NamedTuple):
-    """What the loop fills. The last two have a place for each option when explaining, and else none."""
+    """The arrays that the loop fills.
 
-    option: Indices  # -1 for a rejection
+    The last two have an entry for each option if explaining, and are empty if not.
+    """
+
+    option: Indices  # This is each request's chosen option, or -1 for a rejection.
     reason: Bytes
     score: Floats
     blocked_by: Indices
@@ -32,11 +35,12 @@ Loop = Callable[[View, Options, Floats, Floats, Choices], None]
 
 @cache
 def decision_loop(policy: type[Policy]) -> Loop:
+    """Return the compiled loop that decides a block of requests under this policy."""
     begin, score, learn = _inlined(policy.begin), _inlined(policy.score), _inlined(policy.learn)
 
     @inlined
-    def leader(view: View, options: Options, first: int, last: int) -> tuple[int, float]:
-        """The first of the options that score highest, or -1 if the scores do not tell."""
+    def highest_scoring(view: View, options: Options, first: int, last: int) -> tuple[int, float]:
+        """Return the first option with the highest score, and that score. The option is -1 if any score is NaN."""
         best, best_score, comparable = -1, -math.inf, True
         for option in range(first, last):
             worth = score(view, options, option)
@@ -46,11 +50,14 @@ def decision_loop(policy: type[Policy]) -> Loop:
 
     @inlined
     def best_that_fits(view: View, options: Options, first: int, last: int, choices: Choices) -> tuple[int, float, int]:
-        """The option, its score, and the reason if there is none. This also fills in the explanations."""
+        """Return the best option that the cap guard allows, its score, and the reason if there is none.
+
+        This also fills in the explanations.
+        """
         best, best_score, reason, explaining = -1, -math.inf, NO_OPTION, len(choices.score) > 0
         for option in range(first, last):
             worth = score(view, options, option)
-            # The guard is asked only about an option that would lead, or while none has passed it.
+            # Only an option that could become the best needs to be checked by the guard.
             if best < 0 or worth > best_score or explaining:
                 stopped, resource = obstacle(view, options, option)
                 reason = min(reason, stopped)
@@ -68,8 +75,8 @@ def decision_loop(policy: type[Policy]) -> Loop:
                 _prefetch_resources(view, options, request + 2)
             to_beat = begin(view, options, request)
             first, last = options.first_option[request], options.first_option[request + 1]
-            best, best_score = (-1, -math.inf) if explaining else leader(view, options, first, last)
-            if best >= 0 and obstacle(view, options, best)[0] == TAKEN:  # as it nearly always is
+            best, best_score = (-1, -math.inf) if explaining else highest_scoring(view, options, first, last)
+            if best >= 0 and obstacle(view, options, best)[0] == TAKEN:  # This is by far the commonest case.
                 reason = TAKEN
             else:
                 best, best_score, reason = best_that_fits(view, options, first, last, choices)
@@ -95,7 +102,7 @@ def _prefetch_resources(view: View, options: Options, request: int) -> None:
 
 @kernel
 def describe_taken(taken: Indices, channel: Indices, revenue: Floats, its_channel: Indices, earned: Floats) -> None:
-    """Each request's channel and revenue: -1 and 0 for a rejection."""
+    """Fill in the channel and revenue of each request's chosen option, with -1 and 0 for a rejection."""
     for request, option in enumerate(taken):
         its_channel[request], earned[request] = (
             (channel[option], revenue[option]) if option >= 0 else (np.int32(-1), 0.0)

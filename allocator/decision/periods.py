@@ -1,4 +1,4 @@
-"""How each horizon came out, and the periods that a pool remembers."""
+"""Judge a horizon against its contracts, and keep the results of a pool's past periods."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from allocator.kernels.compilation import Flags, Floats
 from allocator.policies.view import View
 from allocator.state.packing import Parts, pack, require, unpack
 
-KEPT_BYTES = 32 << 20  # of past periods: a century of days for 16 resources, and two years for 1,000
+KEPT_BYTES = 32 << 20  # Past periods may fill this much: a century of days for 16 resources, or two years for 1,000.
 
 
 class HorizonCounts(msgspec.Struct):
-    """What adds up from one period to the next."""
+    """The figures of a horizon that can be added up over periods."""
 
     requests: int = 0
     assigned: int = 0
@@ -31,7 +31,7 @@ class HorizonCounts(msgspec.Struct):
 
 
 class HorizonResult(msgspec.Struct, frozen=True):
-    """One horizon, with an entry in each array for every resource that it had."""
+    """The result of one horizon. Each array has an entry for every resource that the pool had then."""
 
     period: str | None
     counts: HorizonCounts
@@ -47,22 +47,28 @@ class HorizonResult(msgspec.Struct, frozen=True):
 def judge_horizon(
     view: View, period: str | None, rejections: dict[str, int], price: Floats, *, ended: bool
 ) -> HorizonResult:
-    """`ended` says that no more requests will come, so that shares are of those that did."""
+    """Compare the ledger with the floors and caps.
+
+    `ended` says that no more requests will come, so that shares are taken of those that did.
+    """
     accounts, totals = view.accounts, view.totals[0]
     requests = float(totals.seen) if ended else pace.expected_requests(view)
     floor, cap = floors_over(accounts, requests), caps_over(accounts, max(requests, totals.assured))
     used = accounts["used"].copy()
     missed = (used < floor * (1 - pace.SLACK)) & (ended | pace.out_of_time(view))
     broken = used > np.maximum(cap, accounts["tolerated"]) * (1 + pace.SLACK)
-    fined = missed & np.isfinite(accounts["penalty"])
-    penalties = float((accounts["penalty"][fined] * (floor - used)[fined]).sum())
+    penalised = missed & np.isfinite(accounts["penalty"])
+    penalties = float((accounts["penalty"][penalised] * (floor - used)[penalised]).sum())
     seen, assigned, revenue = int(totals.seen), int(totals.assigned), float(totals.revenue)
     counts = HorizonCounts(seen, assigned, revenue, penalties, int(missed.sum()), int(broken.sum()))
     return HorizonResult(period, counts, dict(rejections), floor, cap, used, price, missed, broken)
 
 
 class PastPeriods:
-    """The sums of all closed periods, and each of the latest in full. They are kept packed, so saving costs nothing."""
+    """The totals of all closed periods, and the full results of the latest ones.
+
+    The results are kept serialised, so that a snapshot does not have to encode them again.
+    """
 
     def __init__(self) -> None:
         self.counts = HorizonCounts()
@@ -74,6 +80,7 @@ class PastPeriods:
         return (unpack(packed, HorizonResult) for packed in self._kept)
 
     def add(self, closed: HorizonResult) -> None:
+        """Add a closed period, and drop the oldest results if they take more than KEPT_BYTES."""
         self.counts = self.counts.plus(closed.counts)
         self._kept.append(pack(closed))
         self._joined = None

@@ -1,4 +1,4 @@
-"""Where a pool and each of its contracts stand, in the shape of `summary.json`."""
+"""Build a pool's status: its counts, its warnings and each contract's progress, as `summary.json` holds them."""
 
 import math
 from typing import NotRequired, TypedDict
@@ -74,8 +74,8 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
         "options_passed_over": lifetime.passed_over,
         "warnings": [
             *lifetime.warnings,
-            *(_about_an_early_end(decider) if ended else ()),
-            *_about_the_past(decider, earlier),
+            *(_early_end_warnings(decider) if ended else ()),
+            *_past_period_warnings(decider, earlier),
             *latest["warnings"],
         ],
     }
@@ -93,11 +93,11 @@ def _horizon_status(decider: Decider, horizon: HorizonResult, projected: Floats,
         **_counts(decider, horizon.counts),
         "rejections": dict(sorted(horizon.rejections.items())),
         "warnings": [
-            *_about(names, horizon.missed, "Floor missed"),
-            *_about(names, at_risk & ~horizon.missed, "Floor at risk at the present pace"),
-            *_about(names, horizon.broken, "Over the cap after an adjustment"),
+            *_warning_naming(names, horizon.missed, "Floor missed"),
+            *_warning_naming(names, at_risk & ~horizon.missed, "Floor at risk at the present pace"),
+            *_warning_naming(names, horizon.broken, "Over the cap after an adjustment"),
         ],
-        "resources": dict(zip(names, map(_resource, *(column.tolist() for column in columns)), strict=False)),
+        "resources": dict(zip(names, map(_resource_status, *(column.tolist() for column in columns)), strict=False)),
     }
     return {"period": horizon.period, **status} if decider.pool.period else status
 
@@ -118,7 +118,7 @@ def _counts(decider: Decider, counts: HorizonCounts) -> StatusCounts:
     return figures
 
 
-def _about_an_early_end(decider: Decider) -> list[str]:
+def _early_end_warnings(decider: Decider) -> list[str]:
     pool, totals = decider.pool, decider.view.totals[0]
     if totals.seen < totals.assured:
         return [
@@ -133,38 +133,41 @@ def _about_an_early_end(decider: Decider) -> list[str]:
     return []
 
 
-def _about_the_past(decider: Decider, earlier: list[HorizonResult]) -> list[str]:
+def _past_period_warnings(decider: Decider, earlier: list[HorizonResult]) -> list[str]:
     names, warnings = decider.contracts.names, []
     if short := [closed for closed in earlier if closed.counts.floors_missed]:
         missed = np.zeros(len(names), np.bool_)
         for closed in short:
             missed[: len(closed.missed)] |= closed.missed
         when = f"{len(short):,} earlier periods, the last" if len(short) > 1 else "the period of"
-        warnings += _about(names, missed, f"Floor missed in {when} {short[-1].period}")
+        warnings += _warning_naming(names, missed, f"Floor missed in {when} {short[-1].period}")
     if forgotten := decider.ledger.past.forgotten:
         warnings.append(f"The first {forgotten:,} periods count in the totals, but are no longer listed.")
     return warnings
 
 
-def _resource(floor: float, cap: float, used: float, price: float, projected: float, at_risk: bool) -> ResourceStatus:
+def _resource_status(
+    floor: float, cap: float, used: float, price: float, projected: float, at_risk: bool
+) -> ResourceStatus:
     return {
-        "floor": _tidy(floor) if floor else None,
-        "cap": _tidy(cap) if cap < math.inf else None,
-        "used": _tidy(used),
+        "floor": _rounded_amount(floor) if floor else None,
+        "cap": _rounded_amount(cap) if cap < math.inf else None,
+        "used": _rounded_amount(used),
         "price": price + 0.0,
-        "projected": _tidy(projected),
+        "projected": _rounded_amount(projected),
         "at_risk": at_risk,
     }
 
 
-def _tidy(amount: float) -> float:
-    """Without the last digits that summing leaves, and with no ".0"."""
+def _rounded_amount(amount: float) -> float:
+    """Drop the rounding noise that summing leaves, and return a whole amount as an int."""
     if not amount.is_integer():
         amount = float(f"{amount:.11g}")
     return int(amount) if amount.is_integer() and abs(amount) < 2**53 else amount
 
 
-def _about(names: list[str], flagged: np.ndarray, problem: str) -> list[str]:
+def _warning_naming(names: list[str], flagged: np.ndarray, problem: str) -> list[str]:
+    """Return a warning that names the first few flagged resources, or no warning if none is flagged."""
     columns = np.flatnonzero(flagged)
     listed = ", ".join(shown(names[column]) for column in columns[:_NAMED_IN_A_WARNING])
     more = len(columns) - _NAMED_IN_A_WARNING

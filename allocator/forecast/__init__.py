@@ -1,1 +1,1 @@
-"""The forecast of the traffic that is still to come."""
+"""Forecast how many requests are still to come in a horizon in time."""

@@ -1,4 +1,4 @@
-"""How many requests each weekday brings: a Kalman filter over the seven totals, which drift together."""
+"""Estimate how many requests each weekday brings, with a Kalman filter over seven levels that drift together."""
 
 from __future__ import annotations
 
@@ -11,97 +11,115 @@ import numpy as np
 from allocator.forecast.hourly_shape import WEEKEND
 from allocator.kernels.compilation import Floats
 
-# Relative standard deviations, before anything is seen.
-WORKDAY_SPREAD = 0.04  # among Monday to Friday
-WEEKEND_SPREAD = 0.25  # of the weekend against them
-SUNDAY_SPREAD = 0.1  # between Saturday and Sunday
-PROFILED = 0.3  # what is left of those three where a profile gives the weekdays
-SWING = 0.07  # of one day against its weekday's level
-SWING_DAYS = 2.0  # how many days of traffic that counts for
+# These priors are relative standard deviations.
+WORKDAY_SPREAD = 0.04  # Monday to Friday differ from each other by this much.
+WEEKEND_SPREAD = 0.25  # The weekend differs from them by this much.
+SUNDAY_SPREAD = 0.1  # Saturday and Sunday differ by this much.
+PROFILED = 0.3  # Those three are scaled by this if the pool's profile gives the weekdays.
+DAILY_NOISE = 0.07  # A single day differs from its weekday's level by this much.
+DAILY_NOISE_DAYS = 2.0  # That prior counts as this many days of traffic.
 
-DRIFT = 0.04  # the level's variance from one day to the next, over a day's own; more follows a trend sooner
-SURPRISE = 2.5  # standard deviations, beyond which a day is taken for a holiday
-LASTING = 3  # surprises in a row and to one side, which make a new level
+DRIFT = 0.04  # Each day a level drifts by this share of a day's own variance. More follows a trend sooner.
+OUTLIER_DEVIATIONS = 2.5  # A day that is further than this from its level is an outlier, such as a holiday.
+LEVEL_SHIFT_DAYS = 3  # This many outliers in a row, all on one side, are taken for a new level.
 _TINY = 1e-9
 
 
-class Day(NamedTuple):
+class DayTotal(NamedTuple):
+    """One observation: the requests of a whole day, extrapolated if only part of it was seen."""
+
     weekday: int
     total: float
-    noise: float  # the variance of `total`, from chance and from the hours that were not seen
+    noise: float  # This is the variance of `total`, from Poisson noise and from the hours that were not seen.
 
 
-class Levels(NamedTuple):
-    mean: Floats  # by weekday, from Monday
+class DailyLevels(NamedTuple):
+    """The state of the filter: the expected requests on each weekday, and their covariance."""
+
+    mean: Floats  # Monday comes first.
     covariance: Floats
-    sightings: Floats
-    swing: float = SWING**2  # the relative variance of one day against its weekday's level
-    evidence: float = SWING_DAYS  # the days on which that rests
+    observations: Floats
+    day_variance: float = DAILY_NOISE**2  # This is the relative variance of a day around its weekday's level.
+    evidence: float = DAILY_NOISE_DAYS  # `day_variance` rests on this many days.
 
     @classmethod
-    def guess(cls, scale: float, profile: Sequence[float] | None) -> Levels:
-        """`scale` only sets the units: the common level is left to the days that are seen."""
+    def initial(cls, scale: float, profile: Sequence[float] | None) -> DailyLevels:
+        """Return a prior that is nearly flat in the common level, so that `scale` only sets the units."""
         mean = scale * (np.array(profile) / np.mean(profile) if profile else np.ones(7))
         own = np.diag(np.where(WEEKEND, SUNDAY_SPREAD**2, WORKDAY_SPREAD**2))
         spread = (own + WEEKEND_SPREAD**2 * np.outer(WEEKEND, WEEKEND)) * (PROFILED**2 if profile else 1)
         return cls(mean, (spread + 100) * np.outer(mean, mean), np.zeros(7))
 
-    def after(self, days: Sequence[Day]) -> Levels:
-        """For the day that follows these."""
-        levels, calm, strange, side = self, self, list[Day](), 0
+    def after(self, days: Sequence[DayTotal]) -> DailyLevels:
+        """Filter these consecutive days, and return the levels for the day that follows them."""
+        levels, before_run, run, side = self, self, list[DayTotal](), 0
         for day in days:
-            miss = day.total - levels.mean[day.weekday]
-            surprise = int(np.sign(miss)) if levels.sightings[day.weekday] and levels._surprise(day) else 0
-            if not surprise or surprise != side:
-                calm, strange = levels, []
-            strange, side = [*strange, day], surprise
-            if len(strange) == LASTING:
-                pattern = (calm.mean + 0.01 * calm.mean.mean() + 1).tolist()
-                fresh = Levels.guess(max(each.total for each in strange) + 0.5, pattern)
-                levels, side = Levels(fresh.mean, fresh.covariance, np.ones(7), calm.swing, calm.evidence), 0
-                for each in strange:
-                    levels = levels.seeing(each)[0]._drifted()
+            residual = day.total - levels.mean[day.weekday]
+            excess = int(np.sign(residual)) if levels.observations[day.weekday] and levels._excess_variance(day) else 0
+            if not excess or excess != side:
+                before_run, run = levels, []
+            run, side = [*run, day], excess
+            if len(run) == LEVEL_SHIFT_DAYS:
+                pattern = (before_run.mean + 0.01 * before_run.mean.mean() + 1).tolist()
+                fresh = DailyLevels.initial(max(each.total for each in run) + 0.5, pattern)
+                levels, side = (
+                    DailyLevels(fresh.mean, fresh.covariance, np.ones(7), before_run.day_variance, before_run.evidence),
+                    0,
+                )
+                for each in run:
+                    levels = levels.updated(each)[0]._drifted()
             else:
-                levels = levels.seeing(day)[0]._drifted()
+                levels = levels.updated(day)[0]._drifted()
         return levels
 
-    def seeing(self, day: Day) -> tuple[Levels, float, float]:
-        """The levels, and the mean and variance of that day's own total."""
+    def updated(self, day: DayTotal) -> tuple[DailyLevels, float, float]:
+        """Return the levels after one observation, and the posterior mean and variance of that day's own total."""
         weekday, total, noise = day
-        miss, unsure, own = total - self.mean[weekday], self.covariance[weekday, weekday], self._own(day)
-        surprise, is_it = self._surprise(day), np.arange(7) == weekday
-        # The less often a weekday was seen, the more of a surprise is put down to it, and to like ones not yet seen.
-        widening = surprise / (1 + self.sightings[weekday] * self.sightings[weekday])
-        like = np.clip(self.covariance[weekday] / (unsure + _TINY), 0, 1) * (self.sightings == 0)
-        covariance = self.covariance + widening * np.outer(*[np.where(is_it, 1, like)] * 2)
-        whole = unsure + own + surprise + noise
+        residual, level_variance, own = (
+            total - self.mean[weekday],
+            self.covariance[weekday, weekday],
+            self._variance_of(day),
+        )
+        excess, is_weekday = self._excess_variance(day), np.arange(7) == weekday
+        # The less often a weekday was seen, the more an outlier moves its level and those of similar unseen weekdays.
+        widening = excess / (1 + self.observations[weekday] * self.observations[weekday])
+        similar = np.clip(self.covariance[weekday] / (level_variance + _TINY), 0, 1) * (self.observations == 0)
+        covariance = self.covariance + widening * np.outer(*[np.where(is_weekday, 1, similar)] * 2)
+        whole = level_variance + own + excess + noise
         gain = covariance[weekday] / whole
-        # A day says as much about the swing as the swing has part in its miss.
-        part = own / (unsure + own + noise)
+        # A day informs `day_variance` in proportion to that variance's share of the residual's variance.
+        part = own / (level_variance + own + noise)
         evidence = self.evidence + part
-        swing = self.swing * (1 + part * (min(miss * miss * part / own, 2 * SURPRISE**2) - 1) / evidence)
-        mean, covariance = np.maximum(self.mean + gain * miss, 0), covariance - whole * np.outer(gain, gain)
-        levels = Levels(mean, covariance, self.sightings + is_it, float(swing), float(evidence))
-        return levels, float(total - miss * noise / whole), float(noise * (1 - noise / whole))
+        day_variance = self.day_variance * (
+            1 + part * (min(residual * residual * part / own, 2 * OUTLIER_DEVIATIONS**2) - 1) / evidence
+        )
+        mean, covariance = np.maximum(self.mean + gain * residual, 0), covariance - whole * np.outer(gain, gain)
+        levels = DailyLevels(mean, covariance, self.observations + is_weekday, float(day_variance), float(evidence))
+        return levels, float(total - residual * noise / whole), float(noise * (1 - noise / whole))
 
     def variance(self, days: Floats) -> float:
-        """Of the requests in so many more days of each weekday."""
+        """Return the variance of the total requests over the given number of future days of each weekday."""
         expected = days * self.mean
-        drift = DRIFT * self.swing * days.sum() / 3 * expected.sum() ** 2
-        return float((np.outer(days, days) * self.covariance).sum() + self.swing * (expected * self.mean).sum() + drift)
+        drift = DRIFT * self.day_variance * days.sum() / 3 * expected.sum() ** 2
+        return float(
+            (np.outer(days, days) * self.covariance).sum() + self.day_variance * (expected * self.mean).sum() + drift
+        )
 
-    def _own(self, day: Day) -> float:
-        """The variance of the day against its weekday's level, which at a first sighting the day itself tells best."""
+    def _variance_of(self, day: DayTotal) -> float:
+        """Return a day's variance around its weekday's level. A weekday's first observation sets its own scale."""
         usual = self.mean[day.weekday]
-        level = usual if self.sightings[day.weekday] else min(day.total + math.sqrt(day.noise), max(day.total, usual))
-        return float(self.swing * level * level) + _TINY
+        level = (
+            usual if self.observations[day.weekday] else min(day.total + math.sqrt(day.noise), max(day.total, usual))
+        )
+        return float(self.day_variance * level * level) + _TINY
 
-    def _surprise(self, day: Day) -> float:
-        """The variance that is lacking to explain the day."""
-        miss = day.total - self.mean[day.weekday]
-        expected = self.covariance[day.weekday, day.weekday] + self._own(day) + day.noise
-        return max(float(miss * miss - SURPRISE**2 * expected), 0.0)
+    def _excess_variance(self, day: DayTotal) -> float:
+        """Return the extra variance that it would take for this day not to be an outlier."""
+        residual = day.total - self.mean[day.weekday]
+        expected = self.covariance[day.weekday, day.weekday] + self._variance_of(day) + day.noise
+        return max(float(residual * residual - OUTLIER_DEVIATIONS**2 * expected), 0.0)
 
-    def _drifted(self) -> Levels:
-        drift = DRIFT * self.swing * np.outer(self.mean, self.mean)
+    def _drifted(self) -> DailyLevels:
+        """Apply the filter's prediction step for one day."""
+        drift = DRIFT * self.day_variance * np.outer(self.mean, self.mean)
         return self._replace(covariance=self.covariance + drift + 0.1 * np.diag(drift.diagonal()))

@@ -1,4 +1,4 @@
-"""One solver for stage estimates, the hindsight bound and the feasibility margin. See docs/lp.md."""
+"""One LP solver for the stage estimates, the hindsight bound and the feasibility margin. docs/lp.md explains it."""
 
 from allocator.lp.continuation import estimate_prices
 from allocator.lp.feasibility import Margin, explain_margin, feasibility_margin

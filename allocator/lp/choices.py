@@ -1,4 +1,7 @@
-"""Kernels that pass over a block of requests. `idle` is the score of taking nothing: 0, or -inf if that is barred."""
+"""Kernels that make one pass over a block of requests.
+
+`idle` is the score of rejecting a request: 0, or -inf if rejection is not allowed.
+"""
 
 import numpy as np
 
@@ -6,10 +9,11 @@ from allocator.kernels.compilation import Floats, Indices, kernel, unsigned
 
 
 @kernel
-def measure(revenue: Floats, resource: Indices, amount: Floats, money: Floats, sums: Floats) -> float:
-    """Tally the positive amounts of each resource in its row of `sums`, and |revenue| in `money`; return the largest.
+def measure(revenue: Floats, resource: Indices, amount: Floats, revenue_sums: Floats, sums: Floats) -> float:
+    """Accumulate statistics of the amounts and the absolute revenues, and return the largest absolute revenue.
 
-    A tally is a count, a sum, a sum of squares, and a sum of the floats' bits, which stand in for logarithms.
+    Each resource's row of `sums`, and `revenue_sums`, get the count of positive values, their sum, their sum of squares
+    (for amounts only), and the sum of their bit patterns, which approximate logarithms.
     """
     for use in range(len(resource)):
         size, row = amount[use], unsigned(resource[use])
@@ -22,9 +26,9 @@ def measure(revenue: Floats, resource: Indices, amount: Floats, money: Floats, s
         size = abs(revenue[option])
         count, total, bits = count + (size > 0), total + size, bits + np.float64(size).view(np.int64)
         largest = max(largest, size)
-    money[0] += count
-    money[1] += total
-    money[3] += bits
+    revenue_sums[0] += count
+    revenue_sums[1] += total
+    revenue_sums[3] += bits
     return largest
 
 
@@ -38,7 +42,7 @@ def choose(
     copies: Floats,
     idle: float,
     prices: Floats,
-    heat: float,
+    temperature: float,
     used: Floats,
     fraction: Floats,
     tied: Indices,
@@ -46,11 +50,11 @@ def choose(
     ways: Indices,
     weights: Floats,
 ) -> tuple[float, float, float, int]:
-    """Give each request the fractions x that maximise Σ score·x − heat/2 · (Σ x² − 1), and add their use to `used`.
+    """Give each request the fractions x that maximise Σ score·x − temperature/2 · (Σ x² − 1), and add to `used`.
 
-    Each request counts `copies` times, or once if that is empty. Split request i counts `weights[i]` times, and goes
-    `ways[i]` ways, idling included, over the options tied[first_tied[i]:first_tied[i + 1]].
-    Returns the sums of the best scores, of what splitting loses, and of the smoothing term; and the number split.
+    Each request counts `copies` times, or once if that is empty. The i-th request that is split counts `weights[i]`
+    times, and is split `ways[i]` ways, rejection included, over the options tied[first_tied[i]:first_tied[i + 1]].
+    Return the sum of the best scores, the score lost by splitting, the smoothing term, and the number of splits.
     """
     best_total = regret = bonus = 0.0
     splits = ties = 0
@@ -70,7 +74,7 @@ def choose(
             best = max(best, score)
         weight = copies[request] if len(copies) else 1.0
         best_total += weight * best
-        if best - second >= heat:
+        if best - second >= temperature:
             for option in range(low, high):
                 fraction[option] = 0.0
             if winner < high:
@@ -79,8 +83,8 @@ def choose(
                     used[unsigned(resource[use])] += weight * amount[use]
             continue
 
-        # Projection on the simplex: raise the level until the scores above it exceed it by `heat` in all.
-        level, count = -heat, int(high - low) + 2
+        # Project on the simplex: raise the level until the scores above it exceed it by `temperature` in all.
+        level, count = -temperature, int(high - low) + 2
         while True:
             above = 1 if idle - best > level else 0
             total = idle - best if above else 0.0
@@ -90,15 +94,15 @@ def choose(
                     total += fraction[option] - best
             if above >= count:
                 break
-            level, count = (total - heat) / above, above
+            level, count = (total - temperature) / above, above
         squares = 0.0
         if idle - best > level:
-            share = (idle - best - level) / heat
+            share = (idle - best - level) / temperature
             squares = share * share
             regret += weight * share * (best - idle)
         for option in range(low, high):
             behind = best - fraction[option]
-            share = max(-behind - level, 0.0) / heat
+            share = max(-behind - level, 0.0) / temperature
             fraction[option] = share
             if share > 0:
                 squares += share * share
@@ -107,7 +111,7 @@ def choose(
                 ties += 1
                 for use in range(unsigned(first_use[option]), unsigned(first_use[option + 1])):
                     used[unsigned(resource[use])] += weight * share * amount[use]
-        bonus += weight * heat / 2 * (1 - squares)
+        bonus += weight * temperature / 2 * (1 - squares)
         ways[splits], weights[splits] = above, weight
         splits += 1
         first_tied[splits] = ties
@@ -124,16 +128,16 @@ def shortlist(
     idle: float,
     lower: Floats,
     upper: Floats,
-    heat: float,
+    temperature: float,
     used: Floats,
     highest: Floats,
     listed: Indices,
     first_listed: Indices,
 ) -> tuple[float, int]:
-    """List the options that may get a fraction at some prices from `lower` to `upper`, with -1 for idling.
+    """List the options that may get a fraction at some prices from `lower` to `upper`, with -1 for rejection.
 
-    A request left with one choice is settled: it is not listed, and its use is added to `used`.
-    Returns the settled revenue and the number of requests listed.
+    A request that is left with one choice is settled: it is not listed, and its use is added to `used`. Return the
+    settled revenue and the number of requests listed.
     """
     settled = 0.0
     requests = count = 0
@@ -151,8 +155,8 @@ def shortlist(
         start = count
         for option in range(low, high):
             listed[count] = option
-            count += highest[option] >= sure - heat
-        if count > start and idle >= sure - heat:
+            count += highest[option] >= sure - temperature
+        if count > start and idle >= sure - temperature:
             listed[count] = -1
             count += 1
         if count == start + 1:

@@ -1,4 +1,8 @@
-"""Follow the smoothed dual's minimum as the heat falls, looking only at the requests that can still change."""
+"""Minimise the dual by continuation: follow the smoothed dual's minimum while the smoothing is reduced.
+
+The temperature is the amount of smoothing: options whose scores differ by less than it share their request. Each step
+looks only at the requests whose choice can still change.
+"""
 
 from __future__ import annotations
 
@@ -9,126 +13,153 @@ from typing import NamedTuple
 import numpy as np
 
 from allocator.kernels.compilation import Flags, Floats
-from allocator.lp.dual import MOST_HELD, Dual, Point, dual_of
-from allocator.lp.newton import Effort, is_minimum, minimise
-from allocator.lp.outliers import tamed
+from allocator.lp.dual import MOST_HELD, Dual, DualPoint, dual_of
+from allocator.lp.newton import StoppingRule, is_minimum, minimise
+from allocator.lp.outliers import winsorised
 from allocator.lp.program import Program
 from allocator.requests.options import join_options
 
-# Heats are shares of the typical revenue. At the first, enough requests are split for any start to do.
-FIRST_HEAT = 0.1
-# Where prices dwarf the revenues, a strict descent begins at this share of the largest instead.
-HEAT_OF_PRICE = 0.01
-# Below the last, rounding in the scores moves the fractions by more than the allowance for it.
-LAST_HEAT = 1e-7
-# The ratio of one heat to the next. Higher means fewer heats, with more Newton steps at each.
-COOLING = 5.0
-# A sample takes over the heats down to this one, below which its noise outweighs the smoothing.
-SAMPLE_HEAT = 0.02
-# With this many requests for each resource it can take one heat more, which saves passes over a long log.
+# These temperatures are shares of the typical revenue. At the first, Newton's method converges from any start.
+FIRST_TEMPERATURE = 0.1
+# Where prices dwarf the revenues, a strict descent starts at this share of the largest price instead.
+TEMPERATURE_PER_PRICE = 0.01
+# Below this, rounding in the scores moves the fractions by more than the tolerance allows.
+LAST_TEMPERATURE = 1e-7
+# Each temperature is the previous one divided by this. Higher means fewer of them, with more Newton steps at each.
+REDUCTION = 5.0
+# A sample stands in for the log down to this temperature, below which its noise outweighs the smoothing.
+SAMPLE_TEMPERATURE = 0.02
+# With this many requests per resource, the sample serves for one more temperature, which saves passes over the log.
 AMPLY_SAMPLED_PER_RESOURCE = 2000
 SAMPLE_SHARE = 1 / 8
 # A sample with fewer requests than this, in all or for each resource, costs more steps than it saves.
 FEWEST_SAMPLED = 500
 FEWEST_SAMPLED_PER_RESOURCE = 10
-# How far prices may move before the open requests are listed again, in heats. Wider keeps more requests open.
+# Prices may move this many temperatures before the undecided requests are listed again. More keeps more undecided.
 REACH = 2.0
-# Uses may be off by this share of their sampling noise, in the root mean square.
+# At a rough minimum, uses may be off by this share of their sampling noise, in the root mean square.
 ROUGHNESS = 0.03
-# From here on, rough minima get less work: a few stragglers among so many prices would take most of the time.
+# From this many resources on, rough minima get less work, since a few slow prices would take most of the time.
 MANY_RESOURCES = 2000
-# An estimate's heat is at least this over the requests per resource: a thin sample cannot tell nearer scores apart.
-THIN_HEAT = 0.03
+# An estimate's temperature is at least this over the requests per resource, as a small sample cannot rank closer
+# scores.
+SMALL_SAMPLE_TEMPERATURE = 0.03
 
 
-class Stage(NamedTuple):
-    """The minimum at one heat. `core` equals the whole dual around it."""
+class PathPoint(NamedTuple):
+    """The minimum at one temperature. `core` is a smaller problem that equals the whole dual near that minimum."""
 
     core: Dual
-    point: Point
-    heat: float
+    point: DualPoint
+    temperature: float
 
 
 def estimate_prices(program: Program, start: Floats | None = None, smoothing: float = 0.004) -> Floats:
-    """Each resource's price for a sample: positive at a cap, negative at a floor, and 0 if the sample never uses it.
+    """Return each resource's price for a sample: positive at a cap, negative at a floor, and 0 if it is never used.
 
-    Options whose scores differ by less than `smoothing` × the mean |revenue| share their request. Prices are bounded,
-    so floors that the sample cannot meet still get an answer. The result is the same to the last bit on any machine
+    Options whose scores differ by less than `smoothing` × the mean absolute revenue share their request. Prices are
+    bounded, so there is a result even if the sample cannot meet the floors. The result has the same bits on any machine
     and for any split into blocks.
     """
-    with np.errstate(all="ignore"):  # numbers that overflow must not stop a stream: their prices become 0
-        dual = dual_of(replace(program, blocks=[tamed(join_options(list(program.blocks)), len(program.floor))]))
+    with np.errstate(all="ignore"):  # An overflow must not stop a stream, so its price becomes 0.
+        dual = dual_of(replace(program, blocks=[winsorised(join_options(list(program.blocks)), len(program.floor))]))
         dual = dual.limited(np.where(dual.supply > 0, dual.price_limit, 0.0))
-        thinness = int(np.count_nonzero(dual.supply)) / max(dual.requests, 1)
-        prices = _coldest(dual, start, max(smoothing, min(THIN_HEAT * thinness, FIRST_HEAT), LAST_HEAT))
+        resources_per_request = int(np.count_nonzero(dual.supply)) / max(dual.requests, 1)
+        prices = _last_prices(
+            dual,
+            start,
+            max(smoothing, min(SMALL_SAMPLE_TEMPERATURE * resources_per_request, FIRST_TEMPERATURE), LAST_TEMPERATURE),
+        )
     return np.where(np.isfinite(prices), prices + 0.0, 0.0)
 
 
-def cool(dual: Dual, start: Floats | None, last_heat: float, strict: Effort | None = None) -> Iterator[Stage]:
-    """Minima at falling heats, down to `last_heat` × the typical revenue. They are rough, unless `strict` is given."""
+def continuation_path(
+    dual: Dual, start: Floats | None, last_temperature: float, strict: StoppingRule | None = None
+) -> Iterator[PathPoint]:
+    """Yield the minima at falling temperatures, down to `last_temperature` × the typical revenue.
+
+    The minima are rough, unless `strict` gives a tighter stopping rule.
+    """
     if strict is None or start is None:
-        prices, heat, warm = _warm_start(dual, start)
+        prices, temperature, near_minimum = _warm_start(dual, start)
     else:
-        prices, heat, warm = start, max(FIRST_HEAT, HEAT_OF_PRICE * np.abs(start * dual.unit).max() / dual.scale), False
-    heat, last_heat = max(heat, last_heat) * dual.scale, last_heat * dual.scale
-    effort, earlier = strict or _rough_effort(dual), None
+        prices, temperature, near_minimum = (
+            start,
+            max(FIRST_TEMPERATURE, TEMPERATURE_PER_PRICE * np.abs(start * dual.unit).max() / dual.scale),
+            False,
+        )
+    temperature, last_temperature = max(temperature, last_temperature) * dual.scale, last_temperature * dual.scale
+    stopping, earlier = strict or _rough_stopping_rule(dual), None
     while True:
         prices = np.clip(prices, dual.lower, dual.upper)
-        stage, _ = descend(dual, prices, heat, effort, REACH * heat if warm else np.inf)
-        yield stage
-        if heat <= last_heat:
+        minimum, _ = descend(dual, prices, temperature, stopping, REACH * temperature if near_minimum else np.inf)
+        yield minimum
+        if temperature <= last_temperature:
             return
-        prices, colder = stage.point.prices, max(heat / COOLING, last_heat)
-        if colder < 1.01 * last_heat:
-            colder = last_heat
+        prices, following = minimum.point.prices, max(temperature / REDUCTION, last_temperature)
+        if following < 1.01 * last_temperature:
+            following = last_temperature
         if earlier is not None:
-            # While the same options stay tied, prices are linear in the heat.
-            ahead = prices + (prices - earlier.point.prices) * ((heat - colder) / (earlier.heat - heat))
+            # While the same options stay tied, the prices are linear in the temperature, so they can be extrapolated.
+            ahead = prices + (prices - earlier.point.prices) * (
+                (temperature - following) / (earlier.temperature - temperature)
+            )
             prices = np.where(ahead * prices > 0, ahead, 0.0)
-        earlier, heat, warm = stage, colder, True
+        earlier, temperature, near_minimum = minimum, following, True
 
 
-def descend(dual: Dual, prices: Floats, heat: float, effort: Effort, reach: float) -> tuple[Stage, bool]:
-    """Minimise in a box around `prices`, moved and widened until it holds the minimum. False if Newton stalled."""
+def descend(
+    dual: Dual, prices: Floats, temperature: float, stopping: StoppingRule, reach: float
+) -> tuple[PathPoint, bool]:
+    """Minimise in a box around `prices`, moving and widening it until it contains the minimum.
+
+    Return that minimum, and whether Newton's method converged.
+    """
     radius = reach / dual.unit
     while True:
-        narrowed = None if reach == np.inf else dual.narrowed(*box_around(dual, prices, radius), heat)
+        narrowed = None if reach == np.inf else dual.narrowed(*box_around(dual, prices, radius), temperature)
         core = dual if narrowed is None else narrowed
-        point, converged = minimise(core, core.at(prices, heat), heat, effort)
+        point, converged = minimise(core, core.at(prices, temperature), temperature, stopping)
         prices = point.prices
-        walled = at_walls(dual, core, prices)
-        if not walled.any() or is_minimum(dual, point, effort.slack):
-            return Stage(core, point, heat), converged
-        radius = radius * np.where(walled, 8.0, 2.0)
+        held = held_by_box(dual, core, prices)
+        if not held.any() or is_minimum(dual, point, stopping.slack):
+            return PathPoint(core, point, temperature), converged
+        radius = radius * np.where(held, 8.0, 2.0)
 
 
 def box_around(dual: Dual, prices: Floats, radius: Floats) -> tuple[Floats, Floats]:
     return np.maximum(dual.lower, prices - radius), np.minimum(dual.upper, prices + radius)
 
 
-def at_walls(dual: Dual, core: Dual, prices: Floats) -> Flags:
-    """The prices that only the core's smaller box holds back."""
+def held_by_box(dual: Dual, core: Dual, prices: Floats) -> Flags:
+    """Flag the prices that lie on a bound of the core's box which is not a bound of the whole dual."""
     return ((prices <= core.lower) & (core.lower > dual.lower)) | ((prices >= core.upper) & (core.upper < dual.upper))
 
 
-def _rough_effort(dual: Dual) -> Effort:
+def _rough_stopping_rule(dual: Dual) -> StoppingRule:
     in_use = max(int(np.count_nonzero(dual.supply)), 1)
     noise = np.sqrt(dual.unit * np.maximum(np.minimum(dual.floor, dual.supply), dual.unit))
     slack = ROUGHNESS * np.sqrt(in_use) * noise
-    return Effort(slack) if in_use < MANY_RESOURCES else Effort(slack, steps=20, pinnings=2, rounds=15)
+    return (
+        StoppingRule(slack)
+        if in_use < MANY_RESOURCES
+        else StoppingRule(slack, steps=20, projections=2, cg_iterations=15)
+    )
 
 
 def _warm_start(dual: Dual, start: Floats | None) -> tuple[Floats, float, bool]:
-    """Prices to begin with, the heat to begin at, and whether they are near the minimum there."""
+    """Return the starting prices, the starting temperature, and whether the prices are near the minimum there."""
     share = min(SAMPLE_SHARE, MOST_HELD / 2 / max(dual.size, 1))
     sampled, resources = share * dual.requests, len(dual.floor)
     if sampled >= max(FEWEST_SAMPLED, FEWEST_SAMPLED_PER_RESOURCE * resources):
-        heat = SAMPLE_HEAT / COOLING if sampled >= AMPLY_SAMPLED_PER_RESOURCE * resources else SAMPLE_HEAT
-        return _coldest(dual.sampled(share).limited(dual.price_limit), start, heat), heat, True
-    return np.zeros(len(dual.floor)) if start is None else np.asarray(start, np.float64), FIRST_HEAT, False
+        temperature = (
+            SAMPLE_TEMPERATURE / REDUCTION if sampled >= AMPLY_SAMPLED_PER_RESOURCE * resources else SAMPLE_TEMPERATURE
+        )
+        return _last_prices(dual.sampled(share).limited(dual.price_limit), start, temperature), temperature, True
+    return np.zeros(len(dual.floor)) if start is None else np.asarray(start, np.float64), FIRST_TEMPERATURE, False
 
 
-def _coldest(dual: Dual, start: Floats | None, last_heat: float) -> Floats:
-    for stage in cool(dual, start, last_heat):
-        prices = stage.point.prices
+def _last_prices(dual: Dual, start: Floats | None, last_temperature: float) -> Floats:
+    for minimum in continuation_path(dual, start, last_temperature):
+        prices = minimum.point.prices
     return prices

@@ -1,7 +1,7 @@
-"""The smoothed dual's Hessian, and systems of equations in it, with every sum in a fixed order.
+"""Build the smoothed dual's Hessian and solve linear systems in it, with every sum in a fixed order.
 
-Only split requests bend the dual. One that goes m ways over options a₁…aₘ adds (Σ aᵢaᵢᵀ − (Σ aᵢ)(Σ aᵢ)ᵀ / m) / heat.
-Both forms here leave out the division by the heat.
+Only split requests give the dual curvature. A request that is split m ways over the options a₁…aₘ adds (Σ aᵢaᵢᵀ − (Σ
+aᵢ)(Σ aᵢ)ᵀ / m) / temperature. Both classes here leave out the division by the temperature.
 """
 
 from __future__ import annotations
@@ -14,14 +14,14 @@ import numpy as np
 from allocator.kernels.compilation import Flags, Floats, Indices, kernel, unsigned
 from allocator.requests.options import Options, join_options
 
-# Up to here the Hessian is a matrix that is factored. Above, K³ costs more than conjugate gradients over the ties.
+# Up to this size the Hessian is stored and factored. Above it, O(K³) costs more than conjugate gradients.
 MOST_DENSE_RESOURCES = 128
-# Conjugate gradients stop at this share of the first residual: Newton's next step mends the rest.
+# Conjugate gradients stop at this share of the first residual, since the next Newton step corrects the rest.
 RESIDUAL_SHARE = 0.05
 
 
 class Ties(NamedTuple):
-    """A block's split requests, as `choose` lists them."""
+    """The split requests of one block, as `choose` lists them."""
 
     block: Options
     tied: Indices
@@ -30,7 +30,9 @@ class Ties(NamedTuple):
     weights: Floats
 
 
-class DenseCurvature:
+class DenseHessian:
+    """The Hessian as an explicit K × K matrix."""
+
     def __init__(self, resources: int) -> None:
         self.matrix = np.zeros((resources, resources))
 
@@ -45,12 +47,12 @@ class DenseCurvature:
         return np.maximum(self.matrix.diagonal(), 0.0)
 
     def times(self, damping: Floats, vector: Floats) -> Floats:
-        """(Hessian + damping) · vector."""
+        """Return (Hessian + damping) · vector."""
         product = damping * vector
         _add_product(self.matrix, vector, product)
         return product
 
-    def solve(self, damping: Floats, gradient: Floats, free: Flags, step: Floats, rounds: int) -> None:
+    def solve(self, damping: Floats, gradient: Floats, free: Flags, step: Floats, cg_iterations: int) -> None:
         """Set the free part of `step` so that (Hessian + damping) · step + gradient is 0 there."""
         size = len(step)
         _solve_dense(
@@ -58,8 +60,8 @@ class DenseCurvature:
         )
 
 
-class SparseCurvature:
-    """Keeps the tied options themselves. Add every block before asking anything."""
+class SparseHessian:
+    """The Hessian as an operator over the tied options. Every block must be added before it is used."""
 
     def __init__(self, resources: int) -> None:
         self.resources = resources
@@ -80,7 +82,7 @@ class SparseCurvature:
 
     @cached_property
     def diagonal(self) -> Floats:
-        """Exact where a request's options share no resource, and too high where they do."""
+        """Return the diagonal, which is exact if a request's options share no resource, and too high if they do."""
         first_option, first_use, resource, amount, ways, weights = self._ties
         shares = np.repeat(weights - weights / ways, np.diff(first_use[first_option]))
         return np.bincount(resource, shares * amount * amount, self.resources).astype(np.float64)
@@ -90,24 +92,24 @@ class SparseCurvature:
         _multiply(*self._ties, damping, vector, product)
         return product
 
-    def solve(self, damping: Floats, gradient: Floats, free: Flags, step: Floats, rounds: int) -> None:
-        """As the dense form's, by at most `rounds` conjugate gradients from `step`."""
+    def solve(self, damping: Floats, gradient: Floats, free: Flags, step: Floats, cg_iterations: int) -> None:
+        """Solve as `DenseHessian.solve` does, by conjugate gradients that start from `step`."""
         residual = -gradient - self.times(damping, step) if step.any() else -gradient
         scaling = free / (self.diagonal + damping)
         direction, product = np.zeros((2, self.resources))
-        _conjugate_gradients(*self._ties, damping, scaling, residual, step, direction, product, rounds)
+        _conjugate_gradients(*self._ties, damping, scaling, residual, step, direction, product, cg_iterations)
 
 
-Curvature = DenseCurvature | SparseCurvature
+Hessian = DenseHessian | SparseHessian
 
 
-def flat_curvature(resources: int) -> Curvature:
-    return DenseCurvature(resources) if resources <= MOST_DENSE_RESOURCES else SparseCurvature(resources)
+def zero_hessian(resources: int) -> Hessian:
+    return DenseHessian(resources) if resources <= MOST_DENSE_RESOURCES else SparseHessian(resources)
 
 
 @kernel
 def dot(left: Floats, right: Floats) -> float:
-    """BLAS would sum in an order that depends on the processor."""
+    """Return the dot product, summed in a fixed order. BLAS would use an order that depends on the processor."""
     total = 0.0
     for index in range(len(left)):
         total += left[index] * right[index]
@@ -134,6 +136,7 @@ def _add_ties(
     total: Floats,
     touched: Indices,
 ) -> None:
+    """Add the split requests' terms to the matrix. `total` and `touched` are scratch space."""
     for split in range(len(ways)):
         count = 0
         for place in range(first_tied[split], first_tied[split + 1]):
@@ -167,7 +170,10 @@ def _solve_dense(
     right: Floats,
     index: Indices,
 ) -> None:
-    """Symmetric elimination. No true pivot is below its damping, so one that rounding made so is raised."""
+    """Solve for the free variables by symmetric Gaussian elimination.
+
+    No exact pivot is below its damping, so a pivot that rounding has pushed below it is raised.
+    """
     size = 0
     for row in range(len(free)):
         if free[row]:
@@ -208,6 +214,7 @@ def _multiply(
     vector: Floats,
     product: Floats,
 ) -> None:
+    """Set `product` to (Hessian + damping) · vector, without forming the Hessian."""
     for row in range(len(vector)):
         product[row] = damping[row] * vector[row]
     for split in range(len(ways)):
@@ -239,10 +246,11 @@ def _conjugate_gradients(
     step: Floats,
     direction: Floats,
     product: Floats,
-    rounds: int,
+    cg_iterations: int,
 ) -> None:
+    """Improve `step` by preconditioned conjugate gradients. `scaling` is the diagonal preconditioner."""
     goal, previous = 0.0, np.inf
-    for turn in range(rounds):
+    for turn in range(cg_iterations):
         norm = 0.0
         for row in range(len(step)):
             norm += residual[row] * residual[row] * scaling[row]
@@ -253,10 +261,10 @@ def _conjugate_gradients(
         for row in range(len(step)):
             direction[row] = residual[row] * scaling[row] + norm / previous * direction[row]
         _multiply(first_option, first_use, resource, amount, ways, weights, damping, direction, product)
-        bend = dot(direction, product)
-        if bend <= 0:
+        curvature_along = dot(direction, product)
+        if curvature_along <= 0:
             return
         for row in range(len(step)):
-            step[row] += norm / bend * direction[row]
-            residual[row] -= norm / bend * product[row]
+            step[row] += norm / curvature_along * direction[row]
+            residual[row] -= norm / curvature_along * product[row]
         previous = norm

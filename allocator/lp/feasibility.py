@@ -1,4 +1,4 @@
-"""Whether floors and caps can all be kept, by what margin, and the proof when they cannot."""
+"""Find whether all floors and caps can be kept and by what margin, with a certificate when they cannot."""
 
 from __future__ import annotations
 
@@ -15,14 +15,18 @@ from allocator.lp.dual import Dual, dual_of
 from allocator.lp.program import Program
 from allocator.requests.options import Options
 
-# A proof is taken once it shows this share of the least violation. Higher makes each dearer, and a margin need fewer.
+# A certificate is accepted once it shows this share of the least violation. Higher costs more each, but needs fewer.
 PROOF_STRENGTH = 0.9
 # The margin is proved to within this share of its size, or of a typical amount's worth of lift.
 MARGIN_TOLERANCE = 1e-8
 
 
 class Conflict(NamedTuple):
-    """Weights, signed as prices are, by which floors and caps ask `lacking` more than any assignment gives."""
+    """A Farkas certificate of infeasibility.
+
+    Under these weights, which are signed as prices are, the floors and caps ask `lacking` more than any assignment
+    gives.
+    """
 
     weights: Floats
     lacking: float
@@ -30,9 +34,10 @@ class Conflict(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """ξ, and the floors and caps that hold it down: raising floor k by 1 takes floor_weights[k] from ξ's upper bound.
+    """The feasibility margin ξ, with the dual weights of the floors and caps that limit it.
 
-    Σ floor_weights × lift is 1. Where no ξ will do it is -inf, and the weights, of any scale, name the conflict.
+    Raising floor k by 1 lowers the upper bound on ξ by floor_weights[k], and Σ floor_weights × lift is 1. If no ξ is
+    feasible the value is -inf, and the weights, at an arbitrary scale, identify the conflict.
     """
 
     value: float
@@ -40,8 +45,8 @@ class Margin:
     cap_weights: Floats
 
 
-class _Unpaid(Sequence[Options]):
-    """The same blocks, with no revenue."""
+class _WithoutRevenue(Sequence[Options]):
+    """A lazy view of some blocks with every revenue set to 0."""
 
     def __init__(self, blocks: Sequence[Options]) -> None:
         self.blocks = blocks
@@ -55,16 +60,16 @@ class _Unpaid(Sequence[Options]):
 
 
 def violation(dual: Dual, used: Floats) -> Floats:
-    """How far each use is above its cap (positive) or below its floor (negative), where that is more than rounding."""
+    """Return how far each use is above its cap (positive) or below its floor (negative), ignoring rounding."""
     over = np.where(dual.upper > 0, np.maximum(used - dual.cap, 0.0), 0.0)
     signed = over - np.where(dual.lower < 0, np.maximum(dual.floor - used, 0.0), 0.0)
     return np.where(np.abs(signed) > allowance(dual), signed, 0.0)
 
 
 def find_conflict(dual: Dual) -> Conflict | None:
-    """Minimise the violation of the limits whose prices are unbounded. None if it vanishes."""
-    blocks: Sequence[Options] = _Unpaid(dual.blocks)
-    unpaid = replace(
+    """Minimise the violation of the hard floors and the caps. Return a certificate, or None if all can be kept."""
+    blocks: Sequence[Options] = _WithoutRevenue(dual.blocks)
+    without_revenue = replace(
         dual,
         blocks=list(blocks) if len(blocks) == 1 else blocks,
         lower=np.where(np.isinf(dual.lower), -1 / dual.unit, 0.0),
@@ -72,8 +77,8 @@ def find_conflict(dual: Dual) -> Conflict | None:
         scale=1.0,
         price_limit=1 / dual.unit,
     )
-    for candidate in candidates(unpaid, np.inf):
-        broken = dot(np.abs(violation(unpaid, candidate.used)), 1 / dual.unit)
+    for candidate in candidates(without_revenue, np.inf):
+        broken = dot(np.abs(violation(without_revenue, candidate.used)), 1 / dual.unit)
         if broken == 0:
             return None
         proved = -candidate.bound > dot(np.abs(candidate.prices), allowance(dual)) / 2
@@ -83,15 +88,15 @@ def find_conflict(dual: Dual) -> Conflict | None:
 
 
 def feasibility_margin(program: Program, lift: Floats, slack: float = 0.0) -> float:
-    """The largest ξ with floor + ξ·lift ≤ use ≤ cap: inf if nothing is lifted, -inf if no ξ will do."""
+    """Return the largest ξ with floor + ξ·lift ≤ use ≤ cap: inf if nothing is lifted, and -inf if none is feasible."""
     return explain_margin(program, lift, slack).value
 
 
 def explain_margin(program: Program, lift: Floats, slack: float = 0.0) -> Margin:
-    """The margin with its dual weights. Every floor counts as hard.
+    """Return the margin with its dual weights, treating every floor as hard.
 
-    Dinkelbach's method: each conflict's weights give a lower ceiling on ξ, until the floors can be met under it.
-    That is slow to show right at a ceiling that many floors share, so the answer may stay `slack` of its size below.
+    This is Dinkelbach's method: each conflict lowers an upper bound on ξ, until the floors can be met at that bound.
+    Showing that is slow where many floors are tight together, so the result may be too low by the share `slack`.
     """
     dual = dual_of(replace(program, penalty=None))
     resources, lifted = len(lift), np.flatnonzero(lift > 0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,11 +10,14 @@ from allocator.kernels.compilation import Floats
 from allocator.lp.dual import Dual
 from allocator.requests.options import Options
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array, csr_array
+
 STRICT_SETTINGS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9, "presolve": False}
 
 
-def matrices(options: Options, unit: Floats) -> tuple[Any, Any]:
-    """Sparse matrices with a column per option: its uses in typical amounts, and the request that it belongs to."""
+def matrices(options: Options, unit: Floats) -> tuple[csc_array, csr_array]:
+    """Return two sparse matrices with a column per option: its uses in typical amounts, and its request."""
     from scipy import sparse
 
     count = len(options.revenue)
@@ -26,9 +29,9 @@ def matrices(options: Options, unit: Floats) -> tuple[Any, Any]:
 
 
 def solve_core(core: Dual) -> tuple[Floats, Floats] | None:
-    """The exact prices and fractions of a narrowed dual, or None if HiGHS fails.
+    """Return the exact prices and fractions of a narrowed dual, or None if HiGHS fails.
 
-    Costs are taken relative to the middle of the box and in units of its width, so HiGHS's tolerances shrink with it.
+    Costs are relative to the middle of the box and in units of its width, so HiGHS's tolerances shrink with the box.
     """
     from scipy import sparse
     from scipy.optimize import linprog
@@ -40,7 +43,8 @@ def solve_core(core: Dual) -> tuple[Floats, Floats] | None:
     score = options.revenue - uses.T @ middle
     score -= owners.T @ np.maximum.reduceat(score, options.first_option[:-1])
 
-    # use = level − shortfall + excess, with the level between floor and cap. A price's known sign fixes the level.
+    # Each row says use = level − shortfall + excess. The level lies from floor to cap, unless the price's sign fixes
+    # it.
     least = (np.where(core.lower > 0, core.cap, core.floor) - core.settled_used) / core.unit
     most = (np.where(core.upper < 0, core.floor, core.cap) - core.settled_used) / core.unit
     worth = np.where(least < most, middle, 0.0)
@@ -60,7 +64,7 @@ def solve_core(core: Dual) -> tuple[Floats, Floats] | None:
         return None
     shift = -width * result.eqlin.marginals[: len(half)]
     prices = np.where(np.abs(middle + shift) < 1e-12 * width, 0.0, (middle + shift) / core.unit)
-    # A price on a wall is put exactly there.
+    # A price at a bound of the box is set exactly to that bound.
     prices = np.where(np.abs(shift) < half * (1 - 1e-12), prices, np.where(shift > 0, core.upper, core.lower))
     fractions = np.maximum(result.x[:count], 0.0)
     return np.clip(prices, core.lower, core.upper), fractions / (owners.T @ (owners @ fractions))

@@ -1,4 +1,4 @@
-"""Merge identical requests. Logs of a few kinds of request tie in bulk, and shrink to almost nothing."""
+"""Merge identical requests. A log with few kinds of request has many ties, and shrinks to almost nothing."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from allocator.requests.options import Options
 
 
 def merged(options: Options, copies: Floats) -> tuple[Options, Floats, Longs]:
-    """The first of each kind of request, the `copies` of each kind added up, and every request's kind."""
+    """Return one request of each kind, the summed `copies` of each kind, and the kind of every request."""
     kinds, firsts = np.empty((2, options.requests), np.int64)
     slots = np.full(2 << options.requests.bit_length(), -1, np.int32)
     revenue, amount = options.revenue.view(np.uint64), options.amount.view(np.uint64)
@@ -28,16 +28,19 @@ def _classify(
     kinds: Longs,
     firsts: Longs,
 ) -> int:
-    """Numbers come as their bits. `slots` is an empty hash table whose length is a power of two."""
+    """Number the distinct requests, and return how many there are.
+
+    Revenues and amounts are passed as their bits. `slots` is an empty hash table whose length is a power of two.
+    """
     count = 0
     for request in range(len(kinds)):
         low, high = first_option[request], first_option[request + 1]
         code = np.uint64(high - low)
         for option in range(low, high):
-            code = _stirred(code, revenue[option])
+            code = _mixed(code, revenue[option])
             for use in range(first_use[option], first_use[option + 1]):
-                code = _stirred(code, amount[use] + np.uint64(resource[use]))
-        slot = np.int64(_stirred(code, code >> np.uint64(29)) & np.uint64(len(slots) - 1))
+                code = _mixed(code, amount[use] + np.uint64(resource[use]))
+        slot = np.int64(_mixed(code, code >> np.uint64(29)) & np.uint64(len(slots) - 1))
         while slots[slot] >= 0:
             other = firsts[slots[slot]]
             shift = first_option[other] - low
@@ -61,6 +64,6 @@ def _classify(
 
 
 @kernel
-def _stirred(code: np.uint64, bits: np.uint64) -> np.uint64:
+def _mixed(code: np.uint64, bits: np.uint64) -> np.uint64:
     code = (code ^ bits) * np.uint64(0x9E3779B97F4A7C15)
     return code ^ (code >> np.uint64(32))

@@ -1,4 +1,4 @@
-"""The program in whole assignments, for small logs."""
+"""Solve the integer program, in which no request is split, for small logs."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ MOST_INTEGRAL_OPTIONS = 20_000
 
 
 def solve_integral(program: Program, seconds: float = 60.0) -> Solution:
-    """The best assignment with every x 0 or 1. If time runs out it is the best found, and `bound` is above `value`.
+    """Return the best assignment in which every fraction is 0 or 1, with the prices of the relaxation.
 
-    `prices` are those of the fractional program.
+    If time runs out, the result is the best one found, and its `bound` is above its `value`.
     """
     from scipy import sparse
     from scipy.optimize import Bounds, LinearConstraint, milp

@@ -1,4 +1,4 @@
-"""Minimise the smoothed dual at one heat. It is piecewise quadratic, so Newton's method ends on the exact minimum."""
+"""Minimise the smoothed dual at one temperature. It is piecewise quadratic, so Newton's method ends exactly."""
 
 from __future__ import annotations
 
@@ -8,35 +8,37 @@ import numpy as np
 
 from allocator.kernels.compilation import Flags, Floats, kernel
 from allocator.lp.curvature import dot
-from allocator.lp.dual import Dual, Point
+from allocator.lp.dual import Dual, DualPoint
 
-# Trials along one step. This only bounds the time lost on a case that rounding has stalled.
+# A line search tries at most this many points, which bounds the time lost where rounding has stalled it.
 MOST_TRIALS = 10
-# Damping that is always there, as a share of the curvature: enough to hide rounding, too little to slow a step.
+# This share of the curvature is always added as damping: enough to hide rounding, and too little to slow a step.
 RIDGE = 1e-10
-# Where a step leaves most of a price's gradient, its stride grows by this. Higher crosses flats sooner, but overshoots.
+# A price's stride grows by this factor if a step barely changed its gradient. Higher is faster, but overshoots.
 STRIDE_GROWTH = 3.0
 
 
-class Effort(NamedTuple):
-    """When to stop: with the uses within `slack` of what the prices ask, or else after so much work."""
+class StoppingRule(NamedTuple):
+    """Stop once every use is within `slack` of the floor or cap that its price stands for, or at these work limits."""
 
     slack: Floats
     steps: int = 60
-    pinnings: int = 8  # times that a step is solved again, with the prices that it took past their bounds held there
-    rounds: int = 500  # of conjugate gradients, for each solve
+    projections: int = 8  # A step is solved at most this often, each time fixing the prices that it took out of bounds.
+    cg_iterations: int = 500  # Each linear solve takes at most this many iterations.
 
 
-def minimise(dual: Dual, point: Point, heat: float, effort: Effort) -> tuple[Point, bool]:
-    """The point reached from `point`, and whether it is within the slack."""
-    slack = effort.slack
-    stride = np.full(len(slack), 4 * heat)  # how far a score may move where nothing bends the dual
-    for _ in range(effort.steps):
-        near, target, gradient, low, high, free = _face_at(dual, point, slack)
+def minimise(dual: Dual, point: DualPoint, temperature: float, stopping: StoppingRule) -> tuple[DualPoint, bool]:
+    """Take projected Newton steps from `point`. Return the point reached, and whether it is within the slack."""
+    slack = stopping.slack
+    stride = np.full(len(slack), 4 * temperature)  # A score may move this far where the dual is flat.
+    for _ in range(stopping.steps):
+        near, target, gradient, low, high, free = _active_set_at(dual, point, slack)
         if near:
             return point, True
-        step = _step(dual, point, heat, stride, gradient, low - point.prices, high - point.prices, free, effort)
-        reached, length = _search(dual, point, heat, step, target, low, high)
+        step = _step(
+            dual, point, temperature, stride, gradient, low - point.prices, high - point.prices, free, stopping
+        )
+        reached, length = _line_search(dual, point, temperature, step, target, low, high)
         if length == 0:
             break
         point, onward = reached, (target - reached.used) * gradient > 0.5 * gradient * gradient
@@ -44,23 +46,24 @@ def minimise(dual: Dual, point: Point, heat: float, effort: Effort) -> tuple[Poi
             stride = np.where(onward, stride * STRIDE_GROWTH, stride)
         else:
             moved = np.minimum(stride, length * np.abs(step) * dual.unit)
-            stride = np.maximum(np.where(onward, stride * np.sqrt(length), moved), heat)
+            stride = np.maximum(np.where(onward, stride * np.sqrt(length), moved), temperature)
     return point, False
 
 
-def is_minimum(dual: Dual, point: Point, slack: Floats) -> bool:
-    return _face_at(dual, point, slack)[0]
+def is_minimum(dual: Dual, point: DualPoint, slack: Floats) -> bool:
+    """Return whether the point meets the optimality conditions to within `slack`."""
+    return _active_set_at(dual, point, slack)[0]
 
 
-def _face_at(dual: Dual, point: Point, slack: Floats) -> tuple[bool, Floats, Floats, Floats, Floats, Flags]:
+def _active_set_at(dual: Dual, point: DualPoint, slack: Floats) -> tuple[bool, Floats, Floats, Floats, Floats, Flags]:
     target, gradient, low, high = np.empty((4, len(slack)))
     free, box = np.empty(len(slack), np.bool_), (dual.floor, dual.cap, dual.lower, dual.upper)
-    error = _face(*box, point.prices, point.used, slack, target, gradient, low, high, free)
+    error = _active_set(*box, point.prices, point.used, slack, target, gradient, low, high, free)
     return error <= 1, target, gradient, low, high, free
 
 
 @kernel
-def _face(
+def _active_set(
     floor: Floats,
     cap: Floats,
     lower: Floats,
@@ -74,7 +77,10 @@ def _face(
     high: Floats,
     free: Flags,
 ) -> float:
-    """Choose each price's side of the kink at 0, and flag those that can move. Returns their Σ (gradient / slack)²."""
+    """Choose each price's side of the kink at 0, and flag the prices that are free to move.
+
+    Return Σ (gradient / slack)² over the free prices.
+    """
     error = 0.0
     for k in range(len(prices)):
         low[k], high[k] = lower[k], upper[k]
@@ -95,25 +101,25 @@ def _face(
 
 def _step(
     dual: Dual,
-    point: Point,
-    heat: float,
+    point: DualPoint,
+    temperature: float,
     stride: Floats,
     gradient: Floats,
     least: Floats,
     most: Floats,
     free: Flags,
-    effort: Effort,
+    stopping: StoppingRule,
 ) -> Floats:
-    """A damped Newton step between `least` and `most` that goes downhill."""
-    curvature, pull = point.curvature, gradient * heat
+    """Return a damped Newton step that descends and stays between `least` and `most`."""
+    curvature, pull = point.curvature, gradient * temperature
     damping = np.abs(pull) * dual.unit / stride + RIDGE * (curvature.diagonal + dual.unit * dual.unit)
     step, model = np.zeros(len(pull)), 0.0
-    for _ in range(effort.pinnings):
+    for _ in range(stopping.projections):
         aim = step.copy()
-        curvature.solve(damping, pull, free, aim, effort.rounds)
+        curvature.solve(damping, pull, free, aim, stopping.cg_iterations)
         if ((least <= aim) & (aim <= most)).all():
             return aim
-        # Bend the way there along the bounds, and go only as far as lowers the quadratic model.
+        # Project the step on the bounds, and shorten it until it lowers the quadratic model.
         for length in (1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5):
             straight = step + length * (aim - step)
             bent = np.minimum(np.maximum(straight, least), most)
@@ -125,10 +131,13 @@ def _step(
     return step if model < 0 else np.clip(-pull * free / (curvature.diagonal + damping), least, most)
 
 
-def _search(
-    dual: Dual, start: Point, heat: float, step: Floats, target: Floats, low: Floats, high: Floats
-) -> tuple[Point, float]:
-    """The whole step if it does not overshoot by much, or else a point near the lowest along it; and how far it is."""
+def _line_search(
+    dual: Dual, start: DualPoint, temperature: float, step: Floats, target: Floats, low: Floats, high: Floats
+) -> tuple[DualPoint, float]:
+    """Return a point along the step, and the share of the step that it took.
+
+    That is the whole step unless it overshoots by much, and otherwise a point near the minimum along it.
+    """
     slope = dot(step, target - start.used)
     noise = 1e-13 * (abs(start.smoothed) + dot(np.abs(start.prices), start.used))
     end = np.where(step == low - start.prices, low, np.where(step == high - start.prices, high, start.prices + step))
@@ -136,7 +145,7 @@ def _search(
     length = 1.0
     for _ in range(MOST_TRIALS):
         prices = end if length == 1 else start.prices + length * step
-        point = dual.at(np.minimum(np.maximum(prices, low), high), heat)
+        point = dual.at(np.minimum(np.maximum(prices, low), high), temperature)
         new_slope = dot(step, target - point.used)
         if new_slope <= 0:
             if length == 1 or new_slope >= 0.7 * slope:
@@ -146,7 +155,7 @@ def _search(
             return point, length
         else:
             far, far_slope, far_value = length, new_slope, point.smoothed
-        # Tangents meet halfway on a parabola, where the secant is exact. Elsewhere they meet at the sharp bend.
+        # On a parabola the tangents meet halfway, and the secant is exact. Otherwise they meet at the kink.
         span, turn = far - near, far_slope - near_slope
         share = -near_slope / turn
         if turn * span > 100 * noise:

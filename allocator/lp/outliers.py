@@ -1,4 +1,4 @@
-"""Keep a mistyped amount in a sample from setting its resource's scale, and with that every price."""
+"""Limit outlying amounts in a sample, so that one mistyped amount cannot distort every price."""
 
 import numpy as np
 
@@ -6,13 +6,14 @@ from allocator.kernels.compilation import Floats, Indices, kernel, unsigned
 from allocator.requests.options import Options
 
 # An amount counts as at most this many times its resource's third largest. Lower would also cut into true long tails.
-MOST_LEAD = 20.0
+MAX_RATIO = 20.0
 
 
-def tamed(options: Options, resources: int) -> Options:
+def winsorised(options: Options, resources: int) -> Options:
+    """Return the options with each amount limited to MAX_RATIO times its resource's third largest."""
     largest = np.zeros((resources, 3))
     _keep_largest(options.resource, options.amount, largest)
-    limit = np.where(largest[:, 2] > 0, MOST_LEAD * largest[:, 2], np.inf)
+    limit = np.where(largest[:, 2] > 0, MAX_RATIO * largest[:, 2], np.inf)
     if (largest[:, 0] <= limit).all():
         return options
     return options._replace(amount=np.minimum(options.amount, limit[options.resource]))

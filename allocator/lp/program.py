@@ -1,4 +1,4 @@
-"""The linear program: K rows that couple the requests, and one simplex for each request."""
+"""Define the linear program: K rows that couple the requests, and one simplex for each request."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from allocator.requests.options import Options
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Earn the most with floor ≤ use ≤ cap, where a request's fractions add up to at most 1.
+    """Maximise revenue subject to floor ≤ use ≤ cap, where each request's fractions add up to at most 1.
 
     `blocks` may load each block on access. A floor of 0 and a cap of inf stand for none. With `must_assign`, the
     fractions of a request that has options add up to exactly 1. `penalty` is the cost of each unit short of a floor,
-    and inf where the floor is hard.
+    and is inf for a hard floor.
     """
 
     blocks: Sequence[Options]

@@ -1,1 +1,1 @@
-"""How options are scored. One policy to a file, all behind `policy.Policy`."""
+"""The policies, which score a request's options. Each implements `interface.Policy`."""

@@ -1,4 +1,4 @@
-"""From a stage's sample to its estimate, apart from the allocator's state."""
+"""Compute a stage's estimate from its sample. This needs none of the decider's state."""
 
 import time
 
@@ -11,7 +11,7 @@ from allocator.sequencing.stages import Sample
 
 
 class Estimate(msgspec.Struct, frozen=True):
-    """What the policy made of one stage. `seconds` is how long that took, and decides nothing."""
+    """The policy's estimate from one stage. `seconds` is the time that it took, which affects no decision."""
 
     pool: str
     stage: int

@@ -1,4 +1,4 @@
-"""The interface of every policy."""
+"""The base class that every policy extends."""
 
 from __future__ import annotations
 
@@ -15,11 +15,14 @@ from allocator.sequencing.stages import Sample, Stage
 
 
 class Policy:
-    """A rule that scores options. The allocator takes the best one that fits under every cap.
+    """A rule that scores options. The allocator takes the best option that fits under every cap.
 
-    `begin`, `score` and `learn` are compiled into the decision loop by Numba. They make no arrays, and
-    call only functions compiled with `numba.njit`. A policy keeps nothing on `self` that changes: its state
-    is in the view, where snapshots find it. Every field starts at 0; one named "price" is reported as such.
+    Numba compiles `begin`, `score` and `learn` into the decision loop, so they may not allocate arrays, and may call
+    only functions compiled with `numba.njit`. A policy must keep all changing state in the view, where snapshots find
+    it, and none on `self`.
+
+    `resource_fields` and `overall_fields` name the fields of that state. Each is a float that starts at 0. The field
+    "price" is reported as the resource's price.
     """
 
     resource_fields: ClassVar[tuple[str, ...]] = ("price",)
@@ -27,20 +30,23 @@ class Policy:
     stored_names: ClassVar[Mapping[str, str]] = {}  # This maps a renamed field to the name that snapshots keep for it.
 
     def __init__(self, pool: Pool) -> None:
-        """Raise InputError here to refuse a pool."""
+        """Keep the pool's contracts. A subclass raises InputError here if it cannot serve the pool."""
         self.pool = pool
 
     def check(self) -> None:
-        """Raise InputError if a file that `table` will read is unfit. Called before a pipeline starts its workers."""
+        """Raise InputError if a file that `table` will read is unusable.
+
+        This runs before a pipeline's workers start.
+        """
 
     @staticmethod
     def begin(view: View, options: Options, request: int) -> float:
-        """Get ready for a request. Returns the score of rejecting it, or infinity while warming up."""
+        """Prepare for a request, and return the score of rejecting it. Infinity rejects it as part of a warm-up."""
         return 0.0
 
     @staticmethod
     def score(view: View, options: Options, option: int) -> float:
-        """Revenue − Σ price × use, unless a policy has a rule of its own. Must change nothing."""
+        """Return the option's score, which by default is revenue − Σ price × use. This must not change any state."""
         score = options.revenue[unsigned(option)]
         for use in uses_of(options, option):
             score -= view.resources[unsigned(options.resource[use])].price * options.amount[use]
@@ -48,40 +54,41 @@ class Policy:
 
     @staticmethod
     def learn(view: View, options: Options, request: int, option: int) -> None:
-        """Take note of the decision, which is already booked. `option` is -1 for a rejection."""
+        """Update the state after a decision, which is already in the ledger. `option` is -1 for a rejection."""
 
     def table(self) -> Floats:
-        """Numbers that the kernels need beyond their fields, made once for a new allocator.
+        """Return any further numbers that the kernels need. This is called once, for a new allocator.
 
-        `adopt` may change them in place. Nothing else may: they are saved only then.
+        Only `adopt` may change them in place, because they are saved again only after it.
         """
         return np.empty(0)
 
     def start(self, view: View) -> Iterable[str]:
-        """Set the state up at the start of each horizon. This and `adopt` return warnings for the user."""
+        """Set up the state at the start of each horizon, and return any warnings for the user."""
         return ()
 
     def check_state(self, view: View) -> None:
-        """Raise ValueError for restored state that would make a kernel index past the end of `view.table`."""
+        """Raise ValueError if the restored state would make a kernel index past the end of `view.table`."""
 
     def warm_start(self, view: View, prices: Floats) -> None:
-        """Begin with an earlier run's prices, NaN for a resource that it did not have."""
+        """Begin with an earlier run's prices. The price of a resource that it did not have is NaN."""
         view.resources["price"] = np.nan_to_num(prices)
 
     def prices(self, view: View) -> Floats:
+        """Return the price to report for each resource."""
         return view.resources["price"].copy()
 
     def stage(self, index: int, start: int) -> Stage | None:
-        """The stage that begins at request `start`, or None if no more estimates are wanted."""
+        """Return the stage that begins at request `start`, or None if no more estimates are wanted."""
         return None
 
     def estimate(self, sample: Sample) -> dict[str, Floats]:
-        """What a sample tells. This runs apart from the allocator, perhaps on another machine."""
+        """Return named arrays estimated from a stage's sample. This may run on another machine than the decider."""
         return {}
 
     def end_stage(self, view: View, index: int) -> None:
-        """Called at a stage's end, when its estimate is not yet known."""
+        """React to the end of a stage, whose estimate is not yet known."""
 
     def adopt(self, view: View, index: int, estimate: dict[str, Floats]) -> Iterable[str]:
-        """Called at the position where a stage's estimate takes effect."""
+        """Apply a stage's estimate at the position where it takes effect, and return any warnings for the user."""
         return ()

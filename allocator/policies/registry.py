@@ -1,4 +1,4 @@
-"""Find the class behind a policy's name."""
+"""Look up a policy's class by its name."""
 
 from pkgutil import resolve_name
 
@@ -16,7 +16,7 @@ def register_policy(name: str, policy: type[Policy]) -> None:
 
 
 def make_policy(pool: Pool) -> Policy:
-    """The pool's policy, which raises InputError if it cannot serve such a pool."""
+    """Create the pool's policy. Raise InputError if the name is unknown or the policy cannot serve the pool."""
     name = pool.policy
     check_policy_name(name)
     if name in BUILT_IN:

@@ -1,1 +1,1 @@
-"""What a run leaves behind: where each contract stands, the hindsight bound and the run folder."""
+"""Write and read a run's results: the run folder, its summary and its HTML report."""

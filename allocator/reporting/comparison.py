@@ -1,4 +1,4 @@
-"""Several policies on one log, each with the result that a replay of it would give."""
+"""Run several policies on one log. Each gets the result that a replay under that policy would give."""
 
 from __future__ import annotations
 
@@ -35,8 +35,8 @@ class Comparison(TypedDict):
     pools: dict[str, PoolComparison]
 
 
-class _Race:
-    """One pool under every policy that accepts it."""
+class _PolicyRuns:
+    """One pool's engines, one for each policy that accepts the pool."""
 
     def __init__(self, pool: Pool, policies: Sequence[str]) -> None:
         self.engines: dict[str, Engine] = {}
@@ -63,17 +63,20 @@ class _Race:
 def compare(
     pools: Mapping[str, Pool], policies: Sequence[str], logs: Sequence[str], files: Files, progress: Progress
 ) -> Comparison:
-    """In the shape of `compare --json`. Every pool must have a horizon."""
-    races, decoder = {name: _Race(pool, policies) for name, pool in pools.items()}, Decoder.for_pools(pools)
+    """Run every pool under each of the policies. Every pool must have a horizon."""
+    runs_by_pool, decoder = (
+        {name: _PolicyRuns(pool, policies) for name, pool in pools.items()},
+        Decoder.for_pools(pools),
+    )
     dead_letters, warnings = 0, dict[str, None]()
     for chunk in read_logs(logs, files, progress):
         decoded = decode_chunk(chunk, decoder)
         dead_letters += len(decoded.dead_letters)
         warnings |= dict.fromkeys(decoded.warnings)
         for block in decoded.blocks:
-            race = races[block.pool]
-            outcome, *_ = [engine.push(block) for engine in race.engines.values()]
-            race.log.append(outcome.steps)
+            runs = runs_by_pool[block.pool]
+            outcome, *_ = [engine.push(block) for engine in runs.engines.values()]
+            runs.log.append(outcome.steps)
             dead_letters += len(outcome.dead_letters)
-    results = {name: race.results() for name, race in races.items()}
+    results = {name: runs.results() for name, runs in runs_by_pool.items()}
     return {"format": FORMAT, "dead_letters": dead_letters, "warnings": list(warnings), "pools": results}

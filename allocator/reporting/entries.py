@@ -1,4 +1,4 @@
-"""What a replay writes as it goes, whichever engine runs it."""
+"""Turn a replay's outputs into shard entries. Both engines write the same entries."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ ASSIGNMENTS, READINGS, STEPS, REFUSALS, SNAPSHOT = "assignments", "readings", "s
 
 
 class Refusals(msgspec.Struct, frozen=True):
-    """The dead letters and warnings that one chunk gave: in decoding (`pool` is -1), or in the pool of that index."""
+    """The dead letters and warnings from one chunk. `pool` is the index of their pool, or -1 if decoding gave them."""
 
     chunk: int
     pool: int
@@ -38,9 +38,12 @@ def refusals_entry(refusals: Refusals) -> Entry:
 
 
 def steps_entry(pool: str, number: int, steps: list[Step]) -> Entry:
-    """The sequenced log, for the hindsight bound, which needs no ids or channels."""
+    """Return an entry with one block's steps, from which the hindsight bound is solved."""
     return Entry(
-        STEPS, pool, (number,), pack([_anonymous(step) if isinstance(step, SequencedBlock) else step for step in steps])
+        STEPS,
+        pool,
+        (number,),
+        pack([_without_names(step) if isinstance(step, SequencedBlock) else step for step in steps]),
     )
 
 
@@ -48,7 +51,8 @@ def snapshot_entry(pool: str, snapshot: bytes) -> Entry:
     return Entry(SNAPSHOT, pool, (), snapshot)
 
 
-def _anonymous(batch: SequencedBlock) -> SequencedBlock:
-    requests = batch.requests
+def _without_names(block: SequencedBlock) -> SequencedBlock:
+    """Drop the ids and the channels, which the hindsight bound does not need."""
+    requests = block.requests
     bare = msgspec.structs.replace(requests, ids=Texts.of([]), channel=requests.channel[:0], names=Names.of([]))
-    return msgspec.structs.replace(batch, requests=bare)
+    return msgspec.structs.replace(block, requests=bare)

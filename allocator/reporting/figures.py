@@ -1,4 +1,4 @@
-"""One pool's figures in columns, with the contracts that need attention first."""
+"""Compute the figures that the HTML report shows for one pool, with the contracts that need attention first."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from allocator.decision.decider import Decider, Reading
 from allocator.decision.pool_status import HorizonStatus, Status
 from allocator.kernels.compilation import Floats, Longs
 
-Figures = dict[str, Any]
+Figures = dict[str, Any]  # Only the page's script reads these, as JSON.
 
 _COUNTS = ("requests", "assigned", "revenue", "penalties", "bound", "ratio", "floors_missed", "caps_broken")
 _CHARTED_DIGITS = 5
 
 
 def pool_figures(status: Status, decider: Decider, readings: Sequence[Reading], points: int) -> Figures:
-    """Charts get about `points` numbers. Contracts beyond that have their final figures only."""
+    """Return a pool's figures, with about `points` numbers for charts. Other contracts get only their final figures."""
     horizons = status.get("periods") or [status]
     names = list(status["resources"])
     floor, cap, used, price, missed = (
@@ -48,7 +48,7 @@ def pool_figures(status: Status, decider: Decider, readings: Sequence[Reading], 
 
 
 def _by_horizon(horizons: Sequence[HorizonStatus], key: str, resources: int) -> Floats:
-    """NaN, which JSON writes as null, where there is no such limit, or no such resource yet."""
+    """Tabulate one figure by horizon and resource. A missing limit or resource is NaN, which JSON writes as null."""
     values = np.full((len(horizons), resources), np.nan)
     for row, horizon in zip(values, horizons, strict=True):
         row[: len(horizon["resources"])] = np.array(
@@ -58,13 +58,14 @@ def _by_horizon(horizons: Sequence[HorizonStatus], key: str, resources: int) -> 
 
 
 def _most_at_risk_first(floor: Floats, cap: Floats, used: Floats, missed: Floats) -> Longs:
-    """Missed floors, then passed caps, then floors by how narrowly they were met, then caps by how full they are."""
+    """Order the resources: missed floors, broken caps, floors by how narrowly they were met, and caps by how full."""
     with np.errstate(all="ignore"):
         of_floor, of_cap = np.fmin.reduce(used / floor), np.fmax.reduce(used / cap)
     return np.lexsort((-of_cap, of_floor, ~(of_cap > 1 + 1e-9), -np.nansum(missed, axis=0)))
 
 
 def _timeline(decider: Decider, readings: Sequence[Reading], columns: Longs) -> Figures:
+    """Return the series of use and price over a single horizon, for the resources in `columns`."""
     pool, terms = decider.pool, decider.contracts.terms
     x = [float(decider.view.totals["opens"][0]) / 1000 if pool.timed else 0]
     requests, revenue = [0], [0.0]
@@ -94,7 +95,7 @@ def _timeline(decider: Decider, readings: Sequence[Reading], columns: Longs) -> 
 
 
 def _rounded(values: Floats, digits: int = _CHARTED_DIGITS) -> list[Any]:
-    """To so many significant digits, which keeps the page small."""
+    """Round to this many significant digits, which keeps the page small."""
     with np.errstate(all="ignore"):
         places = np.clip(np.nan_to_num(digits - 1 - np.floor(np.log10(np.abs(values)))), 0, 22)
     return (np.round(values * 10**places) / 10**places).tolist()

@@ -1,4 +1,4 @@
-"""Put the figures, the style and the script into one page of bounded size."""
+"""Build `report.html`: one self-contained page of bounded size, with its figures, style and script."""
 
 from __future__ import annotations
 
@@ -19,28 +19,29 @@ from allocator.reporting.figures import Figures, pool_figures
 from allocator.reporting.summary import Summary
 from allocator.requests.dead_letters import DeadLetter
 
-CHARTED_POINTS = 250_000  # in all pools; more would chart more contracts, and slow every replay that has so many
-LEAST_POINTS = 5_000  # for a pool that is charted at all
-MOST_PLAIN_BYTES = 1_000_000  # larger figures are compressed
+CHARTED_POINTS = 250_000  # All pools share this many points. More would chart more contracts, but slow a large replay.
+LEAST_POINTS = 5_000  # A pool that is charted at all gets at least this many.
+MOST_PLAIN_BYTES = 1_000_000  # Figures larger than this are compressed.
 MOST_BYTES = 4_800_000
 _SCRIPTS = ("words.js", "chart.js", "contracts.js", "page.js")
-_WARNINGS = 100  # about the logs, of which there may be thousands
-_EXAMPLES, _LONGEST_TEXT = 3, 300  # of dead letters, for each reason
+_WARNINGS = 100  # The page shows at most this many input warnings, of which there may be thousands.
+_EXAMPLES, _LONGEST_TEXT = 3, 300  # Each reason shows this many dead letters, cut to this length.
 
 
 class Report:
-    """Gathers what the page shows, a pool at a time."""
+    """Collect what the page shows, one pool at a time."""
 
     def __init__(self, pools: int) -> None:
         self._share = max(CHARTED_POINTS // pools, LEAST_POINTS)
-        self._room = {True: CHARTED_POINTS, False: CHARTED_POINTS}  # pools in trouble have their own
+        # Pools with violations have a separate budget.
+        self._points_left = {True: CHARTED_POINTS, False: CHARTED_POINTS}
         self._pools: list[Figures] = []
         self._examples: dict[str, list[tuple[str, str]]] = {}
 
     def add_pool(self, status: Status, decider: Decider, readings: Sequence[Reading]) -> None:
-        troubled = _trouble(status) > 0
-        self._room[troubled] -= self._share
-        self._pools.append(pool_figures(status, decider, readings, self._share * (self._room[troubled] >= 0)))
+        violating = _violations(status) > 0
+        self._points_left[violating] -= self._share
+        self._pools.append(pool_figures(status, decider, readings, self._share * (self._points_left[violating] >= 0)))
 
     def add_dead_letters(self, letters: Iterable[DeadLetter]) -> None:
         for letter in letters:
@@ -55,12 +56,12 @@ class Report:
         return _page(summary, data | {"examples": self._examples, "pool_count": len(self._pools)}, self._pools)
 
 
-def _trouble(status: Status | Figures) -> int:
+def _violations(status: Status | Figures) -> int:
     return status["floors_missed"] + status["caps_broken"]
 
 
 def _page(summary: Summary, data: Mapping[str, object], pools: Sequence[Figures]) -> bytes:
-    troubled_first = sorted(pools, key=_trouble, reverse=True)
+    violating_first = sorted(pools, key=_violations, reverse=True)
     kept, headline = _verdict(pools)
     folder = Path(__file__).with_name("static")
     script = "\n".join((folder / name).read_text("utf-8") for name in _SCRIPTS)
@@ -69,7 +70,7 @@ def _page(summary: Summary, data: Mapping[str, object], pools: Sequence[Figures]
         headline=escape(headline),
         outcome=escape(_outcome(summary, pools)),
         style=(folder / "page.css").read_text("utf-8"),
-        data=_embedded(data, troubled_first),
+        data=_embedded(data, violating_first),
         script=script,
         script_hash=b64encode(sha256(script.encode()).digest()).decode(),
     )
@@ -77,6 +78,7 @@ def _page(summary: Summary, data: Mapping[str, object], pools: Sequence[Figures]
 
 
 def _verdict(pools: Sequence[Figures]) -> tuple[bool, str]:
+    """Return whether every contract was kept, and the headline that says so."""
     missed, broken = (sum(pool[key] for pool in pools) for key in ("floors_missed", "caps_broken"))
     if not missed and not broken:
         if not any(pool["requests"] for pool in pools):
@@ -90,10 +92,11 @@ def _verdict(pools: Sequence[Figures]) -> tuple[bool, str]:
 
 
 def _outcome(summary: Summary, pools: Sequence[Figures]) -> str:
+    """Return the sentence under the headline, which gives the requests and the revenue."""
     outcome = count_of(summary["requests"], "request")
-    if len(pools) > 1:  # revenues of different pools need not be in one currency
-        troubled = sum(_trouble(pool) > 0 for pool in pools)
-        outcome += f" in {len(pools):,} pools, of which {len(pools) - troubled:,} kept every contract."
+    if len(pools) > 1:  # Different pools' revenues need not be in one currency.
+        violating = sum(_violations(pool) > 0 for pool in pools)
+        outcome += f" in {len(pools):,} pools, of which {len(pools) - violating:,} kept every contract."
     else:
         (pool,) = pools
         outcome += f" {'cost' if pool['revenue'] < 0 else 'earned'} {number(abs(pool['revenue']))}"
@@ -104,7 +107,10 @@ def _outcome(summary: Summary, pools: Sequence[Figures]) -> str:
 
 
 def _embedded(data: Mapping[str, object], pools: list[Figures]) -> str:
-    """JSON that cannot end its element, or else that deflated in Base64, without the last rows if it must be."""
+    """Encode the figures for a script element: as JSON with `<` escaped, or deflated in Base64 if they are large.
+
+    If they are still too large, the last resources or pools are dropped.
+    """
     while True:
         text = msgspec.json.encode({**data, "pools": pools})
         if len(text) <= MOST_PLAIN_BYTES and len(plain := text.replace(b"<", rb"\u003c")) <= MOST_PLAIN_BYTES:

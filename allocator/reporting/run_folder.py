@@ -1,4 +1,4 @@
-"""A replay's folder. `summary.json` is removed first and written last, so it marks a finished run."""
+"""Write a replay's run folder. `summary.json` is removed first and written last, so it marks a finished run."""
 
 from __future__ import annotations
 
@@ -32,13 +32,15 @@ _SNAPSHOT_ENDING = ".pool"
 
 
 class RunFolder:
+    """A replay's output folder. While the replay runs, the engine writes its shards under `unfinished`."""
+
     def __init__(self, path: str, files: Files) -> None:
         self.path, self.files = path.rstrip("/") or path, files
         self.unfinished = f"{self.path}/.unfinished"
 
     @contextmanager
     def replaced(self, logs: Iterable[str]) -> Iterator[None]:
-        """Remove an earlier run's results and nothing else; afterwards, remove whatever is unfinished."""
+        """Remove an earlier run's results, and nothing else, on entry. Remove the unfinished files on exit."""
         results = [f"{self.path}/{name}" for name in RESULTS]
         for log in set(map(realpath, logs)) & set(map(realpath, results)):
             raise InputError(f"{log}: this log would be replaced by the results. Choose another --out.")
@@ -56,7 +58,7 @@ class RunFolder:
             self.files.remove(self.unfinished)
 
     def finish(self, pools: Mapping[str, Pool], *, bound: bool) -> Summary:
-        """Put what the engine wrote in order, and sum it up."""
+        """Merge the engine's shards into the result files, and return the summary."""
         report = Report(len(pools))
         with Shards(self.unfinished, self.files) as shards:
             statuses = {name: self._finish_pool(index, name, shards, report, bound) for index, name in enumerate(pools)}
@@ -77,6 +79,7 @@ class RunFolder:
         return summary
 
     def _finish_pool(self, index: int, name: str, shards: Shards, report: Report, bound: bool) -> Status:
+        """Save one pool's snapshot, add the pool to the report, and return its status."""
         if not (snapshots := shards.entries(entries.SNAPSHOT, name)):
             raise AllocatorError(f"The pipeline ended before pool {name} was finished. See the runner's logs.")
         with self.files.create(f"{self.path}/{STATE}/{index}{_SNAPSHOT_ENDING}") as file:
@@ -90,20 +93,21 @@ class RunFolder:
         return status
 
     def _write_dead_letters(self, shards: Shards, report: Report) -> tuple[Counter[str], list[str]]:
+        """Write the dead letters in the log's order, and return their counts by reason and the input warnings."""
         reasons: Counter[str] = Counter()
         warnings: dict[str, None] = {}
         refusals = (unpack(data, entries.Refusals) for data in shards.entries(entries.REFUSALS))
         with self.files.create(f"{self.unfinished}/{DEAD_LETTERS}") as file:
-            for _, group in groupby(refusals, lambda refused: refused.chunk):
+            for _, group in groupby(refusals, lambda each: each.chunk):
                 of_chunk = list(group)
-                letters = in_order(chain.from_iterable(refused.dead_letters for refused in of_chunk))
+                letters = in_order(chain.from_iterable(each.dead_letters for each in of_chunk))
                 file.write(b"".join(letter.to_json() + b"\n" for letter in letters))
                 report.add_dead_letters(letters)
                 reasons.update(letter.reason for letter in letters)
-                warnings |= dict.fromkeys(chain.from_iterable(refused.warnings for refused in of_chunk))
+                warnings |= dict.fromkeys(chain.from_iterable(each.warnings for each in of_chunk))
         return reasons, list(warnings)
 
-    def _write(self, name: str, pieces: Iterable[bytes]) -> None:
+    def _write(self, name: str, contents: Iterable[bytes]) -> None:
         with self.files.create(f"{self.unfinished}/{name}") as file:
-            for piece in pieces:
-                file.write(piece)
+            for content in contents:
+                file.write(content)

@@ -1,4 +1,4 @@
-"""A run's unfinished output: entries that any worker may write in any order, and that are read back sorted."""
+"""Store a run's unfinished output as entries, which workers write in any order and which are read back sorted."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ _MOST_OPEN_FILES = 64
 
 
 class Entry(NamedTuple):
-    """Entries of one kind and pool are sorted by `order`. One written twice, by a retry, counts once."""
+    """One item of output.
+
+    Entries of one kind and pool are sorted by `order`, and one that a retry repeats counts once.
+    """
 
     kind: str
     pool: str
@@ -30,7 +33,7 @@ _Index = list[tuple[str, str, tuple[int, ...], int, int]]
 
 
 class ShardWriter:
-    """Writes one shard. It counts only once it is closed, which writes its index."""
+    """Write entries to one shard. Readers see the shard only after `close` has written its index."""
 
     def __init__(self, folder: str, files: Files) -> None:
         self._path, self._files = f"{folder}/{uuid.uuid4().hex}", files
@@ -53,7 +56,7 @@ class ShardWriter:
 
 
 class Shards(ExitStack):
-    """All that was written to a folder."""
+    """Read the entries of all the closed shards in a folder."""
 
     def __init__(self, folder: str, files: Files) -> None:
         super().__init__()
@@ -79,5 +82,5 @@ class Shards(ExitStack):
         return self._open[path].read(size)
 
     def entries(self, kind: str, pool: str = "") -> Sequence[bytes]:
-        """In order, each read when it is asked for."""
+        """Return the entries of one kind and pool in order. Each is read only when it is accessed."""
         return Lazy(partial(self.read, kind, pool), self.orders(kind, pool))

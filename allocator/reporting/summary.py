@@ -1,4 +1,4 @@
-"""Read back what an earlier run left in its folder."""
+"""Define `summary.json`, and read it back from a run folder or a stream's state folder."""
 
 from __future__ import annotations
 
@@ -53,6 +53,7 @@ class _StoredSummary(msgspec.Struct):
 
 
 def read_summary(folder: str, files: Files) -> Summary:
+    """Read a folder's summary. Raise InputError if it is missing, damaged or from a later release."""
     path = f"{folder.rstrip('/')}/{SUMMARY}"
     try:
         with files.open(path) as file:

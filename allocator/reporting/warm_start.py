@@ -1,4 +1,4 @@
-"""An earlier run's prices, for a new one to begin with."""
+"""Read an earlier run's prices, for a new run to start from."""
 
 from collections.abc import Collection
 
@@ -8,6 +8,7 @@ from allocator.reporting.summary import read_summary
 
 
 def read_prices(folder: str, pools: Collection[str], files: Files) -> dict[str, dict[str, float]]:
+    """Return the prices by pool and resource, for those of `pools` that the earlier run had."""
     earlier = read_summary(folder, files)["pools"]
     if not earlier.keys() & set(pools):
         raise InputError(f"{folder}: that run had none of these pools. Name a run of the same pools, or start cold.")

@@ -1,1 +1,1 @@
-"""Everything that follows from the log alone: repeats, numbering, the clock, amendments and stage samples."""
+"""Work out all that depends on the log alone: deduplication, numbering, the clock, amendments and stage samples."""

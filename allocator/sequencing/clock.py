@@ -1,4 +1,4 @@
-"""A pool's clock: the latest time among its records, which never runs backwards."""
+"""A pool's clock, which is the latest time among its records and never runs backwards."""
 
 import math
 
@@ -12,53 +12,58 @@ from allocator.requests.times import NO_TIME, checked_times
 from allocator.sequencing.steps import NewDay, Step
 from allocator.state.packing import Count, pack, require, unpack
 
-LEAP_DAYS = 180  # longer than any likely silence, and shorter than a mistyped year
-WITNESSES = 3  # records in a row that make a leap believable; after a true one, all but the last are refused
+MAX_JUMP_DAYS = 180  # This is longer than any likely gap in traffic, and shorter than a mistyped year.
+CONFIRMATIONS = 3  # A longer jump is accepted at this many records in a row. The earlier ones become dead letters.
 
 
 class Clock:
-    """One wrong time far ahead would close every period up to it for good, so such a leap needs witnesses."""
+    """Track the latest time, and refuse a lone time that lies far ahead.
+
+    One such mistake would close every period up to it for good, so several records in a row must confirm the jump.
+    """
 
     def __init__(self, pool: Pool) -> None:
         self._zone = pool.zone
         self._opens, self._closes = span_of(pool, pool.zone)
-        self.latest = self.midnight = int(NO_TIME)  # `midnight` ends the local day of `latest`
-        self._leaps = 0
+        self.latest = self.midnight = int(NO_TIME)  # `midnight` is the end of the local day of `latest`.
+        self._jumps = 0
 
     @property
     def trusted_until(self) -> float:
-        """Times up to this one need no `check`, whichever others come first."""
+        """Return the time up to which records need no `check`, in whatever order they come."""
         if not self._running:
             return self._opens - 1
-        return self.latest + LEAP_DAYS * DAY if self.latest < self._closes else math.inf
+        return self.latest + MAX_JUMP_DAYS * DAY if self.latest < self._closes else math.inf
 
     def check(self, time: int) -> None:
-        """Raise BadRecord for a leap that has too few witnesses so far."""
+        """Raise BadRecord if this time jumps far ahead and too few records have confirmed the jump."""
         reference = self.latest if self._running else self._closes
-        if time > max(self.trusted_until, reference + LEAP_DAYS * DAY) and self._leaps < WITNESSES - 1:
-            self._leaps += 1
+        if time > max(self.trusted_until, reference + MAX_JUMP_DAYS * DAY) and self._jumps < CONFIRMATIONS - 1:
+            self._jumps += 1
             raise BadRecord(
                 "bad_field",
-                f"time: {local(time, self._zone).date()} is more than {LEAP_DAYS} days after "
+                f"time: {local(time, self._zone).date()} is more than {MAX_JUMP_DAYS} days after "
                 f"{local(reference, self._zone).date()}; mend it, or if it is right send it again: "
-                f"such a leap is believed at the {WITNESSES}rd record in a row",
+                f"such a leap is believed at the {CONFIRMATIONS}rd record in a row",
             )
 
-    def forwards(self, times: Longs) -> Longs:
+    def monotonic(self, times: Longs) -> Longs:
+        """Return the clock's reading after each of these times, without moving the clock."""
         return np.maximum.accumulate(np.maximum(times, self.latest))
 
     def move_to(self, time: int) -> list[Step]:
-        self.latest, self._leaps = max(self.latest, time), 0
+        """Advance the clock, and return a NewDay step if it passed local midnight."""
+        self.latest, self._jumps = max(self.latest, time), 0
         if self.latest < self.midnight:
             return []
         self.midnight = period_at(self.latest, "day", self._zone).closes
         return [NewDay()]
 
     def state(self) -> bytes:
-        return pack((self.latest, self.midnight, self._leaps))
+        return pack((self.latest, self.midnight, self._jumps))
 
     def load(self, state: bytes) -> None:
-        self.latest, self.midnight, self._leaps = unpack(state, tuple[int, int, Count])
+        self.latest, self.midnight, self._jumps = unpack(state, tuple[int, int, Count])
         begun = checked_times(np.array(self.latest)) == self.latest and 0 < self.midnight - self.latest < 2 * DAY
         require(self.latest == self.midnight == NO_TIME or begun, "clock")
 

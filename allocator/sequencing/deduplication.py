@@ -1,6 +1,6 @@
-"""The ids that a pool has seen lately, as 64-bit hashes.
+"""Detect repeated ids among a pool's most recent records, by keeping a 64-bit hash of each.
 
-Two different ids share a hash with a chance of 1 in 2 × 10¹³ for each request.
+For each request, the probability that its id collides with a different recent one is 1 in 2 × 10¹³.
 """
 
 import numpy as np
@@ -11,15 +11,15 @@ from allocator.requests.texts import Texts
 from allocator.state.packing import Parts, require
 
 WINDOW = 1_000_000
-PAGE = 8_000  # hashes in one part of the state; divides the window
-_AHEAD = 8  # ids; about as many as are admitted while memory answers
-_FIRST_ROOM = 1_000
+PAGE = 8_000  # One part of the state holds this many hashes. It must divide WINDOW.
+_PREFETCH_DISTANCE = 8  # About this many ids are admitted in the time of one memory access.
+_INITIAL_CAPACITY = 1_000
 _MIX = np.uint64(0x9E3779B97F4A7C15)
-_HALF, _BYTE, _NOTHING = np.uint64(32), np.uint64(8), np.uint64(0)
+_HALF, _BYTE, _ZERO = np.uint64(32), np.uint64(8), np.uint64(0)
 
 
 class Deduplicator:
-    """A ring of hashes in their order of arrival, and an index of the ring's places, rebuilt on loading."""
+    """A ring buffer of hashes in order of arrival, with an open-addressing index that is rebuilt on loading."""
 
     def __init__(self) -> None:
         self._count = 0
@@ -29,21 +29,22 @@ class Deduplicator:
 
     def admit(self, ids: Texts) -> Flags:
         """Remember the ids in order, and flag those that were new."""
-        self._make_room(self._count + len(ids))
+        self._reserve(self._count + len(ids))
         fresh = np.empty(len(ids), np.bool_)
         self._count = _admit(hash_ids(ids), self._ring, self._index, self._count, fresh)
         return fresh
 
     def holds(self, one_id: Texts) -> bool:
+        """Return whether a single id is among the recent ones, without remembering it."""
         return is_recent(one_id.data, int(one_id.start[0]), int(one_id.stop[0]), *self.tables)
 
     @property
     def tables(self) -> tuple[Hashes, Indices]:
-        """For `is_recent`, until the next `admit`."""
+        """Return the ring and the index for `is_recent`. They are valid until the next `admit`."""
         return self._ring, self._index
 
     def state(self) -> Parts:
-        """A part for each page of arrivals. Full pages are kept as bytes, so that saving again costs little."""
+        """Return one part for each page of hashes. Full pages are cached as bytes, so saving again costs little."""
         first, last = max(self._count - WINDOW, 0) // PAGE, self._count // PAGE
         self._full_pages = {page: self._full_pages.get(page) or self._page(page) for page in range(first, last)}
         return {str(page): hashes for page, hashes in (self._full_pages | {last: self._page(last)}).items()}
@@ -62,16 +63,16 @@ class Deduplicator:
     def _page(self, page: int) -> bytes:
         return self._ring[page * PAGE % WINDOW :][: min(PAGE, self._count - page * PAGE)].tobytes()
 
-    def _make_room(self, count: int) -> None:
-        """Grow with the pool, so that a thousand quiet pools stay small."""
+    def _reserve(self, count: int) -> None:
+        """Grow the ring only as ids arrive, so that a thousand quiet pools stay small."""
         if len(self._ring) < min(count, WINDOW):
-            ring = np.zeros(min(max(count, 4 * len(self._ring), _FIRST_ROOM), WINDOW), np.uint64)
+            ring = np.zeros(min(max(count, 4 * len(self._ring), _INITIAL_CAPACITY), WINDOW), np.uint64)
             ring[: len(self._ring)] = self._ring
             self._ring = ring
             self._reindex()
 
     def _reindex(self) -> None:
-        self._index = np.zeros(1 << (4 * len(self._ring)).bit_length(), np.int32)  # sparse, for short searches
+        self._index = np.zeros(1 << (4 * len(self._ring)).bit_length(), np.int32)  # A sparse index keeps probes short.
         _build_index(self._ring, min(self._count, WINDOW), self._index)
 
 
@@ -83,6 +84,7 @@ def hash_ids(ids: Texts) -> Hashes:
 
 @kernel
 def is_recent(data: bytes, start: int, stop: int, ring: Hashes, index: Indices) -> bool:
+    """Return whether the id in data[start:stop] is in the ring."""
     return index[_find(_hash(data, start, stop), ring, index)] != 0
 
 
@@ -94,10 +96,10 @@ def _hash_all(data: bytes, start: Indices, stop: Indices, hashes: Hashes) -> Non
 
 @inlined
 def _hash(data: bytes, start: int, stop: int) -> np.uint64:
-    """Stored state holds these hashes, so this function can never change."""
+    """Hash one id. Stored state holds these hashes, so this function must never change."""
     code = _scramble(np.uint64(stop - start))
     for first in range(start, stop, 8):
-        word = _NOTHING
+        word = _ZERO
         for at in range(first, min(first + 8, stop)):
             word = word << _BYTE | np.uint64(data[np.uint64(at)])
         code = _scramble(code ^ word)
@@ -113,6 +115,7 @@ def _scramble(code: np.uint64) -> np.uint64:
 
 @kernel
 def _admit(hashes: Hashes, ring: Hashes, index: Indices, count: int, fresh: Flags) -> int:
+    """Add each new hash to the ring, evicting the oldest once it is full, and return the new count."""
     place = count % max(len(ring), 1)
     for row in range(len(hashes)):
         _prefetch_search(hashes, row, ring, index)
@@ -138,18 +141,18 @@ def _build_index(ring: Hashes, filled: int, index: Indices) -> None:
 
 @inlined
 def _prefetch_search(hashes: Hashes, row: int, ring: Hashes, index: Indices) -> None:
-    """For the hashes that will soon be looked for: first their slots, and then what those point at."""
-    if row + 2 * _AHEAD < len(hashes):
+    """Prefetch for the hashes that are searched for next: first their slots, then the ring entries in those."""
+    if row + 2 * _PREFETCH_DISTANCE < len(hashes):
         mask = len(index) - 1
-        prefetch(index, wide(hashes[row + 2 * _AHEAD]) & mask)
-        slot = wide(hashes[row + _AHEAD]) & mask
+        prefetch(index, wide(hashes[row + 2 * _PREFETCH_DISTANCE]) & mask)
+        slot = wide(hashes[row + _PREFETCH_DISTANCE]) & mask
         prefetch(ring, index[slot])
         prefetch(ring, index[(slot + 1) & mask])
 
 
 @inlined
 def _find(code: np.uint64, ring: Hashes, index: Indices) -> int:
-    """The slot that points at this hash, or the empty one where it belongs."""
+    """Return the slot that points at this hash, or the empty slot where it belongs."""
     slot = wide(code) & (len(index) - 1)
     while index[slot] and ring[index[slot] - 1] != code:
         slot = (slot + 1) & (len(index) - 1)
@@ -158,7 +161,7 @@ def _find(code: np.uint64, ring: Hashes, index: Indices) -> int:
 
 @inlined
 def _forget(gap: int, ring: Hashes, index: Indices) -> None:
-    """Empty a slot, moving later ones back so that no search stops short at the gap."""
+    """Empty a slot by backward-shift deletion, so that no later probe stops early at the gap."""
     mask = len(index) - 1
     slot = (gap + 1) & mask
     while index[slot]:

@@ -1,4 +1,4 @@
-"""How far a pool has come, and how many requests it has left."""
+"""Track how far a pool has come through its horizon, and how many requests it has left."""
 
 import math
 import sys
@@ -11,51 +11,55 @@ from allocator.kernels.compilation import Flags, Floats, Longs
 from allocator.sequencing.steps import Notice, Review, Step
 from allocator.state.packing import Parts
 
-REVIEWS = 100  # in one horizon; each costs a pass over all resources
+REVIEWS = 100  # A horizon has this many reviews. Each costs a pass over all resources.
 
 
-class Outlook(NamedTuple):
-    """What an estimate should assume: the horizon's length, and each resource's floor and cap per request."""
+class ContractRates(NamedTuple):
+    """The horizon's expected length, and each resource's floor and cap per request, for scaling a sample."""
 
     requests: float
     floor: Floats
     cap: Floats
-    open: Flags
+    open: Flags  # These resources are neither paused nor outside their dates.
 
 
 class Horizon(Protocol):
-    """A `position` counts the requests within the pool's dates. Times never run backwards here."""
+    """The interface of a horizon, whether it is counted in requests or spans a time.
+
+    A `position` counts the requests within the pool's dates. The times that a horizon is given never decrease.
+    """
 
     @property
     def is_open(self) -> bool:
-        """Whether the clock is within the pool's dates."""
+        """Return whether the clock is within the pool's dates."""
 
     def move_to(self, time: int) -> list[Step]:
-        """The horizons that close and open as the clock reaches `time`."""
+        """Return the steps that close and open horizons as the clock reaches `time`."""
 
     def amended(self) -> None:
-        """Take note that the terms have changed."""
+        """Note that the terms have changed, so that anything derived from them is computed again."""
 
     def before(self, position: int, time: int, terms: TermsArray) -> list[Step]:
-        """What falls due in an open horizon before the next request, which comes at `time`."""
+        """Return the steps that are due in an open horizon before the next request, which comes at `time`."""
 
     def advance(self, position: int, times: Longs) -> tuple[Floats, Floats]:
-        """Pass one or more requests, stopping where something falls due. Returns `left` and `clock` for each."""
+        """Pass one or more requests, stopping where a step is due, and return `left` and `clock` for each."""
 
     def calm(self, position: int) -> tuple[int, float]:
-        """For how many requests, and until what time, nothing falls due."""
+        """Return for how many requests, and until what time, no step is due."""
 
     def foresee(self, position: int, ahead: int, time: int) -> tuple[float, float]:
-        """What `advance` will give one request of that calm, after `ahead` others."""
+        """Return `left` and `clock` for the request after `ahead` others, without moving the horizon."""
 
-    def outlook(self, terms: TermsArray) -> Outlook: ...
+    def contract_rates(self, terms: TermsArray) -> ContractRates:
+        """Return the floors and caps per request that an estimate should assume."""
 
     def state(self) -> Parts: ...
 
     def load(self, parts: Parts) -> None: ...
 
     def check(self, latest: int) -> None:
-        """After `load`: the state must be one that could have been reached with the clock at `latest`."""
+        """Raise ValueError unless the loaded state could have been reached with the clock at `latest`."""
 
 
 class CountedHorizon:
@@ -71,7 +75,7 @@ class CountedHorizon:
         return []
 
     def amended(self) -> None:
-        """Nothing here follows from the terms."""
+        """Do nothing, since a counted horizon derives nothing from the terms."""
 
     def before(self, position: int, time: int, terms: TermsArray) -> list[Step]:
         if position == self._requests:
@@ -96,9 +100,9 @@ class CountedHorizon:
         clock = float(position + ahead)
         return max(self._requests - clock, 0.0), clock
 
-    def outlook(self, terms: TermsArray) -> Outlook:
+    def contract_rates(self, terms: TermsArray) -> ContractRates:
         requests = self._requests
-        return Outlook(
+        return ContractRates(
             requests, floors_over(terms, requests) / requests, caps_over(terms, requests) / requests, ~terms["paused"]
         )
 
@@ -106,7 +110,7 @@ class CountedHorizon:
         return {}
 
     def load(self, parts: Parts) -> None:
-        """The position in the log is all the state that there is."""
+        """Do nothing, since the sequencer's position is all the state that a counted horizon needs."""
 
     def check(self, latest: int) -> None:
-        """Nothing was loaded."""
+        """Do nothing, since there is no loaded state to check."""

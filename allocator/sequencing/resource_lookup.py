@@ -1,4 +1,4 @@
-"""From the resource names in requests to the pool's columns."""
+"""Translate the resource names in requests into columns, which are the pool's numbers for its resources."""
 
 from collections.abc import Collection
 
@@ -8,25 +8,27 @@ from allocator.kernels.compilation import Floats, Indices, kernel, unsigned
 from allocator.requests.blocks import Requests
 from allocator.requests.names import ABSENT, NameIndex, Names
 
-_FEW_USES = 32  # up to here, sorting by insertion is the quickest
+_FEW_USES = 32  # Insertion sort is the fastest up to this many uses.
 
 
-class Resolver:
+class ResourceLookup:
     def __init__(self, resources: Collection[str]) -> None:
-        """The pool's names by column. They may grow later."""
+        """Take the pool's resource names in column order. Amendments may add to that collection later."""
         self._resources, self._indexed = resources, -1
 
     @property
     def index(self) -> NameIndex:
+        """Return the hash index of the names, rebuilt if any have been added."""
         if self._indexed != len(self._resources):
             self._index, self._indexed = NameIndex.of(Names.of(self._resources)), len(self._resources)
             self._last: tuple[Names, Indices] | None = None
         return self._index
 
     def resolve(self, requests: Requests) -> tuple[Requests, int, list[str]]:
-        """The requests by column, the number of options passed over, and the undeclared names in order of arrival.
+        """Return the requests with columns for names, the number of options dropped, and the undeclared names.
 
-        Each option's uses are sorted, so that sums do not depend on the order in which a log lists them.
+        An option is dropped if it uses an undeclared resource. Each option's uses are sorted by column, so that sums do
+        not depend on the order in which a log lists them.
         """
         options, names = requests.options, requests.names
         index = self.index
@@ -47,18 +49,18 @@ class Resolver:
 
 @kernel
 def to_sorted_columns(first_use: Indices, code: Indices, columns: Indices, resource: Indices, amount: Floats) -> bool:
-    """Shell sort within each option. Returns whether every resource is declared."""
+    """Map each use to its column, Shell-sort the uses of each option, and return whether all were declared."""
     lowest = falls = before = 0
     for use in range(len(code)):
         column = resource[use] = columns[unsigned(code[use])]
         lowest, falls, before = min(lowest, column), falls + (column < before), column
-    for option in range(1, len(first_use) - 1):  # columns may fall from one option to the next
+    for option in range(1, len(first_use) - 1):  # A drop in column between two options needs no sorting.
         start = unsigned(first_use[option])
         if 0 < start < first_use[option + 1]:
             falls -= resource[start] < resource[start - unsigned(1)]
     for option in range(len(first_use) - 1 if falls else 0):
         first, last = np.int64(first_use[option]), np.int64(first_use[option + 1])
-        if last - first == 2:  # the commonest, and in an order that no processor could predict
+        if last - first == 2:  # Pairs are the commonest case, and are sorted without an unpredictable branch.
             low, high = unsigned(first), unsigned(first + 1)
             lower, higher = (high, low) if resource[high] < resource[low] else (low, high)
             resource[low], resource[high] = resource[lower], resource[higher]

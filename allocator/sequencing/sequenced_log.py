@@ -1,4 +1,4 @@
-"""A log as a replay would see it: without repeats, bad records or options that name an undeclared resource."""
+"""Read a log as a replay would see it: without duplicates, bad records or options on undeclared resources."""
 
 from __future__ import annotations
 
@@ -20,28 +20,28 @@ from allocator.requests.objects import decode_any
 from allocator.sequencing.sequencer import Sequencer
 from allocator.sequencing.steps import Step
 
-Log: TypeAlias = Iterable[object] | pyarrow.Table | str | os.PathLike[str]  # records, a table, or a path or glob
+Log: TypeAlias = Iterable[object] | pyarrow.Table | str | os.PathLike[str]  # A string may be a path or a glob.
 
 _log = logging.getLogger("allocator")
 
 
 def sequenced(pool: Pool, requests: Log) -> tuple[Pool, list[list[Step]]]:
-    """The pool with a horizon, counted if it had none, and the steps of its records, block by block."""
+    """Return the pool and the steps of each block of the log. A pool with no horizon gets the log's count."""
     require_pool(pool)
     counting = pool.requests is None and not pool.timed
     sequencer = Sequencer(replace(pool, requests=UNCOUNTED if counting else pool.requests))
     log: list[list[Step]] = []
-    refused: list[DeadLetter] = []
+    bad: list[DeadLetter] = []
     for decoded in _decoded(requests, Decoder.for_pools({pool.name: pool})):
-        refused += decoded.dead_letters[:1]
+        bad += decoded.dead_letters[:1]
         for block in decoded.blocks:
             steps, _, dead_letters = sequencer.push(block)
             log.append(steps)
-            refused += dead_letters[:1]
+            bad += dead_letters[:1]
     if not sequencer.seq:
-        first = f" The first record was refused: {refused[0].source}: {refused[0].detail}" if refused else ""
+        first = f" The first record was refused: {bad[0].source}: {bad[0].detail}" if bad else ""
         raise InputError(f"pools.{pool.name}: {_described(requests)} no request of this pool. Give some.{first}")
-    for letter in [letter for letter in refused if letter.reason != "unknown_pool"][:1]:
+    for letter in [letter for letter in bad if letter.reason != "unknown_pool"][:1]:
         _log.warning("Bad records are left out; the first: %s: %s", letter.source, letter.detail)
     return replace(pool, requests=sequencer.seq) if counting else pool, log
 

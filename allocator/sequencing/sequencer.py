@@ -23,8 +23,8 @@ from allocator.requests.times import NO_TIME
 from allocator.sequencing.clock import Clock
 from allocator.sequencing.deduplication import WINDOW, Deduplicator
 from allocator.sequencing.horizon import CountedHorizon, Horizon
-from allocator.sequencing.resource_lookup import Resolver
-from allocator.sequencing.stages import Sample, Stages, StageSchedule, no_stages
+from allocator.sequencing.resource_lookup import ResourceLookup
+from allocator.sequencing.stages import Sample, StageSampler, StageSchedule, no_stages
 from allocator.sequencing.steps import Notice, SequencedBlock, Step
 from allocator.sequencing.timed_horizon import TimedHorizon
 from allocator.state.packing import Count, Parts, nested, pack, unpack, within
@@ -35,51 +35,59 @@ _TIME_MISSING = BadRecord(
 )
 
 
-class Sequenced(NamedTuple):
+class SequencerOutput(NamedTuple):
+    """The steps, completed samples and dead letters that one block gave."""
+
     steps: list[Step]
     samples: list[Sample]
     dead_letters: list[DeadLetter]
 
 
 class Calm(NamedTuple):
-    """What holds for the next `requests` new requests, which will make one Batch and no other step."""
+    """What the sequencer guarantees for the next `requests` new requests: they cause no step but their own block."""
 
     requests: int
-    until: float | None  # their times must be before this; None if the pool reads no times
+    until: float | None  # Their times must be before this. It is None if the pool ignores times.
     latest: int
     seq: int
     period: str | None
-    foresee: Callable[[int, int], tuple[float, float]]  # `left` and `clock`, so many requests on and at that time
+    foresee: Callable[[int, int], tuple[float, float]]  # This maps (requests ahead, time) to `left` and `clock`.
     resources: NameIndex
     ids: tuple[Hashes, Indices]
 
 
 class Sequencer:
-    """It never sees a decision, so estimates that come from its samples cannot form a cycle."""
+    """Deduplicate and number one pool's records, and insert the steps that fall due between them.
+
+    The sequencer never sees a decision, so the estimates from its samples cannot form a cycle in the pipeline.
+    """
 
     def __init__(self, pool: Pool, schedule: StageSchedule = no_stages) -> None:
         require_horizon(pool)
         self.pool = pool
         self.seq = 0
-        self._position = 0  # like `seq`, without the requests outside the pool's dates
+        self._position = 0  # This counts as `seq` does, but leaves out the requests outside the pool's dates.
         self._clock = Clock(pool)
         self._contracts = Contracts(pool)
-        self._resolver = Resolver(self._contracts.names)
+        self._lookup = ResourceLookup(self._contracts.names)
         self._ids = Deduplicator()
         self._horizon: Horizon = TimedHorizon(pool) if pool.timed else CountedHorizon(pool.requests or 1)
-        self._stages = Stages(pool, schedule)
+        self._stages = StageSampler(pool, schedule)
         self._warned_of: list[str] = []
 
     @property
     def samples_given(self) -> int:
+        """Return how many stages have ended and given their sample."""
         return self._stages.index
 
     @property
     def estimates_due(self) -> list[int]:
+        """Return the stages whose estimates have yet to take effect."""
         return self._stages.due
 
-    def push(self, block: Block) -> Sequenced:
-        out, start = Sequenced([], [], []), 0
+    def push(self, block: Block) -> SequencerOutput:
+        """Sequence a block of this pool's requests and control events, in their order."""
+        out, start = SequencerOutput([], [], []), 0
         for row in [*sorted(block.controls), len(block.requests)]:
             if start < row:
                 self._push_requests(block, start, row, out)
@@ -92,9 +100,10 @@ class Sequencer:
         return out
 
     def calm(self, most: int) -> Calm:
+        """Look ahead over at most `most` requests that can be decided before the sequencer is told of them."""
         pool, clock, position = self.pool, self._clock, self._position
         requests, until = self._horizon.calm(position)
-        requests = min(requests, self._stages.room(position) - 1, most)
+        requests = min(requests, self._stages.requests_until_step(position) - 1, most)
         return Calm(
             requests,
             min(until, clock.midnight, clock.trusted_until) if self._reads_time else None,
@@ -102,7 +111,7 @@ class Sequencer:
             self.seq,
             period_at(clock.latest, pool.period, pool.zone).name if pool.period and requests > 0 else None,
             partial(self._horizon.foresee, position),
-            self._resolver.index,
+            self._lookup.index,
             self._ids.tables,
         )
 
@@ -116,7 +125,7 @@ class Sequencer:
         )
 
     def load(self, parts: Parts) -> None:
-        """Give a new sequencer the state of another."""
+        """Restore a new sequencer from what `state` returned."""
         self.seq, self._position, self._warned_of = unpack(parts["position"], tuple[Count, Count, list[str]])
         self._clock.load(parts["clock"])
         self._contracts.amend(parts["amendments"].decode())
@@ -130,8 +139,11 @@ class Sequencer:
     def _reads_time(self) -> bool:
         return self.pool.timed or self._contracts.daily_caps > 0
 
-    def _push_requests(self, block: Block, start: int, stop: int, out: Sequenced) -> None:
-        """Set aside those whose time will not do. That leaves their ids unused, so they can be sent again."""
+    def _push_requests(self, block: Block, start: int, stop: int, out: SequencerOutput) -> None:
+        """Sequence a range of requests, making dead letters of those whose time is missing or implausible.
+
+        Their ids are not remembered, so they can be corrected and sent again.
+        """
         rows = np.arange(start, stop)
         if not self._reads_time:
             self._push_rows(block, rows, out)
@@ -145,34 +157,38 @@ class Sequencer:
             count = max(int(beyond.argmax()), 1) if beyond.any() else len(rows)
             try:
                 if beyond[0]:
-                    self._check_alone(block, int(rows[0]))
+                    self._check_record(block, int(rows[0]))
                 self._push_rows(block, rows[:count], out)
             except BadRecord as fault:
                 out.dead_letters.append(block.dead_letter(int(rows[0]), fault))
             rows = rows[count:]
 
-    def _check_alone(self, block: Block, row: int) -> None:
+    def _check_record(self, block: Block, row: int) -> None:
+        """Raise BadRecord if one record is a duplicate or its time jumps too far ahead."""
         if self._ids.holds(block.requests.ids.take(slice(row, row + 1))):
             raise _duplicate(block, row)
         if self._reads_time and block.requests.time[row] != NO_TIME:
             self._clock.check(int(block.requests.time[row]))
 
-    def _push_rows(self, block: Block, rows: Longs, out: Sequenced) -> None:
+    def _push_rows(self, block: Block, rows: Longs, out: SequencerOutput) -> None:
+        """Drop the duplicates among these rows, look up their resources, and emit the rest as steps."""
         first, last = int(rows[0]), int(rows[-1]) + 1
         requests = block.requests.between(first, last) if last - first == len(rows) else block.requests.take(rows)
         fresh = self._ids.admit(requests.ids)
         if not fresh.all():
             out.dead_letters.extend(block.dead_letter(row, _duplicate(block, row)) for row in rows[~fresh].tolist())
             requests = requests.take(np.flatnonzero(fresh))
-        requests, passed_over, undeclared = self._resolver.resolve(requests)
+        requests, passed_over, undeclared = self._lookup.resolve(requests)
         out.steps.extend(self._warn_of(undeclared))
-        times = self._clock.forwards(requests.time) if self._reads_time else requests.time
+        times = self._clock.monotonic(requests.time) if self._reads_time else requests.time
         done = 0
         while done < len(requests):
-            done += self._push_batch(requests, done, times[done:], 0 if done else passed_over, out)
+            done += self._push_until_step(requests, done, times[done:], 0 if done else passed_over, out)
 
-    def _push_batch(self, requests: Requests, start: int, times: Longs, passed_over: int, out: Sequenced) -> int:
-        """Pass requests up to the next position at which something happens, and return how many."""
+    def _push_until_step(
+        self, requests: Requests, start: int, times: Longs, passed_over: int, out: SequencerOutput
+    ) -> int:
+        """Emit the requests up to the next position at which another step is due, and return their number."""
         horizon, pool, now = self._horizon, self.pool, int(times[0])
         out.steps.extend(self._stages.adoptions(self._position))
         if self._reads_time:
@@ -180,43 +196,42 @@ class Sequencer:
             times = times[: np.searchsorted(times, self._clock.midnight)]
         if horizon.is_open:
             out.steps.extend(horizon.before(self._position, now, self._contracts.terms))
-            times = times[: self._stages.room(self._position)]
+            times = times[: self._stages.requests_until_step(self._position)]
         left, clock = horizon.advance(self._position, times)
         if self._reads_time:
             self._clock.move_to(int(times[len(left) - 1]))
-        batch = _self_contained(requests.between(start, start + len(left)))
+        passed = _self_contained(requests.between(start, start + len(left)))
         period = period_at(now, pool.period, pool.zone).name if pool.period else None
-        out.steps.append(SequencedBlock(self.seq, batch, left, clock, passed_over, period, not horizon.is_open))
-        self.seq += len(batch)
+        out.steps.append(SequencedBlock(self.seq, passed, left, clock, passed_over, period, not horizon.is_open))
+        self.seq += len(passed)
         if horizon.is_open:
-            self._stages.collect(self._position, batch.options)
-            self._position += len(batch)
+            self._stages.collect(self._position, passed.options)
+            self._position += len(passed)
             if closed := self._stages.close(self._position):
                 ended, options = closed
                 out.steps.append(ended)
                 out.samples.append(self._sample(ended.stage, options))
-        return len(batch)
+        return len(passed)
 
     def _move_clock(self, time: int) -> list[Step]:
         new_day = self._clock.move_to(time)
         return self._horizon.move_to(self._clock.latest) + new_day
 
     def _sample(self, stage: int, options: Options) -> Sample:
+        """Build a stage's sample, without the options on closed resources and with the contracts scaled to its size."""
         terms, size = self._contracts.terms, options.requests
-        outlook = self._horizon.outlook(terms)
-        if not outlook.open.all():
-            options = options.keeping(options.without_any(~outlook.open[options.resource]))
-        floor, cap = np.where(outlook.open, outlook.floor, 0) * size, outlook.cap * size
+        rates = self._horizon.contract_rates(terms)
+        if not rates.open.all():
+            options = options.keeping(options.without_any(~rates.open[options.resource]))
+        floor, cap = np.where(rates.open, rates.floor, 0) * size, rates.cap * size
         penalty = terms["penalty"].copy()
-        return Sample(
-            self.pool.name, stage, float(outlook.requests), options, floor, cap, penalty, self.pool.must_assign
-        )
+        return Sample(self.pool.name, stage, float(rates.requests), options, floor, cap, penalty, self.pool.must_assign)
 
     def _accept_control(self, block: Block, row: int) -> list[Step]:
-        """A bad event leaves its id unused, so that it can be mended and sent again."""
+        """Return the steps of a control event. A bad event raises BadRecord, and its id can be used again."""
         control, own_id = block.controls[row], block.requests.ids.take(slice(row, row + 1))
         time = int(block.requests.time[row]) if self._reads_time else NO_TIME
-        self._check_alone(block, row)
+        self._check_record(block, row)
         if isinstance(control, Amend):
             try:
                 self._contracts.amend(control.changes)
@@ -239,7 +254,7 @@ class Sequencer:
 
 
 def _self_contained(requests: Requests) -> Requests:
-    """Without the ids and names of the rest of its block, which would travel with each small batch."""
+    """Drop the ids and names of the rest of the original block, which would otherwise be serialised with each slice."""
     channel, names = requests.channel, requests.names
     if len(names) > len(channel):
         channel, names = names.only(channel)

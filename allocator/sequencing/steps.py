@@ -1,4 +1,4 @@
-"""What the sequencer tells the decider to do, in order."""
+"""The steps that the sequencer sends to the decider, which carries them out in order."""
 
 import msgspec
 
@@ -8,19 +8,19 @@ from allocator.requests.record import Adjust, Amend
 
 
 class SequencedBlock(msgspec.Struct, frozen=True, tag="Batch"):  # Stored state holds every step's tag.
-    """Requests numbered from `seq`, whose `options.resource` holds the pool's columns in rising order."""
+    """Requests to decide, numbered from `seq`. Each option's uses name the pool's columns, in ascending order."""
 
     seq: int
     requests: Requests
-    left: Floats  # for each request, the ledger's `left` and `clock`
+    left: Floats  # `left` and `clock` are the ledger's values at each request.
     clock: Floats
-    passed_over: int  # options that were left out because they name an undeclared resource
+    passed_over: int  # This many options were dropped because they name an undeclared resource.
     period: str | None = None
-    closed: bool = False  # the requests lie outside the pool's dates, and so in no horizon
+    closed: bool = False  # The requests lie outside the pool's dates, and so in no horizon.
 
 
 class Open(msgspec.Struct, frozen=True, tag=True):
-    """A horizon in time begins: the pool's only one, or a period."""
+    """A horizon in time begins. It is either the pool's only horizon or one of its periods."""
 
     period: str | None
     opens: float
@@ -36,7 +36,10 @@ class NewDay(msgspec.Struct, frozen=True, tag=True):
 
 
 class Forecast(msgspec.Struct, frozen=True, tag=True):
-    """The ledger's `doubt` and `after_today`, and `after` for the resources that end before the horizon does."""
+    """A new forecast takes effect. Its fields replace the ledger's fields of the same names.
+
+    `ending` lists the resources that end before the horizon does, and `requests_after_end` has a count for each.
+    """
 
     forecast_error: float = msgspec.field(name="doubt")  # Stored state keeps the first names of two fields.
     after_today: float
@@ -45,20 +48,24 @@ class Forecast(msgspec.Struct, frozen=True, tag=True):
 
 
 class Review(msgspec.Struct, frozen=True, tag=True):
-    """One of the fixed positions at which the pace of every resource is measured."""
+    """The pace of every resource is measured. Reviews come at fixed positions of the log."""
 
 
 class EndStage(msgspec.Struct, frozen=True, tag=True):
+    """A stage ends, and its sample goes to the estimator."""
+
     stage: int
 
 
 class Adopt(msgspec.Struct, frozen=True, tag=True):
-    """The position at which a stage's estimate takes effect."""
+    """A stage's estimate takes effect. The decider must wait here if that estimate is late."""
 
     stage: int
 
 
 class Notice(msgspec.Struct, frozen=True, tag=True):
+    """A warning is added to the pool's status."""
+
     warning: str
 
 

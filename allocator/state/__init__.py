@@ -1,1 +1,1 @@
-"""State as named byte strings: packed values, whole snapshots, and journals of changes."""
+"""Store state as named byte strings, called parts: in whole snapshots, or in journals of changes."""

@@ -1,4 +1,4 @@
-"""Values to bytes and back: MessagePack, with each array as its raw little-endian buffer. Never a pickle."""
+"""Serialise values as MessagePack, with each array as its raw little-endian buffer. Nothing is ever pickled."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -7,11 +7,11 @@ from typing import Annotated, Any, get_args
 import msgspec
 import numpy as np
 
-# An array's extension code is its type's place here. Stored state depends on the order: only append.
+# An array's extension code is the index of its dtype here. Stored state depends on the order, so only append.
 _DTYPES = tuple(map(np.dtype, ("<f8", "<i4", "<i8", "<u8", "u1", "?", "<f4")))
 
-Parts = dict[str, bytes]  # how every component hands over its state
-Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]  # `unpack` refuses a stored one outside these bounds
+Parts = dict[str, bytes]  # Every component hands over its state in this form.
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]  # `unpack` refuses a stored count outside these bounds.
 
 
 def _encode_array(value: object) -> msgspec.msgpack.Ext:
@@ -23,11 +23,14 @@ def _encode_array(value: object) -> msgspec.msgpack.Ext:
 def _decode_array(code: int, data: memoryview) -> np.ndarray:
     if not 0 <= code < len(_DTYPES):
         raise ValueError(f"unknown array type {code}")
-    return np.frombuffer(data, _DTYPES[code]).copy()  # kernels are compiled for aligned, writable arrays
+    return np.frombuffer(data, _DTYPES[code]).copy()  # Kernels need aligned, writable arrays.
 
 
 def _checked_array(kind: Any, value: object) -> np.ndarray:
-    """`kind` is an annotation such as NDArray[np.int32]. Given another type, a kernel would be compiled anew."""
+    """Check a decoded array against an annotation such as NDArray[np.int32].
+
+    An array of another dtype would make Numba compile a kernel again.
+    """
     if not isinstance(value, np.ndarray) or value.dtype not in _allowed_types(kind):
         raise TypeError(f"expected {kind}, got {getattr(value, 'dtype', type(value).__name__)}")
     return value
@@ -49,21 +52,26 @@ def pack(value: object) -> bytes:
 
 
 def unpack(data: bytes, kind: Any = Any) -> Any:
+    """Decode what `pack` returned, and validate it against the type `kind`."""
     return _decoder(kind).decode(data)
 
 
 def require(holds: object, what: str) -> None:
-    """For `load` methods. Kernels check no bounds, so whatever stored value they index by must pass through here."""
+    """Raise ValueError if a condition on loaded state does not hold.
+
+    Kernels do not check bounds, so every stored value that they use as an index must be checked with this.
+    """
     if not holds:
         raise ValueError(f"wrong {what}")
 
 
 def nested(prefix: str, parts: Parts) -> Parts:
+    """Put a prefix before the name of each part, so that several components' parts fit in one dict."""
     return {f"{prefix}/{name}": part for name, part in parts.items()}
 
 
 def within(prefix: str, parts: Parts) -> Parts:
-    """The inverse of `nested`."""
+    """Return the parts that have this prefix, with the prefix removed. This is the inverse of `nested`."""
     return {name[len(prefix) + 1 :]: part for name, part in parts.items() if name.startswith(f"{prefix}/")}
 
 

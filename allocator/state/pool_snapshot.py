@@ -1,4 +1,4 @@
-"""A whole pool's snapshot: its contracts, its sequencer and its decider."""
+"""Write and read the snapshot of a whole pool: its contracts, its sequencer and its decider."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""The stored form of state: a mark, a format version, named parts and a checksum."""
+"""The file format of stored state: a magic line, a format version, the named parts and a SHA-256 checksum."""
 
 import hashlib
 import struct
@@ -9,21 +9,23 @@ from allocator.errors import InputError, printable
 from allocator.state.packing import Parts, pack, unpack
 
 FORMAT = 1
-_MARK = b"twosided-allocator\n"
+_MAGIC = b"twosided-allocator\n"
 _VERSION = struct.Struct("<I")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def seal(parts: Parts) -> bytes:
-    body = _MARK + _VERSION.pack(FORMAT) + pack(dict(sorted(parts.items())))
+    """Return the parts as one byte string, with the header and the checksum."""
+    body = _MAGIC + _VERSION.pack(FORMAT) + pack(dict(sorted(parts.items())))
     return body + hashlib.sha256(body).digest()
 
 
 def unseal(snapshot: bytes) -> Parts:
-    header = len(_MARK) + _VERSION.size
-    if len(snapshot) < header + _DIGEST_BYTES or not snapshot.startswith(_MARK):
+    """Return the parts of what `seal` wrote. Raise InputError if it is damaged or comes from a later release."""
+    header = len(_MAGIC) + _VERSION.size
+    if len(snapshot) < header + _DIGEST_BYTES or not snapshot.startswith(_MAGIC):
         raise InputError("not an allocator's snapshot, or one cut short. Restore it from a whole copy.")
-    (version,) = _VERSION.unpack_from(snapshot, len(_MARK))
+    (version,) = _VERSION.unpack_from(snapshot, len(_MAGIC))
     if version > FORMAT:
         raise InputError(
             f"the snapshot has format {version}, and this release reads up to format {FORMAT}. "
@@ -40,7 +42,10 @@ def unseal(snapshot: bytes) -> Parts:
 
 @contextmanager
 def loading() -> Iterator[None]:
-    """Around the `load` of parts that passed the checksum, and so were put together wrongly if they fail."""
+    """Turn any failure while parts are loaded into an InputError.
+
+    The parts have passed the checksum by then, so a failure means that they do not belong together.
+    """
     try:
         yield
     except InputError:

@@ -1,1 +1,1 @@
-"""Experiments on the paper's algorithms. See docs/algorithms.md."""
+"""Run the experiments on the paper's algorithms that docs/algorithms.md reports."""

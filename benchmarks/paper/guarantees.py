@@ -7,15 +7,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from allocator import guarantee
-from allocator.policies.paper.theorems import KNOWING, STAGED, Promise
+from allocator.policies.paper.theorems import KNOWN_PARAMETER_POLICIES, STAGED_POLICIES, Promise
 from testkit.markdown import header, row
 from testkit.paper_instances import Instance, roomy
 
-EPSILON = 0.02  # about the largest that leaves `staged-auto` its condition on the margin
+EPSILON = 0.02  # This is about the largest ε at which `staged-auto` meets its condition on the margin.
 COLUMNS = "policy", "T", "promised ratio", "mean ratio", "least ratio", "missed a floor", "reached a cap", "below ratio"
 
 
 def shortest(instance: Instance, policy: str) -> tuple[int, Promise]:
+    """Return the shortest horizon on which the policy's theorem holds, and its guarantee there."""
     pool = replace(instance.pool, epsilon=EPSILON)
     requests = guarantee(pool).promises[policy].requests_needed or 1
     promise = guarantee(replace(pool, requests=requests)).promises[policy]
@@ -42,12 +43,13 @@ def main(arguments: list[str] | None = None) -> int:
         instance, broken = roomy(Path(folder)), []
         print(f"ε = {EPSILON}, ξ* = {guarantee(instance.pool).margin:.3f}, {seeds} runs of each policy.")
         header(*COLUMNS)
-        for policy in (*KNOWING, *STAGED):
+        for policy in (*KNOWN_PARAMETER_POLICIES, *STAGED_POLICIES):
             requests, promise = shortest(instance, policy)
             if measure(instance, policy, requests, promise.ratio or 0.0, seeds) > EPSILON:
                 broken.append(policy)
-        requests, promise = shortest(instance, KNOWING[0])
-        measure(instance, "greedy", requests, promise.ratio or 0.0, seeds)  # shows that the contracts are not free
+        requests, promise = shortest(instance, KNOWN_PARAMETER_POLICIES[0])
+        # This control shows that the contracts bind.
+        measure(instance, "greedy", requests, promise.ratio or 0.0, seeds)
     print(f"\nFailed more often than promised: {', '.join(broken) or 'none'}.")
     return bool(broken)
 

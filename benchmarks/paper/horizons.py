@@ -14,7 +14,7 @@ from testkit.paper_instances import parcels, roomy
 FIGURES = Path(__file__).with_suffix(".csv")
 PLOT = Path(__file__).parents[2] / "docs" / "horizons.png"
 INSTANCES = {"roomy": roomy, "parcels": parcels}
-SEEDS = {10**4: 5, 10**5: 3, 10**6: 1, 10**7: 1}  # long runs vary little
+SEEDS = {10**4: 5, 10**5: 3, 10**6: 1, 10**7: 1}  # Long runs vary little, so they need fewer seeds.
 
 
 def measure(policies: list[str], horizons: list[int]) -> Iterator[Point]:
@@ -49,7 +49,7 @@ def main(arguments: list[str] | None = None) -> None:
     horizons = [requests for requests in SEEDS if args.shortest <= requests <= args.longest]
     for point in measure(args.policy or list(BUILT_IN), horizons):
         latest[point[:3]] = point
-        with args.figures.open("w", newline="", encoding="utf-8") as file:  # an interrupted run keeps its points
+        with args.figures.open("w", newline="", encoding="utf-8") as file:  # An interrupted run keeps its points.
             csv.writer(file, lineterminator="\n").writerows([Point._fields, *sorted(latest.values())])
     draw(sorted(latest.values()), args.plot)
 

@@ -1,4 +1,4 @@
-"""Draw ratio and shortfall against the horizon, an instance to a row."""
+"""Plot ratio and shortfall against the horizon, with one row for each instance."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from allocator.contracts.policy_names import BUILT_IN
 
 TITLES = {"roomy": "Wide margin", "parcels": "Narrow margin"}
-COLOURS = "#000000", "#56B4E9", "#0072B2", "#E69F00", "#D55E00", "#999999", "#009E73"  # Okabe and Ito's
+COLOURS = "#000000", "#56B4E9", "#0072B2", "#E69F00", "#D55E00", "#999999", "#009E73"  # These are Okabe and Ito's.
 MARKERS = "o", "s", "D", "^", "v", "x", "+"
-FINE = 1e-3  # both axes are linear within this of the ideal, and logarithmic beyond
+FINE = 1e-3  # Both vertical axes are linear within this of the ideal, and logarithmic beyond.
 
 
 class Point(NamedTuple):

@@ -1,1 +1,1 @@
-"""How near hindsight the default policy comes, beside its peers."""
+"""Measure how near the default policy comes to the hindsight bound, compared with other methods."""

@@ -1,4 +1,4 @@
-"""Print the default policy's ratio over many seeds, beside its peers, and in other units, as Markdown tables."""
+"""Print Markdown tables of the default policy's ratio: over many seeds, beside its peers, and in other units."""
 
 import argparse
 from collections.abc import Iterator

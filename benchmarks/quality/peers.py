@@ -1,4 +1,7 @@
-"""The other ways to decide. Each is given what hindsight can tell it: its best step, or the log as its distribution."""
+"""The methods that the default policy is compared with.
+
+Each gets the help that hindsight can give it, such as its best step size or the log itself as its distribution.
+"""
 
 from __future__ import annotations
 
@@ -23,12 +26,12 @@ from testkit.market import Market
 
 STEPS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 RESOLVES = 20
-RESOLVED_SAMPLE = 3000  # requests; HiGHS takes about a second for so many
-SHORTFALL_COST = 50.0  # mean revenues for a largest use, so that an infeasible sample still has prices
+RESOLVED_SAMPLE = 3000  # HiGHS takes about a second for this many requests.
+SHORTFALL_COST = 50.0  # A largest use of shortfall costs this many mean revenues, so any sample has prices.
 
 
 def dual_descent(market: Market, bound: float) -> Result:
-    """At the step that misses the fewest floors, and then earns the most."""
+    """Return the result at the step size that misses the fewest floors, and among those earns the most."""
 
     def with_step(step: float, engine: Engine) -> None:
         engine.decider.view.overall["step"] = step
@@ -39,7 +42,7 @@ def dual_descent(market: Market, bound: float) -> Result:
 
 
 def resolving(market: Market, bound: float) -> Result:
-    """Li and Ye's "Online Linear Programming": at fixed intervals, the duals for what is left of the contracts."""
+    """Re-solve the LP of the remaining contracts at fixed intervals, as in Li and Ye's "Online Linear Programming"."""
     program, engine = program_of(market), Engine.start(market.with_pool(policy="greedy").pool)
     log, view, rng = join_options(program.blocks), engine.decider.view, np.random.default_rng(0)
     interval, seen = -(-log.requests // RESOLVES), 0
@@ -51,32 +54,32 @@ def resolving(market: Market, bound: float) -> Result:
             if seen % interval == 0 and seen < log.requests:
                 sample = log.take(rng.choice(seen, min(seen, RESOLVED_SAMPLE), replace=False))
                 share, used = sample.requests / (log.requests - seen), view.accounts["used"]
-                need, room = (np.maximum(limit - used, 0) * share for limit in (program.floor, program.cap))
-                view.resources["price"] = _duals(sample, need, room, program.must_assign)
+                need, available = (np.maximum(limit - used, 0) * share for limit in (program.floor, program.cap))
+                view.resources["price"] = _duals(sample, need, available, program.must_assign)
     return result_of(engine, bound)
 
 
-def _duals(sample: Options, need: Floats, room: Floats, must_assign: bool) -> Floats:
+def _duals(sample: Options, need: Floats, available: Floats, must_assign: bool) -> Floats:
     unit, scale = np.full(len(need), 1e-300), np.abs(sample.revenue).mean()
     np.maximum.at(unit, sample.resource, sample.amount)
     unit[unit == 1e-300] = 1
     uses, owners = matrices(sample, unit)
     one, count = sparse.eye_array(len(need)), len(need)
-    # use + shortfall − excess = level, which lies between the need and the room.
+    # Each row says use + shortfall − excess = level, where the level lies from `need` to `available`.
     rows = sparse.block_array(
         [[uses, one, -one, -one, None], [owners, None, None, None, sparse.eye_array(sample.requests)]]
     )
     idle = np.full(sample.requests, SHORTFALL_COST * must_assign)
     costs = np.concatenate([-sample.revenue / scale, np.full(2 * count, SHORTFALL_COST), np.zeros(count), idle])
     bounds = np.tile([0.0, np.inf], (len(costs), 1))
-    bounds[len(sample.revenue) + 2 * count :][:count] = np.column_stack([need, room]) / unit[:, None]
+    bounds[len(sample.revenue) + 2 * count :][:count] = np.column_stack([need, available]) / unit[:, None]
     sides = np.append(np.zeros(count), np.ones(sample.requests))
     solved = linprog(costs, A_eq=rows, b_eq=sides, bounds=bounds, method="highs-ipm")
     return -solved.eqlin.marginals[:count] * scale / unit
 
 
 def of_the_paper(policy: str, market: Market, bound: float) -> Result | None:
-    """None where the policy refuses the pool."""
+    """Run one of the paper's policies with the log as its distribution. Return None if it refuses the pool."""
     with TemporaryDirectory() as folder:
         distribution = Path(folder, "distribution.parquet")
         pyarrow.parquet.write_table(pyarrow.concat_tables(market.tables()), distribution)

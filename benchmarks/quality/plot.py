@@ -1,4 +1,4 @@
-"""The revenue that each way of deciding loses, market by market."""
+"""Plot the revenue that each method loses on each market."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from testkit.judging import Result
 
 _MARKERS = "osD^v<>P"
-_LEAST_LOSS = 0.005  # per cent; a run that misses floors can earn more than the bound
+_LEAST_LOSS = 0.005  # This is in per cent. The axis needs a minimum, since a run that misses floors can beat the bound.
 
 
 def draw(results: Mapping[str, Mapping[str, Result | None]], path: Path) -> None:
-    """`results` are by market, and then by peer."""
+    """Save the plot of `results`, which are keyed by market and then by method."""
     figure = Figure(figsize=(9, 1.6 + 0.42 * len(results)), dpi=110, layout="constrained")
     axes, peers = figure.subplots(), list(next(iter(results.values())))
     for place, peer in enumerate(peers):

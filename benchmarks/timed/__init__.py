@@ -1,1 +1,1 @@
-"""Horizons in time: months whose count is unknown, daily floors, and the forecast behind both."""
+"""Measure horizons in time: months whose count is unknown, daily floors, and the forecast behind both."""

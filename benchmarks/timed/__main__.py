@@ -1,4 +1,4 @@
-"""python -m benchmarks.timed [FOLDER]: months with a wrong forecast or none, daily share floors, and the forecast."""
+"""Print tables for months with a wrong forecast or none, for daily share floors, and for the forecast's error."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from allocator.decision.pool_status import Status, pool_status
 from allocator.engine import Engine
 from benchmarks.timed import horizons
 from testkit.arrivals import parcels_in_time
-from testkit.forecasts import Track, joined, track
+from testkit.forecasts import ForecastTrace, joined, trace_forecast
 from testkit.markdown import header, row
 from testkit.market import Market
 
@@ -62,16 +62,16 @@ def of_the_forecast(market: Market, zone: ZoneInfo) -> None:
     times = horizons.times_of(market)
     months = [times[rows] for _, rows in horizons.periods_of(times, "month", zone)]
     monthly = Pool("months", period="month", timezone=zone.key)
-    header("horizon", "mean error of requests left", "within 1 doubt", "within 2", "over 3 doubts too high")
+    header("horizon", "mean error of requests left", "within 1 standard error", "within 2", "over 3 too high")
     for name, factor in FORECASTS.items():
         pools = (Pool("month", period="month", timezone=zone.key, requests=_forecast(len(m), factor)) for m in months)
-        _forecast_row(f"a first month, forecast: {name}", map(track, pools, months))
-    _forecast_row("month after month", [track(monthly, times)])
-    _forecast_row("day after day", [track(Pool("days", period="day", timezone=zone.key), times)])
+        _forecast_row(f"a first month, forecast: {name}", map(trace_forecast, pools, months))
+    _forecast_row("month after month", [trace_forecast(monthly, times)])
+    _forecast_row("day after day", [trace_forecast(Pool("days", period="day", timezone=zone.key), times)])
 
 
-def _forecast_row(name: str, tracks: Iterable[Track]) -> None:
-    whole = joined(list(tracks))
+def _forecast_row(name: str, traces: Iterable[ForecastTrace]) -> None:
+    whole = joined(list(traces))
     shares = (np.abs(whole.shortfall) <= 1, np.abs(whole.shortfall) <= 2, whole.shortfall > 3)
     row(name, f"{whole.error.mean():.1%}", *(f"{share.mean():.1%}" for share in shares))
 

@@ -14,10 +14,10 @@ from allocator.contracts.pool import Pool
 from allocator.contracts.terms import caps_over, floors_over, terms_of
 from allocator.kernels.compilation import Floats, Longs
 from allocator.lp import Program, solve
-from allocator.sequencing.resource_lookup import Resolver
+from allocator.sequencing.resource_lookup import ResourceLookup
 from testkit.market import Market
 
-OF_THE_OFFER = 0.8  # the most that a floor asks of what its resource is offered
+OF_THE_OFFER = 0.8  # A floor asks for at most this share of what its resource is offered.
 EASING = 0.98
 
 
@@ -35,7 +35,7 @@ def periods_of(times: Longs, length: str, zone: ZoneInfo) -> Iterator[tuple[Peri
 
 
 def months(market: Market, zone: ZoneInfo) -> Iterator[tuple[Market, float]]:
-    """Each month with its dates and true count, and its hindsight bound.
+    """Yield each month as a market with its dates and true count, and its hindsight bound.
 
     Floors and caps are the whole log's, scaled by the month's share of the requests. No floor asks more than 80% of
     what its resource is offered, unless it is offered in nearly every request. If hindsight cannot meet them, all
@@ -55,7 +55,7 @@ def months(market: Market, zone: ZoneInfo) -> Iterator[tuple[Market, float]]:
 
 
 def days(market: Market, zone: ZoneInfo) -> tuple[Market, dict[str, float]]:
-    """A daily pool with no forecast, and the bound of each day on which hindsight can meet the floors.
+    """Return a daily pool with no forecast, and the bound of each day on which hindsight can meet the floors.
 
     Floors are the whole log's as shares, within what is offered on the resource's thinnest day. Hindsight must meet
     them in whole uses. Caps are those of the busiest day.
@@ -88,12 +88,12 @@ def _part(market: Market, rows: slice) -> Market:
 
 
 def _program(market: Market, floor: Floats, cap: Floats) -> Program:
-    resolve = Resolver(market.pool.resources).resolve
+    resolve = ResourceLookup(market.pool.resources).resolve
     return Program([resolve(part)[0].options for part in market.log()], floor, cap, market.pool.must_assign)
 
 
 def _within_reach(market: Market) -> Floats:
-    """The highest floor per request that each resource may be given."""
+    """Return the highest floor per request that each resource may be given."""
     size, count = len(market.pool.resources), len(times_of(market))
     most, asked = np.zeros(size), np.zeros(size)
     for options in _program(market, most, most).blocks:

@@ -1,1 +1,1 @@
-"""Questions asked before a run: whether the contracts can be kept, what each costs, and which policy to choose."""
+"""Check contracts before a run: whether they can all be kept, and what each one costs."""

@@ -1,4 +1,4 @@
-"""Why a horizon's promises cannot all be kept, and what would mend that."""
+"""Explain why a horizon's contracts cannot all be kept, and find the changes that would make them feasible."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ from allocator.kernels.compilation import Floats
 from allocator.lp import Program, feasibility_margin, solve
 from allocator.requests.options import offsets
 
-# Pruning stops after so many programs, unless few limits are left. A large conflict may so keep some that it need not.
+# Pruning stops after this many programs unless few limits are left, so a large conflict may not be minimal.
 MOST_TRIES, FEW_LIMITS = 40, 20
 TOLERANCE, LOOSE_TOLERANCE = 1e-8, 1e-3
-# Of changes that are equally small, the one to the largest floor wins by this much, so that few floors are touched.
+# Among equally small changes, lowering the largest floor is preferred by this much, so that few floors change.
 PREFERENCE = 1e-3
 
 
 def small_conflict(limits: Limits) -> list[Limit]:
-    """Limits that cannot all be kept, though they could be without any one of them."""
+    """Return an irreducible infeasible set: limits that conflict, but would not without any one of them."""
     program, resources = limits.program, len(limits.horizon.names)
     if (crossed := np.flatnonzero(program.floor > program.cap)).size:
         return [Limit(int(crossed[0]), FLOOR), Limit(int(crossed[0]), CAP)]
@@ -31,7 +31,7 @@ def small_conflict(limits: Limits) -> list[Limit]:
     rows = np.argsort(-np.abs(weights) * limits.largest_use, kind="stable")[: np.count_nonzero(weights)].tolist()
     kinds = (FLOOR if weights[row] < 0 else CAP if row < resources else TIMING for row in rows)
     suspects = list(dict.fromkeys(map(Limit, limits.horizon.owner[rows].tolist(), kinds)))
-    # Try without runs of suspects, the lightest first, and halve the runs until each has been tried alone.
+    # Try dropping runs of suspects, the lightest first, and halve the runs until each suspect has been tried alone.
     run, tries = len(suspects), 0
     while run > 1 and (tries < MOST_TRIES or len(suspects) <= FEW_LIMITS):
         run = (min(run, len(suspects)) + 1) // 2
@@ -42,8 +42,8 @@ def small_conflict(limits: Limits) -> list[Limit]:
     return sorted(suspects, key=lambda limit: (limit.kind != FLOOR, limit))
 
 
-def mending_level(program: Program, limit: Limit) -> float | None:
-    """The nearest level of this floor or cap at which all can be kept; None if moving it alone cannot do that."""
+def feasible_level(program: Program, limit: Limit) -> float | None:
+    """Return the nearest level of this floor or cap that makes the program feasible, or None if no level does."""
     (options,), column = program.blocks, limit.column
     own = np.arange(len(program.floor)) == column
     if limit.kind == FLOOR:
@@ -57,18 +57,18 @@ def mending_level(program: Program, limit: Limit) -> float | None:
 
 
 def least_shortfalls(limits: Limits) -> tuple[Floats, float]:
-    """How far to lower each floor, and how many requests of a `must_assign` pool no cap has room for.
+    """Return how far to lower each floor, and how many requests of a `must_assign` pool fit under no cap.
 
-    The sum of the shortfalls is the least there is, each counted in its resource's largest use.
+    The sum of the shortfalls is minimal, with each measured in units of its resource's largest use.
     """
     program, unassigned = limits.program, 0.0
     floor, unit = program.floor, np.where(limits.largest_use > 0, limits.largest_use, 1.0)
     penalty = (1 + PREFERENCE * np.argsort(np.argsort(-floor / unit, kind="stable")) / len(floor)) / unit
     if program.must_assign and conflict_weights(replace(program, floor=0 * floor)) is not None:
         program, penalty = _assigning_as_a_floor(program), np.append(penalty, len(floor) + 2.0)
-    unpaid = program.blocks[0]._replace(revenue=np.zeros(len(limits.options.revenue)))
+    without_revenue = program.blocks[0]._replace(revenue=np.zeros(len(limits.options.revenue)))
     used = solve(
-        replace(program, blocks=[unpaid], penalty=penalty), LOOSE_TOLERANCE if limits.is_large else TOLERANCE
+        replace(program, blocks=[without_revenue], penalty=penalty), LOOSE_TOLERANCE if limits.is_large else TOLERANCE
     ).used
     short = np.where(used < program.floor * (1 - TOLERANCE), program.floor - used, 0.0)
     if len(short) > len(floor):
@@ -77,7 +77,7 @@ def least_shortfalls(limits: Limits) -> tuple[Floats, float]:
 
 
 def _assigning_as_a_floor(program: Program) -> Program:
-    """With one more row, which every option uses once, and whose floor is the requests that have an option."""
+    """Replace `must_assign` with a row that every option uses once, whose floor counts the requests with options."""
     (options,), row = program.blocks, len(program.floor)
     counted = options._replace(
         first_use=offsets(np.diff(options.first_use) + 1),

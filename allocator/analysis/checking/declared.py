@@ -1,4 +1,4 @@
-"""What the contracts say by themselves, with no log. Nothing here loads the compiler."""
+"""Define the findings of `check`, and check the contracts without a log. Nothing here imports Numba."""
 
 from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
@@ -8,7 +8,7 @@ from allocator.contracts.resource import amount_and_share
 from allocator.errors import shown
 from allocator.formats.wording import number
 
-FORMAT = 1  # of what `check --json` prints
+FORMAT = 1  # This is the version of what `check --json` prints.
 
 
 class ConflictMember(TypedDict):
@@ -49,6 +49,8 @@ class ResourceFindings(TypedDict):
 
 
 class PeriodFindings(TypedDict):
+    """Whether one period's floors can be met, and its hindsight bound."""
+
     period: str | None
     requests: int
     feasible: bool
@@ -56,6 +58,8 @@ class PeriodFindings(TypedDict):
 
 
 class GuaranteeFindings(TypedDict):
+    """Whether the paper's guarantee holds for one policy, with a sentence that says why."""
+
     holds: bool | None
     summary: str
 
@@ -92,23 +96,25 @@ class Findings(TypedDict):
 
 
 def check_declared(pools: Mapping[str, Pool]) -> Findings:
+    """Return what the contracts alone show about each pool."""
     return findings({name: unchecked(pool) for name, pool in pools.items()}, 0, [])
 
 
 def findings(pools: dict[str, PoolFindings], dead_letters: int, warnings: list[str]) -> Findings:
-    """`feasible` is False if any pool is not, and else None if any is not known."""
+    """Combine the pools' findings. `feasible` is False if any pool is infeasible, or else None if any is unknown."""
     verdicts = {pool["feasible"] for pool in pools.values()}
     feasible = False if False in verdicts else None if None in verdicts else True
     return {"format": FORMAT, "feasible": feasible, "dead_letters": dead_letters, "warnings": warnings, "pools": pools}
 
 
 def unchecked(pool: Pool) -> PoolFindings:
-    """A pool of which no request is known. Its floors may still be beyond any requests."""
+    """Return the findings for a pool with no requests. A floor may still be impossible for any requests to meet."""
     notes = [note for name in pool.resources if (note := _beyond_reach(pool, name))]
     return {"feasible": False if notes else None, "requests": 0, "notes": notes, "contracts": pool_table(pool)}
 
 
 def _beyond_reach(pool: Pool, name: str) -> str | None:
+    """Return a note if the resource's own terms make its floor impossible to meet."""
     resource, requests = pool.resources[name], None if pool.timed else pool.requests
     amount, share = amount_and_share(resource.floor, 0.0)
     if resource.penalty is not None:

@@ -1,4 +1,4 @@
-"""Read logs as evidence about each pool's horizon: as that horizon itself, or as a sample that stands for it."""
+"""Read logs as evidence about each pool's horizon: either as that horizon itself, or as a sample of it."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ LEAST_COVERAGE = 0.9
 _NO_CHOICE = "No request has more than one option. If the log holds only what was chosen, see `allocator prepare`."
 _AMOUNTS = ("floor", "cap", "daily_cap")
 
+_TermsChange = Callable[[dict[str, Any]], dict[str, Any]]  # It rewrites one resource's table from `pools.toml`.
+
 
 @dataclass
 class Evidence:
@@ -41,15 +43,15 @@ class Evidence:
     notes: list[str] = field(default_factory=list)
 
     @property
-    def batches(self) -> list[SequencedBlock]:
+    def blocks(self) -> list[SequencedBlock]:
         return [step for steps in self.log for step in steps if isinstance(step, SequencedBlock)]
 
     @property
     def requests(self) -> int:
-        return sum(len(batch.requests) for batch in self.batches if not batch.closed)
+        return sum(len(block.requests) for block in self.blocks if not block.closed)
 
     def horizons(self) -> list[HorizonProgram]:
-        """The programs, with every contract shrunk to the log's size."""
+        """Return the program of each horizon, with every contract scaled down to the size of the log."""
 
         def shrunk(terms: dict[str, Any]) -> dict[str, Any]:
             amounts = (key for key in _AMOUNTS if isinstance(terms.get(key), int | float))
@@ -60,7 +62,9 @@ class Evidence:
         return list(hindsight_programs(pool if pool.timed else replace(pool, requests=self.requests), log))
 
 
-class Gathered(NamedTuple):
+class LogEvidence(NamedTuple):
+    """The evidence for every pool, with the count of dead letters and the input warnings."""
+
     pools: dict[str, Evidence]
     dead_letters: int
     warnings: list[str]
@@ -68,8 +72,8 @@ class Gathered(NamedTuple):
 
 def gather(
     pools: Mapping[str, Pool], logs: Sequence[str], files: Files, share: float | None, progress: Progress
-) -> Gathered:
-    """`share` is the part of all requests that the logs hold, if the user has said so."""
+) -> LogEvidence:
+    """Read the logs for every pool. `share` is the share of all requests that they hold, if the user gave it."""
     gathered = _read(pools, logs, files, progress)
     undated = {name: found for name, each in gathered.pools.items() if (found := _undated(each, share or 1.0))}
     if undated:
@@ -82,12 +86,12 @@ def gather(
             _weigh(
                 evidence, share, counted=name in undated and bool(evidence.pool.requests) and not evidence.pool.timed
             )
-            evidence.notes += _likely_slips(evidence)
+            evidence.notes += _likely_mistakes(evidence)
         evidence.notes += [step.warning for steps in evidence.log for step in steps if isinstance(step, Notice)]
     return gathered
 
 
-def _read(pools: Mapping[str, Pool], logs: Sequence[str], files: Files, progress: Progress) -> Gathered:
+def _read(pools: Mapping[str, Pool], logs: Sequence[str], files: Files, progress: Progress) -> LogEvidence:
     sequencers = {
         name: Sequencer(replace(pool, requests=pool.requests if pool.timed else UNCOUNTED))
         for name, pool in pools.items()
@@ -95,7 +99,7 @@ def _read(pools: Mapping[str, Pool], logs: Sequence[str], files: Files, progress
     evidence, decoder = {name: Evidence(pool) for name, pool in pools.items()}, Decoder.for_pools(pools)
     warnings: dict[str, None] = {}
     first: list[DeadLetter] = []
-    refused = 0
+    bad_records = 0
     for chunk in read_logs(logs, files, progress):
         decoded = decode_chunk(chunk, decoder)
         letters = list(decoded.dead_letters)
@@ -104,16 +108,19 @@ def _read(pools: Mapping[str, Pool], logs: Sequence[str], files: Files, progress
             evidence[block.pool].log.append(steps)
             letters += dead_letters
         warnings |= dict.fromkeys(decoded.warnings)
-        first, refused = first or letters[:1], refused + len(letters)
+        first, bad_records = first or letters[:1], bad_records + len(letters)
     for letter in first:
-        warnings[f"{count_of(refused, 'bad record')} left out, such as {letter.source}: {letter.detail}"] = None
-    return Gathered(evidence, refused, list(warnings))
+        warnings[f"{count_of(bad_records, 'bad record')} left out, such as {letter.source}: {letter.detail}"] = None
+    return LogEvidence(evidence, bad_records, list(warnings))
 
 
 def _undated(evidence: Evidence, share: float) -> Evidence | None:
-    """The pool without its dates, if the log is from other days, as last month's export is for next month."""
-    pool, batches = evidence.pool, evidence.batches
-    if not pool.timed or not batches:
+    """Return empty evidence for the pool without its dates if the log is from other days, and otherwise None.
+
+    That is the case when last month's export is used to check next month's contracts.
+    """
+    pool, blocks = evidence.pool, evidence.blocks
+    if not pool.timed or not blocks:
         return None
     if pool.period:
         if evidence.requests:
@@ -121,12 +128,12 @@ def _undated(evidence: Evidence, share: float) -> Evidence | None:
         note = "The log lies outside the pool's dates, so its own periods stand for the pool's. Dates are not checked."
         return Evidence(replace(_with_terms(pool, _without("start", "end")), start=None, end=None), notes=[note])
 
-    first, last = float(batches[0].clock[0]), float(batches[-1].clock[-1])
+    first, last = float(blocks[0].clock[0]), float(blocks[-1].clock[-1])
     opens, closes = span_of(pool, pool.zone)
     opens, step = max(opens, first) if pool.start is None else opens, min(DAY, last - first)
     if opens < closes and min(last + step, closes) - max(first - step, opens) >= LEAST_COVERAGE * (closes - opens):
         return None
-    count = sum(len(batch.requests) for batch in batches) / share
+    count = sum(len(block.requests) for block in blocks) / share
     horizon: int | None
     if pool.requests:
         horizon, source = pool.requests, "the forecast in `requests`"
@@ -144,7 +151,7 @@ def _undated(evidence: Evidence, share: float) -> Evidence | None:
 
 
 def _weigh(evidence: Evidence, share: float | None, *, counted: bool) -> None:
-    """`counted` says that the horizon's length was worked out with the share already in it."""
+    """Set how many requests each logged one stands for. `counted` says that the horizon already allows for `share`."""
     pool, requests = evidence.pool, evidence.requests
     if share and not counted:
         evidence.weight = 1 / share
@@ -159,13 +166,14 @@ def _weigh(evidence: Evidence, share: float | None, *, counted: bool) -> None:
         evidence.pool = replace(pool, requests=max(round(requests * evidence.weight), 1))
 
 
-def _likely_slips(evidence: Evidence) -> Iterator[str]:
-    pool, blocks = evidence.pool, [batch.requests.options for batch in evidence.batches]
-    if pool.must_assign and all(np.diff(options.first_option).max(initial=0) < 2 for options in blocks):
+def _likely_mistakes(evidence: Evidence) -> Iterator[str]:
+    """Yield a note for each sign that the log or the contracts are not what the user meant."""
+    pool, parts = evidence.pool, [block.requests.options for block in evidence.blocks]
+    if pool.must_assign and all(np.diff(options.first_option).max(initial=0) < 2 for options in parts):
         yield _NO_CHOICE
-    if not pool.must_assign and -math.inf < max(options.revenue.max(initial=-math.inf) for options in blocks) < 0:
+    if not pool.must_assign and -math.inf < max(options.revenue.max(initial=-math.inf) for options in parts) < 0:
         yield NO_MUST_ASSIGN
-    used = set(np.concatenate([np.unique(options.resource) for options in blocks]).tolist())
+    used = set(np.concatenate([np.unique(options.resource) for options in parts]).tolist())
     if unused := [
         name for column, (name, terms) in enumerate(pool.resources.items()) if terms.floor and column not in used
     ]:
@@ -173,15 +181,15 @@ def _likely_slips(evidence: Evidence) -> Iterator[str]:
         yield f"No option in the log counts toward the floor of {shown(unused[0])}{others}."
 
 
-def _without(*keys: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
+def _without(*keys: str) -> _TermsChange:
     return lambda terms: {key: value for key, value in terms.items() if key not in keys}
 
 
-def _with_terms(pool: Pool, change: Callable[[dict[str, Any]], dict[str, Any]]) -> Pool:
+def _with_terms(pool: Pool, change: _TermsChange) -> Pool:
     changed = {name: resource_from(change(resource_table(each))) for name, each in pool.resources.items()}
     return replace(pool, resources=changed, requests=pool.requests if pool.timed else None)
 
 
-def _amended(event: Amend, change: Callable[[dict[str, Any]], dict[str, Any]]) -> Amend:
+def _amended(event: Amend, change: _TermsChange) -> Amend:
     changes = {name: change(terms) for name, terms in json.loads(event.changes).items()}
     return msgspec.structs.replace(event, changes=json.dumps(changes))

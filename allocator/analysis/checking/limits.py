@@ -1,4 +1,4 @@
-"""One horizon's promises as a set of limits, any of which can be set aside or moved."""
+"""Treat one horizon's contracts as a set of limits, any of which can be dropped or moved."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from allocator.lp.feasibility import find_conflict
 from allocator.requests.options import Options, join_options
 
 FLOOR, CAP, TIMING = "floor", "cap", "timing"
-# Options times limits. At the edge of what a larger program can meet, exact answers take minutes, so near ones must do.
+# A program with more options × limits is large. Exact results near its feasibility boundary would take minutes.
 LARGE = 10_000_000
-SLACK = 0.01  # the share by which a margin or a highest floor may then be too low
+SLACK = 0.01  # In a large program, a margin or a highest floor may be too low by this share.
 
 
 class Limit(NamedTuple):
@@ -31,7 +31,7 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """`program` has only the floors that must be met: one with a penalty may be missed."""
+    """One horizon's limits. `program` has only the hard floors, since a floor with a penalty may be missed."""
 
     horizon: HorizonProgram
     program: Program
@@ -57,20 +57,20 @@ class Limits:
 
     @cached_property
     def largest_use(self) -> Floats:
-        """Of each row. Where nothing uses a floor, the floor's share of one request stands in, so units cancel."""
+        """Return each row's largest use. An unused row gets its floor per request, so that its units still cancel."""
         largest = np.zeros(len(self.program.floor))
         np.maximum.at(largest, self.options.resource, self.options.amount)
         return np.where(largest > 0, largest, self.program.floor / max(self.options.requests, 1))
 
     def keeping(self, limits: Iterable[Limit]) -> Program:
-        """The program with these limits only, and only the options that matter to whether they can be kept."""
+        """Return the program with only these limits, and only the options that affect whether they can be kept."""
         program, owner = self.program, self.horizon.owner
         kept = {kind: np.zeros(len(owner), np.bool_) for kind in (FLOOR, CAP, TIMING)}
         for column, kind in limits:
             kept[kind][column] = True
         capped = np.where(np.arange(len(owner)) < len(self.horizon.names), kept[CAP], kept[TIMING][owner])
         options = self.options
-        if not program.must_assign:  # rejecting is as good as an option that serves no floor
+        if not program.must_assign:  # An option that serves no floor is no better than a rejection.
             options = options.keeping(~options.without_any(kept[FLOOR][options.resource]))
             options = options.take(np.flatnonzero(np.diff(options.first_option)))
         return Program(
@@ -79,7 +79,7 @@ class Limits:
 
 
 def conflict_weights(program: Program) -> Floats | None:
-    """None if every floor and cap can be kept; else weights that prove otherwise, negative on floors."""
+    """Return weights that prove the program infeasible, negative on floors, or None if it is feasible."""
     if (crossed := program.floor > program.cap).any():
         return np.where(crossed, -1.0, 0.0)
     conflict = find_conflict(dual_of(program))
@@ -87,5 +87,6 @@ def conflict_weights(program: Program) -> Floats | None:
 
 
 def use_by_option(options: Options, column: int) -> Floats:
+    """Return the amount of one resource that each option uses."""
     option = np.repeat(np.arange(len(options.revenue)), np.diff(options.first_use))
     return np.bincount(option, options.amount * (options.resource == column), len(options.revenue)).astype(np.float64)

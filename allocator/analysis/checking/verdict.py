@@ -1,4 +1,4 @@
-"""Whether a pool's contracts can be kept on the evidence of a log, and what each one costs."""
+"""Decide from a log whether a pool's contracts can be kept, and what each one costs."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from allocator.analysis.checking import conflict, room
+from allocator.analysis.checking import conflict
 from allocator.analysis.checking.declared import (
     ConflictMember,
     FloorChange,
@@ -20,6 +20,7 @@ from allocator.analysis.checking.declared import (
     unchecked,
 )
 from allocator.analysis.checking.evidence import Evidence
+from allocator.analysis.checking.headroom import highest_floor, least_lift
 from allocator.analysis.checking.limits import CAP, FLOOR, TIMING, Limit, Limits, conflict_weights
 from allocator.analysis.guarantee import guarantee_over
 from allocator.contracts.resource import Resource
@@ -27,22 +28,25 @@ from allocator.contracts.terms import zero_padded
 from allocator.kernels.compilation import Floats
 from allocator.lp import Solution, solve
 
-TOLERANCE = 1e-8  # of the optimum; prices need more than a bound does
-MOST_MENDED_ALONE = 8  # limits of a conflict, for each of which a program is solved
-SECONDS_FOR_HIGHEST_FLOORS, LEAST_HIGHEST_FLOORS = 10.0, 5  # each is a program of its own
-DIGITS = 7  # that the solver's answers can be trusted to
+TOLERANCE = 1e-8  # This is relative to the optimum. Prices need a tighter tolerance than a bound does.
+MAX_LEVELS_SOLVED = 8  # A larger conflict gets no level for each limit, since each takes a program of its own.
+SECONDS_FOR_HIGHEST_FLOORS, LEAST_HIGHEST_FLOORS = 10.0, 5  # Each highest floor takes a program of its own.
+DIGITS = 7  # The solver's results are accurate to this many digits.
 
 
 def check_pool(evidence: Evidence, wanted: Collection[str] = ()) -> PoolFindings:
-    """`wanted` names the resources whose highest floors to work out; by default, the dearest that time allows."""
+    """Return one pool's findings.
+
+    `wanted` names the resources whose highest floors to compute. By default they are the costliest that time allows.
+    """
     if not evidence.requests:
         found = unchecked(evidence.pool)
         return found | {"notes": [*found["notes"], *evidence.notes, "The log has no request of this pool."]}
-    return _Check(evidence).findings(wanted)
+    return _PoolCheck(evidence).findings(wanted)
 
 
-class _Check:
-    """Programs are of the log's size. Amounts go out multiplied by the weight, so at the horizon's size."""
+class _PoolCheck:
+    """Solve one pool's programs at the size of the log, and report their amounts scaled up to the horizon."""
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence, self.pool, self.weight = evidence, evidence.pool, evidence.weight
@@ -56,12 +60,14 @@ class _Check:
         judged = failing or self.horizons
         margin, headroom, place = math.nan, math.nan, 0
         if not any(limits.is_large for limits in failing):
-            margin, _ = room.least_lift(judged, self._by_largest_use)
-            headroom, place = room.least_lift(judged, lambda limits: (limits.program.floor, limits.program.floor))
+            margin, _ = least_lift(judged, self._by_largest_use)
+            headroom, place = least_lift(judged, lambda limits: (limits.program.floor, limits.program.floor))
         tightest = judged[place]
-        if not failing:  # rounding must not contradict the verdict
+        if not failing:  # Rounding must not contradict the verdict.
             margin, headroom = max(margin, 0.0), max(headroom, 0.0)
-        trouble = self._trouble(tightest) if failing else Infeasibility(lacking=0, unassigned=0, conflict=[], mend=[])
+        infeasibility = (
+            self._infeasibility(tightest) if failing else Infeasibility(lacking=0, unassigned=0, conflict=[], mend=[])
+        )
         promises = guarantee_over(self.pool, self.evidence.log, tightest.slack).promises if not failing else {}
         found: PoolFindings = {
             "feasible": not failing,
@@ -70,10 +76,10 @@ class _Check:
             "margin": _rounded(margin),
             "headroom": _rounded(headroom) if headroom >= -1 else None,
             "bound": None if failing else _rounded(sum(map(self._bound, self.horizons, self.solutions)), 10),
-            **trouble,
+            **infeasibility,
             "guarantee": {name: {"holds": each.holds, "summary": each.summary} for name, each in promises.items()},
             "notes": self.notes,
-            "resources": self._resources(tightest, wanted, trouble),
+            "resources": self._resources(tightest, wanted, infeasibility),
         }
         if self.pool.period:
             found |= {
@@ -88,7 +94,7 @@ class _Check:
         return self.pool.resources.get(name) or Resource()
 
     def _by_largest_use(self, limits: Limits) -> tuple[Floats, Floats]:
-        """The paper's ξ: each floor rises by that share of the requests, at the resource's largest use."""
+        """Return the floors and the lift of the paper's ξ: every request, at the resource's largest use."""
         floor = limits.program.floor
         declared = zero_padded(
             np.array([self._terms(name).max_use or 0.0 for name in limits.horizon.names]), len(floor)
@@ -105,16 +111,17 @@ class _Check:
         return {"period": horizon.period, "requests": horizon.requests, "feasible": solution.feasible, "bound": bound}
 
     def _amount(self, limits: Limits, column: int, level: float) -> float:
+        """Convert a level in a program back to an amount in the contracts."""
         return (level + float(limits.horizon.adjusted[column])) * self.weight
 
-    def _trouble(self, limits: Limits) -> Infeasibility:
+    def _infeasibility(self, limits: Limits) -> Infeasibility:
         members, floor = conflict.small_conflict(limits), limits.program.floor
         short, unassigned = conflict.least_shortfalls(limits)
         mend: list[FloorChange] = [
             {
                 "resource": self.names[column],
                 "floor": _rounded(self._amount(limits, column, floor[column]), 11),
-                "mended_at": _safely(self._amount(limits, column, floor[column] - short[column]), FLOOR),
+                "mended_at": _rounded_safely(self._amount(limits, column, floor[column] - short[column]), FLOOR),
             }
             for column in np.flatnonzero(short).tolist()
         ]
@@ -137,16 +144,23 @@ class _Check:
             amount = terms.daily_cap if key == "daily_cap" else None
             return {"resource": name, "limit": key, "amount": amount, "mended_at": None}
         level = (limits.program.floor if kind == FLOOR else limits.program.cap)[column]
-        mending = conflict.mending_level(limits.keeping(members), limit) if len(members) <= MOST_MENDED_ALONE else None
+        feasible = (
+            conflict.feasible_level(limits.keeping(members), limit) if len(members) <= MAX_LEVELS_SOLVED else None
+        )
         return {
             "resource": name,
             "limit": kind,
             "amount": _rounded(self._amount(limits, column, level), 11),
-            "mended_at": None if mending is None else _safely(self._amount(limits, column, mending), kind),
+            "mended_at": None if feasible is None else _rounded_safely(self._amount(limits, column, feasible), kind),
         }
 
-    def _resources(self, shown: Limits, wanted: Collection[str], trouble: Infeasibility) -> dict[str, ResourceFindings]:
-        """Floors, caps and uses are those of one horizon. Prices are means over all that can be met."""
+    def _resources(
+        self, shown: Limits, wanted: Collection[str], infeasibility: Infeasibility
+    ) -> dict[str, ResourceFindings]:
+        """Return each resource's findings.
+
+        Amounts are those of `shown`, and prices are means over feasible horizons.
+        """
         count, solution = len(shown.horizon.names), self.solutions[self.horizons.index(shown)]
         prices = [
             zero_padded(each.prices[: len(limits.horizon.names)], len(self.names))[:count]
@@ -174,12 +188,13 @@ class _Check:
             }
             for name, floor, cap, used, price in zip(self.names, *(each.tolist() for each in columns), strict=False)
         }
-        chosen = np.lexsort((floor == 0, np.nan_to_num(np.minimum(price, 0)) * floor)).tolist()  # the dearest first
+        # The costliest floors come first.
+        chosen = np.lexsort((floor == 0, np.nan_to_num(np.minimum(price, 0)) * floor)).tolist()
         if wanted:
             chosen = [column for column in chosen if self.names[column] in wanted]
-        elif trouble["conflict"]:  # only a floor that is in every conflict has a level at which all can be kept
-            named = {member["resource"] for member in trouble["conflict"] if member["limit"] == FLOOR}
-            alone = all(change["resource"] in named for change in trouble["mend"])
+        elif infeasibility["conflict"]:  # Lowering one floor helps only if it is in every conflict.
+            named = {member["resource"] for member in infeasibility["conflict"] if member["limit"] == FLOOR}
+            alone = all(change["resource"] in named for change in infeasibility["mend"])
             chosen = [column for column in chosen if alone and self.names[column] in named]
         for column in chosen if wanted else self._while_there_is_time(chosen):
             self._add_highest_floor(resources[self.names[column]], column, shown)
@@ -198,34 +213,35 @@ class _Check:
 
     def _add_highest_floor(self, found: ResourceFindings, column: int, shown: Limits) -> None:
         terms = self._terms(self.names[column])
-        if _stops_at_its_floor(terms):  # its pace would move with its floor
+        if _stops_at_its_floor(terms):  # Its pacing would change with its floor.
             return
         horizons = [each for each in self.horizons if column < len(each.horizon.names)]
         if terms.start or terms.end:
             horizons = [each for each in horizons if each.horizon.program.floor[column] > 0] or [shown]
         share = isinstance(terms.floor, str)
-        if (highest := room.highest_floor(horizons, column, share=share)) is None:
+        if (highest := highest_floor(horizons, column, share=share)) is None:
             return
         amount = highest * (shown.horizon.requests if share else 1) * self.weight
-        found["highest_floor"] = _safely(amount, FLOOR)
+        found["highest_floor"] = _rounded_safely(amount, FLOOR)
         if share:
-            found["highest_share"] = _safely(highest, FLOOR)
+            found["highest_share"] = _rounded_safely(highest, FLOOR)
 
 
 def _stops_at_its_floor(terms: Resource) -> bool:
+    """Return whether the resource is paced with no cap, so that delivery stops once its floor is met."""
     return terms.pacing is not None and terms.cap is None
 
 
 def _rounded(figure: float, digits: int = DIGITS) -> float | None:
-    """As JSON holds it: None unless it is finite, and with no ".0"."""
+    """Round a figure for JSON: to None if it is not finite, and to an int if it is whole."""
     if not math.isfinite(figure):
         return None
     figure = float(f"{figure:.{digits}g}")
     return int(figure) if figure.is_integer() and abs(figure) < 2**53 else figure
 
 
-def _safely(level: float, kind: str) -> float | None:
-    """A floor rounded down or a cap rounded up, so that it can be copied into the contracts."""
+def _rounded_safely(level: float, kind: str) -> float | None:
+    """Round a floor down or a cap up, so that it is still feasible when it is copied into the contracts."""
     if level <= 0:
         return 0
     step = 10.0 ** (math.floor(math.log10(level)) + 1 - DIGITS)

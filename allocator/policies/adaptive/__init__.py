@@ -1,4 +1,4 @@
-"""The default policy. See docs/adaptive.md."""
+"""The default policy, which docs/adaptive.md explains."""
 
 from allocator.policies.adaptive.policy import Adaptive
 

@@ -1,4 +1,4 @@
-"""Prices from an LP on each stage's sample, steered between stages toward what is left of the contracts."""
+"""Take prices from an LP on each stage's sample, and steer them between stages toward the remaining contracts."""
 
 import math
 
@@ -17,30 +17,33 @@ from allocator.state.packing import require
 
 SHORTEST_STAGE = 50
 LONGEST_TIMED_STAGE = 1_000_000
-# A larger sample helps less than it costs, as steering has by then seen every request.
+# A larger sample costs more than it helps, because steering has seen every request by then.
 SAMPLE_PER_RESOURCE, SMALLEST_SAMPLE, LARGEST_SAMPLE = 120, 10_000, 100_000
-# While samples are thin an LP learns faster than steering, the more so where steering knows no couplings.
-THIN_GROWTH, UNCOUPLED_THIN_GROWTH = math.sqrt(2), 1.25
-SCANT_SAMPLE = 2  # requests for each resource; a response taken from fewer, and kept for good, is worse than a guess
+# Early stages grow slowly, because an LP then learns faster than steering, above all where couplings are not modelled.
+EARLY_GROWTH, UNCOUPLED_EARLY_GROWTH = math.sqrt(2), 1.25
+MIN_SAMPLE_PER_RESOURCE = 2  # With fewer sampled requests per resource, an estimated response is worse than a guess.
 LONGEST_LAG = 2000
-# A price moves so often while the requests seen, or else those left, change by a factor of e.
+# A price is updated this many times while the requests seen, or those left, change by a factor of e.
 MOVES = 128.0
-IDLE_MOVES = 32.0  # of a resource that was not used since its last move
-WARM_START_SHARE = 0.1  # of the horizon: the experience that an earlier run's prices count for
-LAST_SHARE = 0.005  # of the horizon, in which prices say little about anything but its end
-CLEAR_SHARE = 0.1  # a resource that ends so far from its floor and cap is reported to have had no price
+IDLE_MOVES = 32.0  # This replaces MOVES for a resource that has not been used since its last update.
+WARM_START_SHARE = 0.1  # An earlier run's prices count as the experience of this share of the horizon.
+LAST_SHARE = 0.005  # Prices in this last share of a horizon reflect only its end, so their mean is reported.
+CLEAR_SHARE = 0.1  # A resource that ends this far from its floor and cap is reported with a price of 0.
 
 
 class Adaptive(Policy):
+    """Score an option as revenue − Σ price × use, with prices that are learnt as the requests arrive."""
+
     resource_fields = field_names(AdaptiveResource)
     overall_fields = field_names(AdaptiveOverall)
     stored_names = STORED_NAMES
 
     def table(self) -> Floats:
+        """Return the matrix of couplings between resources, which is 0 until the first estimate."""
         return np.zeros(self._coupled**2)
 
     def start(self, view: AdaptiveView) -> tuple[str, ...]:
-        """A new period forgets the last one's closing moves."""
+        """Begin a horizon from the previous one's mean prices, since its last prices reflect only its end."""
         view.overall[0].coupled = self._coupled
         view.overall[0].doublings = (len(view.accounts) // 64).bit_length()
         view.overall[0].has_floors = any(resource.floor for resource in self.pool.resources.values())
@@ -60,6 +63,7 @@ class Adaptive(Policy):
         view.overall[0].inherited = WARM_START_SHARE * (self.pool.requests or SMALLEST_SAMPLE)
 
     def prices(self, view: AdaptiveView) -> Floats:
+        """Return the current prices, or each price's mean over the horizon once the horizon is nearly over."""
         totals = view.totals[0]
         if totals.seen == 0 or totals.left > 1 + LAST_SHARE * totals.seen:
             return view.resources["price"].copy()
@@ -71,42 +75,43 @@ class Adaptive(Policy):
         return np.where(np.where(price < 0, over_floor, under_cap & ~limited), 0.0, price)
 
     def stage(self, index: int, start: int) -> Stage | None:
-        """Stages double, up to half of a counted horizon. While samples are thin they grow more slowly."""
+        """Return the next stage. Stages double up to half of a counted horizon, but the early ones grow more slowly."""
         resources = len(self.pool.resources)
         shortest = max(SHORTEST_STAGE, resources // 8)
         sample = min(max(SAMPLE_PER_RESOURCE * resources, SMALLEST_SAMPLE), LARGEST_SAMPLE)
-        thin = min(SAMPLE_PER_RESOURCE * resources // 2, sample)
-        growth = THIN_GROWTH if self._coupled else 2 if self._scant else UNCOUPLED_THIN_GROWTH
+        early = min(SAMPLE_PER_RESOURCE * resources // 2, sample)
+        growth = EARLY_GROWTH if self._coupled else 2 if self._undersampled else UNCOUPLED_EARLY_GROWTH
         if self.pool.timed:
-            end = min(max(int(start * (growth if start < thin else 2)), shortest), start + LONGEST_TIMED_STAGE)
+            end = min(max(int(start * (growth if start < early else 2)), shortest), start + LONGEST_TIMED_STAGE)
         else:
             end = (self.pool.requests or 0) // 2
-            outrun = self._scant and start > 4 * sample  # steering has seen far more than a sample could hold
-            if end <= start or end < shortest or outrun:
+            sample_too_small = self._undersampled and start > 4 * sample  # Steering has seen far more by now.
+            if end <= start or end < shortest or sample_too_small:
                 return None
-            while (earlier := int(end / (growth if end <= thin else 2))) > start and earlier >= shortest:
+            while (earlier := int(end / (growth if end <= early else 2))) > start and earlier >= shortest:
                 end = earlier
         size = min(end - start, sample)
         return Stage(end, size, min((end - start) // 10, LONGEST_LAG), sample - size)
 
     def estimate(self, sample: Sample) -> dict[str, Floats]:
-        with np.errstate(all="ignore"):  # numbers that overflow must not stop a stream
+        """Solve the sample's LP, and measure how each resource's use responds to its price."""
+        with np.errstate(all="ignore"):  # An overflow must not stop a stream.
             return estimate_response(sample, self._coupled)
 
     def adopt(self, view: AdaptiveView, index: int, estimate: dict[str, Floats]) -> tuple[str, ...]:
-        """The LP's prices replace steering's as far as its sample covers what steering has seen."""
+        """Blend the LP's prices into the current ones, weighted by the share of past requests that the sample holds."""
         own, overall = view.resources, view.overall[0]
         covered = min(1.25 * estimate["requests"][0] / max(overall.age + overall.inherited, 1), 1.0)
         known = np.flatnonzero(np.isfinite(estimate["price"] + estimate["rate"]))
         rate, level = estimate["rate"][known], own["slope_rate"][known]
-        # A price for a rate far from the present aim, as after an amendment, says little about this one.
-        alike = np.minimum(2 * np.minimum(rate, level) / np.maximum(np.maximum(rate, level), 1e-300), 1)
-        weight = covered * covered * np.where(level > 0, alike * alike, 1)
+        # A price for a rate far from the current target, as after an amendment, gets little weight.
+        similarity = np.minimum(2 * np.minimum(rate, level) / np.maximum(np.maximum(rate, level), 1e-300), 1)
+        weight = covered * covered * np.where(level > 0, similarity * similarity, 1)
         own["base_price"][known] += weight * (estimate["price"][known] - own["base_price"][known])
         own["rate"][known] += weight * (rate - own["rate"][known])
         own["error_sum"][known] *= 1 - weight
         own["tolerance"][known] = 0
-        if not self._scant:
+        if not self._undersampled:
             own["response"][: len(estimate["response"])] = estimate["response"]
         overall.usual_charge = estimate["usual_charge"][0]
         view.table[:] = estimate["coupling"]
@@ -114,6 +119,7 @@ class Adaptive(Policy):
 
     @staticmethod
     def begin(view: AdaptiveView, options: Options, request: int) -> float:
+        """Record what the request offers, and update the price of each offered resource that is due for it."""
         totals, overall = view.totals[0], view.overall[0]
         first, last = options.first_option[request], options.first_option[request + 1]
         age, span, revenues = overall.age, min(totals.seen, totals.left), 0.0
@@ -124,7 +130,7 @@ class Adaptive(Policy):
         for option in range(first, last):
             revenue, uses = options.revenue[unsigned(option)], uses_of(options, option)
             if len(uses) > 1 and overall.has_floors:
-                revenue = math.inf  # another resource's floor may pay for this option
+                revenue = math.inf  # Another resource's floor may make this option worth any price.
             for use in uses:
                 own, amount = view.resources[unsigned(options.resource[use])], options.amount[use]
                 if revenue > own.best_yield * amount:
@@ -145,6 +151,7 @@ class Adaptive(Policy):
 
     @staticmethod
     def learn(view: AdaptiveView, options: Options, request: int, option: int) -> None:
+        """Add the uses of the chosen option to the sums that the next price update reads."""
         if option >= 0:
             for use in uses_of(options, option):
                 own = view.resources[unsigned(options.resource[use])]
@@ -153,11 +160,12 @@ class Adaptive(Policy):
                 own.taken_squares += amount * amount
 
     @property
-    def _scant(self) -> bool:
-        """Whether the pool has so many resources that even the largest sample says little about each."""
-        return SCANT_SAMPLE * len(self.pool.resources) > LARGEST_SAMPLE
+    def _undersampled(self) -> bool:
+        """Return whether the pool has so many resources that even the largest sample says little about each."""
+        return MIN_SAMPLE_PER_RESOURCE * len(self.pool.resources) > LARGEST_SAMPLE
 
     @property
     def _coupled(self) -> int:
+        """Return the number of resources whose effects on each other are modelled: all of them, or none."""
         resources = len(self.pool.resources)
         return resources if resources <= MOST_COUPLED else 0

@@ -1,4 +1,4 @@
-"""What many resources tell about each: in a thin sample, much of how they differ is chance."""
+"""Shrink each resource's estimate toward the others', since much of their difference in a small sample is noise."""
 
 import numpy as np
 
@@ -8,65 +8,65 @@ from allocator.policies.adaptive.statistics import finite, means_by_resource, me
 from allocator.requests.options import Options
 from allocator.sequencing.stages import Sample
 
-FEWEST_ALIKE = 20  # resources, from which a sample can tell how alike they are
-LEAST_UNLIKE = 0.005  # the least variance assumed of supply over the contract's size
-UNEXPLAINED = 0.3  # the share of a price's sampling variance that its revenues' mean and spread do not account for
-# How many offers of a resource's own the average of all counts for, in its revenues' mean and in their spread.
+MIN_POOLED_RESOURCES = 20  # With fewer resources, a sample cannot tell how similar they are.
+MIN_PRIOR_VARIANCE = 0.005  # The ratio of supply to contract size is assumed to vary at least this much.
+UNEXPLAINED = 0.3  # The revenues' mean and spread leave this share of a price's sampling variance unexplained.
+# For the mean and the spread of a resource's revenues, the average of all resources counts as this many offers.
 POOLED_MEAN, POOLED_SPREAD = 0.5, 10.0
 
 
-def luck_of(options: Options, sample: Sample) -> Floats:
-    """How much more often than usual the sample offers each resource, as far as that can be told.
+def oversampling(options: Options, sample: Sample) -> Floats:
+    """Estimate the factor by which the sample offers each resource more often than the traffic does.
 
-    Contracts tend to be sold in proportion to supply. Where the sample bears that out, what differs is chance, and
-    the prices should not follow it. This is the empirical Bayes estimate for Poisson counts.
+    Contracts tend to be sold in proportion to supply. Where the sample bears that out, a departure from that proportion
+    is noise, which the prices should not follow. This is the empirical Bayes estimate for Poisson counts.
     """
     size = _sizes(sample)
     offers, amounts = (np.bincount(options.resource, weights, len(size)) for weights in (None, options.amount))
     sized, seen = size > 0, (size > 0) & (offers > 0)
-    if seen.sum() < FEWEST_ALIKE:
+    if seen.sum() < MIN_POOLED_RESOURCES:
         return np.ones(len(size))
     # Sizes are counted in uses. A resource that was not offered is taken to have the others' units, within reason.
     size = size / np.where(seen, amounts / offers, median(amounts[seen] / offers[seen]))
     size = np.minimum(size, size[seen].max())
     expected = size * (int(offers[sized].sum()) / total(size))
     excess = total(((offers - expected) * (offers - expected) - expected)[sized]) / total(expected * expected)
-    unlike = max(excess, LEAST_UNLIKE)
-    usual = expected * (1 + unlike * offers) / (1 + unlike * expected)
+    prior_variance = max(excess, MIN_PRIOR_VARIANCE)
+    usual = expected * (1 + prior_variance * offers) / (1 + prior_variance * expected)
     return np.where(seen, offers / usual, 1.0)
 
 
-def chance_in_prices(
-    options: Options, sample: Sample, dual: Dual, price: Floats, used: Floats, response: Floats
-) -> Floats:
-    """The part of each price that is likely to be chance.
+def price_noise(options: Options, sample: Sample, dual: Dual, price: Floats, used: Floats, response: Floats) -> Floats:
+    """Estimate the part of each price that is sampling noise.
 
-    A price rests on a resource's few best offers, but the mean and spread of its revenues on all of them. So where
-    prices follow a curve in those two as closely as chance allows, the curve is the better estimate.
+    A price depends on a resource's few best offers, whereas the mean and spread of its revenues depend on all of them.
+    So where the prices follow a regression on those two to within noise, the regression is the better estimate.
     """
-    size, worth, chance = _sizes(sample), dual.scale / dual.unit, np.zeros(len(price))
+    size, worth, noise = _sizes(sample), dual.scale / dual.unit, np.zeros(len(price))
     slope = response * worth * (size + used) / 2
-    charge = price / worth + (used - size) / slope  # at which the use would be `size`, so that 0 is no kink
+    # The use would equal `size` at this price, which removes the kink at a price of 0.
+    charge = price / worth + (used - size) / slope
     precision = slope * slope / (size * dual.unit)
     fitted = np.flatnonzero((dual.supply > 0) & (precision > 0) & np.isfinite(charge * precision))
-    if len(fitted) < FEWEST_ALIKE:
-        return chance
+    if len(fitted) < MIN_POOLED_RESOURCES:
+        return noise
     revenue = np.repeat(options.revenue / dual.scale, np.diff(options.first_use))
-    mean = _means(options, revenue, len(price), POOLED_MEAN)
-    spread = _means(options, np.abs(revenue - mean[options.resource]), len(price), POOLED_SPREAD)[fitted]
+    mean = _shrunk_means(options, revenue, len(price), POOLED_MEAN)
+    spread = _shrunk_means(options, np.abs(revenue - mean[options.resource]), len(price), POOLED_SPREAD)[fitted]
     mean, precision, uses = mean[fitted], precision[fitted], (size / dual.unit)[fitted]
-    off = residuals(charge[fitted], [np.ones(len(fitted)), mean, mean * mean, spread], precision)
-    unlike = max(total(precision * off * off) - UNEXPLAINED * len(fitted), 0.0) / total(uses)
-    trust = UNEXPLAINED / (UNEXPLAINED + unlike * uses)
-    # Cubed, since a wrong curve errs the same way at every stage, and chance does not.
-    chance[fitted] = trust * trust * trust * off * worth[fitted]
-    return finite(chance)
+    residual = residuals(charge[fitted], [np.ones(len(fitted)), mean, mean * mean, spread], precision)
+    prior_variance = max(total(precision * residual * residual) - UNEXPLAINED * len(fitted), 0.0) / total(uses)
+    shrinkage = UNEXPLAINED / (UNEXPLAINED + prior_variance * uses)
+    # The weight is cubed, because a wrong regression errs in the same way at every stage and noise does not.
+    noise[fitted] = shrinkage * shrinkage * shrinkage * residual * worth[fitted]
+    return finite(noise)
 
 
 def _sizes(sample: Sample) -> Floats:
+    """Return the size of each contract: midway between its floor and its cap, or its floor if it has no cap."""
     return np.where(np.isfinite(sample.cap), (sample.floor + sample.cap) / 2, sample.floor)
 
 
-def _means(options: Options, values: Floats, resources: int, pooled: float) -> Floats:
-    """Of a value for each use, by resource, with `pooled` more at the mean of all."""
+def _shrunk_means(options: Options, values: Floats, resources: int, pooled: float) -> Floats:
+    """Average a value of each use by resource, counting `pooled` more uses at the overall mean."""
     return means_by_resource(options, values, resources, pooled, pooled * total(values) / len(values))

@@ -1,51 +1,55 @@
-"""Keep an estimate of each resource's rate of use at the present prices, and move its price until that rate fits.
+"""Track each resource's rate of use at the current prices, and move its price until that rate fits its contract.
 
 With slope H, this is a Newton step on the dual of what is left of the contracts:
-price += (use − aim) × (1 / requests seen + 1 / requests left) / H.
+price += (use − target) × (1 / requests seen + 1 / requests left) / H.
 """
 
 import math
 
 from allocator.kernels.compilation import inlined
 from allocator.policies.adaptive.fields import AdaptiveOverall, AdaptiveResource, AdaptiveView
-from allocator.policies.adaptive.targets import aim, passed
+from allocator.policies.adaptive.targets import elapsed_shares, set_target_rates
 from allocator.policies.view import Account, Totals
 
-# Gains of the estimate. Higher follows a change sooner, and jitters more.
-LEARNING = 0.7  # over the requests seen
-CLOSING = 0.05  # over the requests left, where the slope is least sure
-LEAP_GAIN = 0.5  # after the aim has leapt: the variance of the model's error, over the leap squared
-MEMORY = 5000.0  # uses; no estimate rests on more
-# Each pair is for steady traffic and for restless traffic, as the whole pool's errors tell them apart.
-UNREST = 1.2, 2.7
-UNREST_MEMORY = 100.0  # moves for each resource
-AMPLE_CLOSING = 0.2, 1.8  # more closing gain for an ample resource
-DRIFT_VARIANCES = 8.0, 4.0  # a run of errors to one side, beyond so many variances, shows drift and raises the gain
+# These are the gains of the rate's estimate. A higher gain follows a change sooner, but is noisier.
+LEARNING = 0.7  # This gain is divided by the requests seen.
+CLOSING = 0.05  # This gain is divided by the requests left, since the slope is least certain near the end.
+JUMP_GAIN = 0.5  # After a jump of the target, the model's error has this variance per squared jump.
+MEMORY = 5000.0  # No estimate rests on more than this many uses.
+# Each pair holds a value for steady traffic and one for volatile traffic. The pool's `volatility` chooses between them.
+VOLATILITY = 1.2, 2.7
+VOLATILITY_MEMORY = 100.0  # The volatility is averaged over this many price updates per resource.
+LARGE_CLOSING = 0.2, 1.8  # A large contract gets this much more closing gain.
+DRIFT_VARIANCES = 8.0, 4.0  # One-sided errors beyond this many variances show drift, and raise the gain.
 DRIFT_GAIN = 0.5, 1.5
 MOST_DRIFT_GAIN = 8.0
 
-# Where options tie in bulk, use swings wildly at one price. So a price moves once the error's square reaches this share
-# of the variance over the requests seen, or else left.
+# Where many options tie, use swings widely at one price. So a price is updated as soon as the squared error reaches
+# this share of the variance over the requests seen, or over those left if they are fewer.
 TOLERANCE = 0.01
-LEAST_SPREAD = 100.0  # typical offers squared, added to that variance, so that less than one use is no error
-OUTLIER = 20.0  # typical offers; a larger amount counts as so many in the model, though not in the ledger
-UNIT_MEMORY = 50.0  # moves
-FEWEST_OFFERS = 200.0  # means are over the last horizon, or over as many periods as hold so many offers
-AMPLE = 2000.0  # uses in a horizon, from which caution costs a small share of the revenue
-FIRST_RESPONSE = 0.8  # before any estimate: the share of the mean revenue that a price must move to change use by e
-LEAST_LEVEL = 0.3  # of the usual rate; the slope is proportional to the rate, down to this
-SOFTNESS = 3.0  # a price leaves 0 this many of its standard errors before the aim asks for it
-URGENT_PRICE = 0.6  # mean revenues, at an urgency of 1
-BEST_SHARE = 0.999  # of the best yield so far, above which no price goes
-PRICE_LIMIT = 200.0  # mean revenues for a typical offer, apart from urgency
-# A floor pays more than so many mean revenues only for what it would need with HOPE doubts more requests.
-DOUBTFUL_LIMIT = 1.0
-HOPE = 1.5
+LEAST_SPREAD = 100.0  # This many squared typical offers are added, so that less than one use is no error.
+OUTLIER = 20.0  # The model counts an amount as at most this many typical offers. The ledger counts all of it.
+UNIT_MEMORY = 50.0  # The typical offer is averaged over this many price updates.
+FEWEST_OFFERS = 200.0  # Means cover the last horizon, or as many periods as it takes to hold this many offers.
+LARGE_USES = 2000.0  # A contract of this many uses is large, so that caution costs only a small share of its revenue.
+FIRST_RESPONSE = 0.8  # Before any estimate, a price change of this many mean revenues is assumed to scale use by e.
+MIN_SLOPE_RATE = 0.3  # The slope is proportional to the rate, down to this share of the usual rate.
+SOFTNESS = 3.0  # A price starts to leave 0 this many standard errors before the target requires it.
+URGENT_PRICE = 0.6  # An urgency of 1 lowers the price by this many mean revenues.
+BEST_SHARE = 0.999  # No price rises above this share of the best yield so far.
+PRICE_LIMIT = 200.0  # Urgency aside, a typical offer is charged or paid at most this many mean revenues.
+# A floor pays more than this many mean revenues only for what it would still need if the traffic exceeded the forecast
+# by OPTIMISM standard errors.
+UNCERTAIN_PRICE_LIMIT = 1.0
+OPTIMISM = 1.5
 
 
 @inlined
 def steer(view: AdaptiveView, resource: int, offer: float) -> None:
-    """Take in what happened since the resource's last move. `offer` is what the present request would use."""
+    """Update a resource's model with what happened since its last update, and then move its price.
+
+    `offer` is the amount that the current request would use.
+    """
     own, account, totals, overall = view.resources[resource], view.accounts[resource], view.totals[0], view.overall[0]
     requests, own.moved_at = overall.age - own.moved_at, overall.age
     if account.paused or not account.opens <= totals.clock < account.closes:
@@ -57,33 +61,35 @@ def steer(view: AdaptiveView, resource: int, offer: float) -> None:
     horizon = max(totals.seen + totals.left - account.requests_after_end, 1.0)
     floor, cap = account.floor + account.floor_share * horizon, account.cap + account.cap_share * horizon
     overall.has_floors = max(overall.has_floors, floor > 0)
-    _measure(own, requests, horizon)
+    _update_statistics(own, requests, horizon)
     volume = max(floor if floor > 0 else min(cap, own.supply * horizon), own.use_mean * horizon, own.unit)
     uses, usual = volume / own.unit, volume / horizon
     if first:
         own.base_price = own.base_price or overall.usual_charge / own.unit
         own.rate = cap / horizon if own.base_price > 0 and cap < math.inf else usual
 
-    ample = uses / (uses + AMPLE)
+    largeness = uses / (uses + LARGE_USES)
     left, seen = max(totals.left - account.requests_after_end, 1.0), own.seen + overall.inherited + 1
-    overall.moves = min(overall.moves + 1, UNREST_MEMORY * len(view.accounts))
-    _track(own, overall, requests, seen - requests / 2, left + requests / 2, usual, uses, ample)
-    urgency = aim(own, account, totals, overall, ample)
+    overall.moves = min(overall.moves + 1, VOLATILITY_MEMORY * len(view.accounts))
+    _update_rate(own, overall, requests, seen - requests / 2, left + requests / 2, usual, uses, largeness)
+    urgency = set_target_rates(own, account, totals, overall, largeness)
 
     scale = overall.revenue_sum / overall.revenue_count if overall.revenue_sum else 1.0
-    level = max(min(max(own.rate, own.min_rate), own.max_rate, own.supply), LEAST_LEVEL * usual)
-    before = own.slope_rate or level
-    slope = (own.response or own.unit / (FIRST_RESPONSE * scale)) * math.sqrt(level * before)
+    slope_rate = max(min(max(own.rate, own.min_rate), own.max_rate, own.supply), MIN_SLOPE_RATE * usual)
+    before = own.slope_rate or slope_rate
+    slope = (own.response or own.unit / (FIRST_RESPONSE * scale)) * math.sqrt(slope_rate * before)
     softness = SOFTNESS * math.sqrt(own.variance * (1 / seen + 1 / left)) / slope
     base = _fitting_price(own, account, totals, overall, slope, softness, scale / own.unit)
-    if not (math.isfinite(base) and 0 < slope < math.inf):  # amounts near the limits of a float
+    if not (math.isfinite(base) and 0 < slope < math.inf):  # Amounts near a float's limits cause this.
         own.base_price = own.price = own.rate = own.slope_rate = own.error_sum = own.jump_gain = 0.0
         return
 
-    own.jump_gain += LEAP_GAIN * max((level - before) * (level - before) / own.variance - 1 / seen - 1 / left, 0.0)
-    own.slope_rate, own.root_slope = level, math.sqrt(slope)
+    own.jump_gain += JUMP_GAIN * max(
+        (slope_rate - before) * (slope_rate - before) / own.variance - 1 / seen - 1 / left, 0.0
+    )
+    own.slope_rate, own.root_slope = slope_rate, math.sqrt(slope)
     own.tolerance = TOLERANCE * (own.variance * min(totals.seen, left) + own.unit * own.unit * LEAST_SPREAD)
-    _move(view, resource, base - own.base_price)
+    _shift_rates(view, resource, base - own.base_price)
     own.base_price, own.price = base, max(base - URGENT_PRICE * scale / own.unit * urgency, -account.penalty)
 
 
@@ -97,16 +103,18 @@ def _fitting_price(
     softness: float,
     worth: float,
 ) -> float:
-    """The price at which the model puts the rate between the aims. `worth` is the mean revenue for each unit."""
+    """Return the price at which the model's rate meets the targets. `worth` is the mean revenue per unit."""
     price = (
-        _above_zero(own.base_price + (own.rate - own.max_rate) / slope, softness) if own.max_rate < own.supply else 0.0
+        _soft_positive_part(own.base_price + (own.rate - own.max_rate) / slope, softness)
+        if own.max_rate < own.supply
+        else 0.0
     )
     if own.min_rate > 0:
-        price -= _above_zero((own.min_rate - own.rate) / slope - own.base_price, softness)
-    unsettled = totals.forecast_error * (1 - max(*passed(account, totals)))
-    if unsettled > 0 and account.floor > 0:
-        hopeful = own.base_price + (own.rate - own.min_rate / (1 + HOPE * unsettled)) / slope
-        price = max(price, min(hopeful, -DOUBTFUL_LIMIT * worth))
+        price -= _soft_positive_part((own.min_rate - own.rate) / slope - own.base_price, softness)
+    uncertainty = totals.forecast_error * (1 - max(*elapsed_shares(account, totals)))
+    if uncertainty > 0 and account.floor > 0:
+        optimistic = own.base_price + (own.rate - own.min_rate / (1 + OPTIMISM * uncertainty)) / slope
+        price = max(price, min(optimistic, -UNCERTAIN_PRICE_LIMIT * worth))
     # No later request is likely to pay more than the best so far, unless the cap has yet to allow for one use.
     # Waiting is safe only where the requests left are sure to come.
     can_wait = 0 < own.max_rate * own.seen < own.unit and totals.seen < totals.left and not totals.timed
@@ -116,8 +124,8 @@ def _fitting_price(
 
 
 @inlined
-def _measure(own: AdaptiveResource, requests: float, horizon: float) -> None:
-    """Means and variances per request. Each counts one more typical offer than it saw, so none is ever 0."""
+def _update_statistics(own: AdaptiveResource, requests: float, horizon: float) -> None:
+    """Update the means and variances per request. Each counts one extra typical offer, so that none is ever 0."""
     own.seen += requests
     span = min(own.seen, max(horizon, FEWEST_OFFERS * own.unit / max(own.supply, 1e-300))) + 1
     unseen = own.unit / span
@@ -135,7 +143,7 @@ def _measure(own: AdaptiveResource, requests: float, horizon: float) -> None:
 
 
 @inlined
-def _track(
+def _update_rate(
     own: AdaptiveResource,
     overall: AdaptiveOverall,
     requests: float,
@@ -143,20 +151,21 @@ def _track(
     left: float,
     usual: float,
     uses: float,
-    ample: float,
+    largeness: float,
 ) -> None:
-    one_use = own.unit / usual  # in requests
-    restless = min(max((overall.volatility - UNREST[0]) * (1 / (UNREST[1] - UNREST[0])), 0.0), 1.0)
-    closing = CLOSING + _between(AMPLE_CLOSING, restless) * ample
+    """Correct the estimated rate by the latest error, with a higher gain if the errors show drift."""
+    one_use = own.unit / usual  # One use takes this many requests.
+    volatile = min(max((overall.volatility - VOLATILITY[0]) * (1 / (VOLATILITY[1] - VOLATILITY[0])), 0.0), 1.0)
+    closing = CLOSING + _interpolated(LARGE_CLOSING, volatile) * largeness
     gain = LEARNING / (seen + one_use) + closing / (left + one_use) + 1 / (MEMORY * one_use)
-    error, fading = own.taken - requests * own.rate, 4 * gain
-    own.error_sum = (own.error_sum + error) / (1 + fading * requests)
-    variances = 2 * fading * own.error_sum * own.error_sum / own.variance
+    error, decay = own.taken - requests * own.rate, 4 * gain
+    own.error_sum = (own.error_sum + error) / (1 + decay * requests)
+    variances = 2 * decay * own.error_sum * own.error_sum / own.variance
     overall.volatility += (
         (variances if variances < OUTLIER else OUTLIER) - overall.volatility
-    ) / overall.moves  # never NaN
-    drift = max(variances - _between(DRIFT_VARIANCES, restless), 0.0) * _between(DRIFT_GAIN, restless)
-    gain *= 1 + min(drift * uses / (uses + AMPLE / 10), MOST_DRIFT_GAIN)
+    ) / overall.moves  # The comparison also turns a NaN into OUTLIER.
+    drift = max(variances - _interpolated(DRIFT_VARIANCES, volatile), 0.0) * _interpolated(DRIFT_GAIN, volatile)
+    gain *= 1 + min(drift * uses / (uses + LARGE_USES / 10), MOST_DRIFT_GAIN)
     gain, own.jump_gain = (
         gain + own.jump_gain / (1 + own.jump_gain * requests / 2),
         own.jump_gain / (1 + own.jump_gain * requests),
@@ -166,21 +175,21 @@ def _track(
 
 
 @inlined
-def _between(ends: tuple[float, float], share: float) -> float:
+def _interpolated(ends: tuple[float, float], share: float) -> float:
     return ends[0] + (ends[1] - ends[0]) * share
 
 
 @inlined
-def _above_zero(value: float, softness: float) -> float:
-    """max(value, 0), with the corner rounded."""
+def _soft_positive_part(value: float, softness: float) -> float:
+    """Return max(value, 0), with the corner rounded off within `softness` of 0."""
     if value >= softness or value <= -softness:
         return max(value, 0.0)
     return (value + softness) * (value + softness) / (4 * softness)
 
 
 @inlined
-def _move(view: AdaptiveView, resource: int, change: float) -> None:
-    """What a change of one price does to every rate."""
+def _shift_rates(view: AdaptiveView, resource: int, change: float) -> None:
+    """Apply a change of one price to the modelled rate of that resource and of those coupled to it."""
     own, coupled = view.resources[resource], int(view.overall[0].coupled)
     own.rate -= own.root_slope * own.root_slope * change
     if resource < coupled and change != 0:

@@ -1,4 +1,4 @@
-"""The baseline with one price per resource and no estimates."""
+"""The dual descent baseline, which keeps one price per resource and needs no estimates."""
 
 import math
 
@@ -8,7 +8,7 @@ from allocator.policies.interface import Policy
 from allocator.policies.view import Account, View
 from allocator.requests.options import Options, uses_of
 
-STEP = 1.0  # larger reaches the right prices sooner, and then jitters more around them
+STEP = 1.0  # A larger step reaches the right prices sooner, and then oscillates more around them.
 
 
 class DescentResource:
@@ -36,7 +36,7 @@ class DualDescent(Policy):
 
     After each request, price += η × (use − target), where the target is the cap per request while the price
     is positive and the floor per request while it is negative. η = STEP × mean |revenue| / (max_use² √T).
-    A price that requests pass by takes its steps when it is next needed.
+    Prices are updated lazily: a resource catches up on its steps when a request next offers it.
     """
 
     resource_fields = field_names(DescentResource)
@@ -76,6 +76,7 @@ class DualDescent(Policy):
 
 @kernel
 def _descend(own: DescentResource, account: Account, requests: float, horizon: float, step: float) -> None:
+    """Apply the subgradient steps of the last `requests` requests to one price."""
     at_cap = own.price + step * (own.unpaid - requests * (account.cap / horizon + account.cap_share))
     at_floor = own.price + step * (own.unpaid - requests * (account.floor / horizon + account.floor_share))
     own.price = at_cap if at_cap > 0 else max(min(at_floor, 0.0), -account.penalty)

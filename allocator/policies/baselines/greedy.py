@@ -1,4 +1,4 @@
-"""The baseline that ignores floors and the future."""
+"""The greedy baseline, which ignores floors and future requests."""
 
 from allocator.kernels.compilation import Floats
 from allocator.policies.interface import Policy
@@ -9,4 +9,4 @@ class Greedy(Policy):
     """Take the highest revenue that fits: every price stays 0."""
 
     def warm_start(self, view: View, prices: Floats) -> None:
-        """There are no prices to begin with."""
+        """Ignore the earlier prices, since this policy's prices are always 0."""

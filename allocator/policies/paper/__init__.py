@@ -1,1 +1,1 @@
-"""The paper's four policies, and the programs and theorems that they rest on."""
+"""The four policies of the paper that docs/algorithms.md cites, with the programs and theorems behind them."""

@@ -1,4 +1,4 @@
-"""What the paper assumes of a pool: free rejection, revenue of 0 or more, a counted horizon, and plain contracts."""
+"""Check the paper's assumptions: free rejection, no negative revenue, a counted horizon, and plain contracts."""
 
 from allocator.contracts.pool import Pool
 from allocator.errors import shown
@@ -7,12 +7,13 @@ _BEYOND_THE_PAPER = ("penalty", "daily_cap", "pacing", "start", "end")
 UNBOUNDED = "a negative revenue, a revenue above `max_revenue` or a use above `max_use`"
 
 
-def no_guarantee(premise: str) -> str:
-    return f"The paper's guarantee does not hold: it has no place for {premise}."
+def no_guarantee(assumption: str) -> str:
+    """Return the warning that a broken assumption voids the guarantee."""
+    return f"The paper's guarantee does not hold: it has no place for {assumption}."
 
 
-def broken_premise(pool: Pool) -> str | None:
-    """The first thing in the contracts that the paper has no place for, as a noun phrase."""
+def broken_assumption(pool: Pool) -> str | None:
+    """Return a noun phrase for the first thing in the contracts that the paper does not allow, or None."""
     if pool.must_assign:
         return "`must_assign`"
     if pool.max_revenue is not None and pool.max_revenue <= 0:

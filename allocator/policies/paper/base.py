@@ -1,4 +1,4 @@
-"""What the paper's four policies share: the pools that they refuse, and what they tell the user."""
+"""The base class of the paper's four policies, which refuses unsuitable pools and words their warnings."""
 
 from __future__ import annotations
 
@@ -12,43 +12,47 @@ from allocator.contracts.pool import Pool, require_horizon
 from allocator.errors import InputError
 from allocator.kernels.compilation import Floats
 from allocator.policies.interface import Policy
-from allocator.policies.paper.assumptions import UNBOUNDED, broken_premise, no_guarantee
-from allocator.policies.paper.expected import Expected
-from allocator.policies.paper.sizes import Sizes
+from allocator.policies.paper.assumptions import UNBOUNDED, broken_assumption, no_guarantee
+from allocator.policies.paper.expected import ExpectedProgram
+from allocator.policies.paper.sizes import ProblemSize
 from allocator.policies.paper.theorems import promise
 from allocator.policies.view import View
 
 
-class Knowledge(NamedTuple):
-    """What a policy is told, or has worked out from some requests. It is stored as numbers in this order."""
+class Parameters(NamedTuple):
+    """The parameters that a policy was given, or has estimated from requests. They are stored in this order."""
 
     epsilon: float
-    optimum: float  # the W that stands in γ
-    margin: float  # ξ*, or NaN if it is not known
-    bounded: float  # 1 if the requests kept to Assumption 2
-    sizes: Sizes
+    optimum: float  # This is the optimum W that appears in γ.
+    margin: float  # This is ξ*, or NaN if it is not known.
+    bounded: float  # This is 1 if the requests satisfy Assumption 2.
+    sizes: ProblemSize
 
     def numbers(self) -> Floats:
+        """Flatten the parameters into an array, which `of` reads back."""
         return np.array([*self[:-1], *self.sizes], np.float64)
 
     @classmethod
-    def of(cls, numbers: Floats) -> Knowledge:
-        epsilon, optimum, margin, bounded, horizon, resources, *rest = numbers[:KNOWLEDGE].tolist()
-        return cls(epsilon, optimum, margin, bounded, Sizes(horizon, int(resources), *rest))
+    def of(cls, numbers: Floats) -> Parameters:
+        epsilon, optimum, margin, bounded, horizon, resources, *rest = numbers[:PARAMETER_COUNT].tolist()
+        return cls(epsilon, optimum, margin, bounded, ProblemSize(horizon, int(resources), *rest))
 
 
-KNOWLEDGE = len(Knowledge._fields) - 1 + len(Sizes._fields)  # how many numbers that is
+PARAMETER_COUNT = len(Parameters._fields) - 1 + len(ProblemSize._fields)
 
 
 class PaperPolicy(Policy):
+    """A policy that serves only pools which satisfy the paper's assumptions."""
+
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
-        if premise := broken_premise(pool):
-            self.refuse(f"has no place for {premise}")
+        if assumption := broken_assumption(pool):
+            self.refuse(f"has no place for {assumption}")
         require_horizon(pool)
         self.horizon = pool.requests or 0
 
     def refuse(self, cause: str, remedy: str = "Use") -> NoReturn:
+        """Raise an InputError that says why this policy cannot serve the pool."""
         raise InputError(
             f'pools.{self.pool.name}: the policy "{self.pool.policy}" {cause}. {remedy} the default policy, "adaptive".'
         )
@@ -61,9 +65,10 @@ class PaperPolicy(Policy):
     def reads_distribution(self) -> bool:
         return self.pool.distribution is not None
 
-    def distribution(self) -> Expected:
+    def distribution(self) -> ExpectedProgram:
+        """Read the log that the pool names as its `distribution`."""
         try:
-            expected = Expected.read(self.pool, self.pool.distribution or "")
+            expected = ExpectedProgram.read(self.pool, self.pool.distribution or "")
         except InputError as error:
             self.refuse(f"cannot read its `distribution`: {str(error).rstrip('.')}", "Or use")
         if expected.options.revenue.min(initial=0.0) < 0:
@@ -71,13 +76,13 @@ class PaperPolicy(Policy):
         return expected
 
     def warm_start(self, view: View, prices: Floats) -> None:
-        """The paper's algorithms take no prices to begin with."""
+        """Ignore the earlier prices, since the paper's algorithms have no initial prices."""
 
-    def on_epsilon(self, epsilon: float) -> Iterator[str]:
+    def epsilon_warnings(self, epsilon: float) -> Iterator[str]:
         if not self.pool.epsilon:
             yield f"`epsilon` is not set: using {epsilon:g}, worked out from γ."
 
-    def on_guarantee(self, known: Knowledge) -> Iterator[str]:
+    def guarantee_warnings(self, known: Parameters) -> Iterator[str]:
         margin = None if math.isnan(known.margin) else known.margin
         found = promise(self.pool.policy, known.sizes, known.epsilon, known.optimum, margin)
         if not known.bounded:

@@ -1,4 +1,4 @@
-"""The paper's Algorithm P̃."""
+"""The paper's Algorithm P̃, which knows the distribution and assigns at random by the LP's fractions."""
 
 import math
 from collections.abc import Iterator
@@ -9,15 +9,15 @@ from allocator.contracts.pool import Pool
 from allocator.kernels.compilation import Floats, kernel, unsigned
 from allocator.kernels.structured_arrays import field_names
 from allocator.lp import Solution
-from allocator.policies.paper.base import KNOWLEDGE, Knowledge
+from allocator.policies.paper.base import PARAMETER_COUNT, Parameters
 from allocator.policies.paper.known_parameters import KnownParameters
 from allocator.policies.paper.theorems import lift_of
 from allocator.policies.view import View
 from allocator.requests.options import Options, members, uses_of
 from allocator.state.packing import require
 
-TIE = 1e-9  # scores this close, as a share of the largest term in them, may swap by rounding
-URGENT = 1e9  # past the horizon, a use toward an unmet floor outweighs this many of the largest revenue
+TIE = 1e-9  # Scores that differ by less than this share of their largest term may swap places by rounding.
+URGENT = 1e9  # Past the horizon, an unmet floor is worth this many times the largest revenue.
 
 
 class LotteryResource:
@@ -43,8 +43,8 @@ LotteryView = View[LotteryResource, LotteryOverall]
 class KnownDistribution(KnownParameters):
     """Solve E(τ) once, then give a request of type j its option i with probability (1 − ε) x_ij.
 
-    The LP's prices tell x for every type but those that tie, so only those are stored. The prices also
-    serve a request of a type that the distribution lacks. The drawn option scores 1, and the others -1.
+    The LP's prices determine x for every type whose options do not tie, so x is stored only for the tied types. The
+    prices also serve a request whose type is not in the distribution. The drawn option scores 1, and the others -1.
     """
 
     resource_fields = field_names(LotteryResource)
@@ -56,22 +56,22 @@ class KnownDistribution(KnownParameters):
             self.refuse("must be told the distribution", "Set `distribution` to a log of typical requests, or use")
 
     def table(self) -> Floats:
-        """The knowledge, the prices, the number of tied types, their codes in order, where each one's x begins, x."""
+        """Return the parameters, then the prices, then the arrays of `_tied_types`."""
         expected = self.distribution()
-        known = self.knowledge_from(expected)
+        known = self.parameters_from(expected)
         solution = expected.nearest_feasible(lift_of(self.pool.policy, known.epsilon))
         return np.concatenate([known.numbers(), solution.prices, *_tied_types(expected.options, solution)])
 
     def start(self, view: LotteryView) -> Iterator[str]:
-        known, overall, end = Knowledge.of(view.table), view.overall[0], KNOWLEDGE + len(view.resources)
-        view.resources["price"] = view.table[KNOWLEDGE:end]
+        known, overall, end = Parameters.of(view.table), view.overall[0], PARAMETER_COUNT + len(view.resources)
+        view.resources["price"] = view.table[PARAMETER_COUNT:end]
         overall.epsilon, overall.max_revenue = known.epsilon, known.sizes.max_revenue
         overall.types, overall.types_at = view.table[end], end + 1
         overall.seed = np.random.PCG64(self.pool.seed).random_raw() >> 11
-        return self.on_knowledge(known)
+        return self.parameter_warnings(known)
 
     def check_state(self, view: LotteryView) -> None:
-        overall, at = view.overall[0], KNOWLEDGE + len(self.pool.resources) + 1
+        overall, at = view.overall[0], PARAMETER_COUNT + len(self.pool.resources) + 1
         types = view.table[at - 1]
         require(overall.types_at == at and 0 <= overall.types == types <= (len(view.table) - at) // 2, "table")
         begins = view.table[at + int(types) : at + 2 * int(types)]
@@ -84,8 +84,8 @@ class KnownDistribution(KnownParameters):
         overall.drawn = -1
         if totals.left <= 0:
             return 0.0
-        chance = draw(overall.seed, totals.seen) / (1 - overall.epsilon)
-        if chance >= 1:
+        uniform = draw(overall.seed, totals.seen) / (1 - overall.epsilon)
+        if uniform >= 1:
             return 0.0
         code, types = _type_code(options, request), int(overall.types)
         codes = table[int(overall.types_at) : int(overall.types_at) + types]
@@ -93,8 +93,8 @@ class KnownDistribution(KnownParameters):
         if place < types and codes[place] == code:
             shares = table[int(overall.types_at) + 2 * types + int(table[int(overall.types_at) + types + place]) :]
             for slot in range(min(last - first, len(shares))):
-                chance -= shares[slot]
-                if chance < 0:
+                uniform -= shares[slot]
+                if uniform < 0:
                     overall.drawn = first + slot
                     break
             return 0.0
@@ -122,6 +122,7 @@ class KnownDistribution(KnownParameters):
 
 
 def _tied_types(options: Options, solution: Solution) -> list[Floats]:
+    """Return the number of tied request types, their sorted codes, the offset of each one's fractions, and those."""
     sizes, fractions = np.diff(options.first_option), solution.fractions()
     owner, count = np.repeat(np.arange(options.requests), sizes), len(options.revenue)
     charges = solution.prices[options.resource] * options.amount
@@ -147,13 +148,13 @@ def _tied_types(options: Options, solution: Solution) -> list[Floats]:
 
 @kernel
 def draw(seed: float, position: int) -> float:
-    """A number in [0, 1) that depends on nothing else: SplitMix64's output at that position."""
+    """Return a uniform number in [0, 1) that depends only on the seed and the position, by SplitMix64."""
     return _unit(_mixed(np.uint64(seed) + np.uint64(position + 1) * np.uint64(0x9E3779B97F4A7C15)))
 
 
 @kernel
 def _type_code(options: Options, request: int) -> float:
-    """The same for requests whose options have the same numbers in the same order."""
+    """Return a hash that is equal for requests whose options have the same numbers in the same order."""
     code = np.uint64(1)
     for option in range(options.first_option[request], options.first_option[request + 1]):
         code = _mixed(code + np.float64(options.revenue[option] + 0.0).view(np.uint64))

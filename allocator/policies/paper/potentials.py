@@ -1,4 +1,4 @@
-"""The decision rule of Algorithms A, A1 and A2: take the option that leaves the sum of the potentials least."""
+"""The decision rule of Algorithms A, A1 and A2: take the option that minimises the sum of the potentials."""
 
 import math
 
@@ -10,8 +10,8 @@ from allocator.policies.interface import Policy
 from allocator.policies.view import Account, Totals, View
 from allocator.requests.options import Options, uses_of
 
-ORDINARY = 300.0  # a score whose logarithm lies beyond ± this is squeezed, in order, to fit a float
-URGENT = 1e9  # times w̄: the weight of an unmet floor past the horizon, and the most that a price shows
+ORDINARY = 300.0  # A score whose logarithm lies beyond ± this is compressed to fit a float, with its order kept.
+URGENT = 1e9  # Past the horizon an unmet floor weighs this many times w̄. No reported price weighs more.
 
 
 class PotentialsResource:
@@ -44,7 +44,9 @@ PotentialsView = View[PotentialsResource, PotentialsOverall]
 
 
 class Potentials(Policy):
-    """After n requests of a stage that used x of a resource and earned y, the products of the updates come to
+    """Score options by exponential potentials: one for each cap, one for each floor and one for the revenue.
+
+    After n requests of a stage that used x of a resource and earned y, the paper's multiplicative updates come to
 
         ln φ = c (x − n × (1 + slack) U/T)                      for a cap,
         ln ϕ = c (n × (ā − (1 + slack)((1 − lift) ā − L/T)) − x)  for a floor,
@@ -109,7 +111,7 @@ class Potentials(Policy):
         return _scaled(gain, level)
 
     def prices(self, view: PotentialsView) -> Floats:
-        """What a little more use would take from a score."""
+        """Return the marginal cost to a score of using each resource."""
         prices = np.zeros(len(view.resources))
         if view.overall[0].serving:
             _fill_prices(view, prices)
@@ -118,7 +120,7 @@ class Potentials(Policy):
 
 @kernel
 def _revenue_log(totals: Totals, overall: PotentialsOverall) -> float:
-    """ln(c2 ψ), had this request been rejected."""
+    """Return ln(c2 ψ) as it would be if the current request were rejected."""
     step = overall.revenue_step / (overall.max_revenue or 1.0)
     behind = (totals.seen + 1 - overall.seen_before) * overall.target - (totals.revenue - overall.earned_before)
     return step * behind + math.log(step)
@@ -133,7 +135,10 @@ def _urgent_log(overall: PotentialsOverall) -> float:
 def _logs(
     own: PotentialsResource, account: Account, totals: Totals, overall: PotentialsOverall, revenue_log: float
 ) -> tuple[float, float]:
-    """ln φ and ln ϕ less `revenue_log`, had this request been rejected. With no floor there is no ϕ."""
+    """Return ln φ and ln ϕ, less `revenue_log`, as they would be if the current request were rejected.
+
+    A resource with no floor has no ϕ, so the second value is then -inf.
+    """
     horizon, unit = overall.horizon, own.unit or 1.0
     floor, cap = account.floor + account.floor_share * horizon, account.cap + account.cap_share * horizon
     requests, used = totals.seen + 1 - overall.seen_before, account.used - own.used_before
@@ -146,7 +151,7 @@ def _logs(
 
 @kernel
 def _scaled(gain: float, level: float) -> float:
-    """gain × e^level."""
+    """Return gain × e^level, compressed where it would overflow or underflow."""
     if gain == 0 or abs(level) < ORDINARY / 2:
         return gain and gain * math.exp(level)
     size = math.log(abs(gain)) + level

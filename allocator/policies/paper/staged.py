@@ -1,4 +1,4 @@
-"""The paper's Algorithms A1 and A2."""
+"""The paper's Algorithms A1 and A2, which learn the optimum stage by stage."""
 
 import math
 from collections.abc import Iterator
@@ -9,18 +9,18 @@ import numpy as np
 from allocator.contracts.pool import Pool
 from allocator.kernels.compilation import Floats
 from allocator.kernels.structured_arrays import field_names
-from allocator.policies.paper.base import Knowledge, PaperPolicy
+from allocator.policies.paper.base import PaperPolicy, Parameters
 from allocator.policies.paper.estimators import feasibility_of
-from allocator.policies.paper.expected import Expected
+from allocator.policies.paper.expected import ExpectedProgram
 from allocator.policies.paper.potentials import Potentials, PotentialsOverall, PotentialsResource
-from allocator.policies.paper.schedule import Schedule
+from allocator.policies.paper.schedule import DoublingSchedule
 from allocator.policies.paper.sizes import declared_sizes
 from allocator.policies.paper.theorems import least_epsilon, lift_of
 from allocator.policies.view import View
 from allocator.sequencing.stages import Sample, Stage
 from allocator.state.packing import require
 
-MOST_LAG = 2000  # requests; more hides a slower LP, and leans longer on the last stage's revenue
+MOST_LAG = 2000  # A longer lag hides a slower LP, but relies for more requests on the last stage's revenue.
 
 
 class StagedOverall(PotentialsOverall):
@@ -35,19 +35,20 @@ StagedView = View[PotentialsResource, StagedOverall]
 
 
 class StagedAuto(PaperPolicy, Potentials):
-    """After a warm-up, each stage begins its potentials afresh and aims at a deflated estimate Z of W_ε.
+    """Algorithm A2: after a warm-up, each stage restarts its potentials toward a deflated estimate Z of W_ε.
 
-    Stage 0 is the warm-up, so stage r + 1 here is the paper's stage r. It gives γ1 and Feas_Estimator's ξ̂.
+    Stage 0 is the warm-up, so stage r + 1 here is the paper's stage r. The warm-up also gives γ1 and Feas_Estimator's
+    ξ̂.
     """
 
     overall_fields = field_names(StagedOverall)
     estimates_margin = True
 
     @cached_property
-    def schedule(self) -> Schedule:
+    def schedule(self) -> DoublingSchedule:
         pool = self.pool
         epsilon = pool.epsilon or least_epsilon(pool.policy, declared_sizes(pool), pool.optimum)
-        return Schedule(self.horizon, len(pool.resources), epsilon, self.estimates_margin)
+        return DoublingSchedule(self.horizon, len(pool.resources), epsilon, self.estimates_margin)
 
     @property
     def reads_distribution(self) -> bool:
@@ -56,8 +57,8 @@ class StagedAuto(PaperPolicy, Potentials):
     def start(self, view: StagedView) -> Iterator[str]:
         overall = view.overall[0]
         overall.horizon, overall.max_revenue = self.horizon, self.pool.max_revenue or 0.0
-        overall.use_step = overall.revenue_step = self.schedule.epsilon  # for scores until the first estimate
-        return self.on_epsilon(self.schedule.epsilon)
+        overall.use_step = overall.revenue_step = self.schedule.epsilon  # Scores need steps before the first estimate.
+        return self.epsilon_warnings(self.schedule.epsilon)
 
     def check_state(self, view: StagedView) -> None:
         overall = view.overall[0]
@@ -65,7 +66,7 @@ class StagedAuto(PaperPolicy, Potentials):
         require(0 <= overall.stage < len(self.schedule.lengths), "stage")
 
     def stage(self, index: int, start: int) -> Stage | None:
-        """The warm-up's estimate has no lag: there is no revenue yet to stand in for it."""
+        """Return the next stage. The warm-up's estimate has no lag, since no revenue can stand in for it yet."""
         lengths = self.schedule.lengths
         if index >= len(lengths) - 1:
             return None
@@ -74,29 +75,29 @@ class StagedAuto(PaperPolicy, Potentials):
 
     def estimate(self, sample: Sample) -> dict[str, Floats]:
         pool, epsilon, scale = self.pool, self.schedule.epsilon, sample.horizon / sample.options.requests
-        expected = Expected.of(pool, sample.options, sample.horizon, sample.floor * scale, sample.cap * scale)
+        expected = ExpectedProgram.of(pool, sample.options, sample.horizon, sample.floor * scale, sample.cap * scale)
         estimate = {"optimum": expected.optimum_near(epsilon), "lift": expected.feasible_lift(epsilon)}
         if sample.stage:
             return {name: np.array([value]) for name, value in estimate.items()}
         optimum = pool.optimum or expected.optimum_near(lift_of(pool.policy, epsilon))
         estimate["cautious_margin"] = feasibility_of(expected, self.schedule.delta).margin
-        known = Knowledge(epsilon, optimum, expected.margin, expected.is_bounded, expected.sizes)
+        known = Parameters(epsilon, optimum, expected.margin, expected.is_bounded, expected.sizes)
         return {name: np.array([value]) for name, value in estimate.items()} | {"knowledge": known.numbers()}
 
     def end_stage(self, view: StagedView, index: int) -> None:
-        """Remark 3: until the stage's estimate comes, its revenue stands in for it."""
+        """Restart the potentials. Until the estimate arrives, the stage's revenue stands in for it (Remark 3)."""
         overall, totals = view.overall[0], view.totals[0]
         earned = float(totals.revenue - overall.earned_before)
         overall.stage, overall.seen_before = index + 1, totals.seen
         overall.earned_before, view.resources["used_before"] = totals.revenue, view.accounts["used"]
         if overall.serving:
-            self._aim(view, earned * self.horizon / self.schedule.lengths[index], self.schedule.lengths[index])
+            self._set_targets(view, earned * self.horizon / self.schedule.lengths[index], self.schedule.lengths[index])
 
     def adopt(self, view: StagedView, index: int, estimate: dict[str, Floats]) -> list[str]:
         warnings: list[str] = []
         overall, epsilon, lift = view.overall[0], self.schedule.epsilon, float(estimate["lift"][0])
         if index == 0:
-            known = Knowledge.of(estimate["knowledge"])
+            known = Parameters.of(estimate["knowledge"])
             overall.serving, overall.gamma = 1, min(known.sizes.gamma(known.optimum, epsilon), 1.0)
             warnings += self._take_margin(view, known, float(estimate["cautious_margin"][0]))
         if lift < epsilon:
@@ -105,10 +106,11 @@ class StagedAuto(PaperPolicy, Potentials):
                 f"ε = {epsilon:g}. Such a stage uses the largest feasible lift."
             )
         overall.lift = max(lift, 0.0)
-        self._aim(view, float(estimate["optimum"][0]), self.schedule.sampled(index))
+        self._set_targets(view, float(estimate["optimum"][0]), self.schedule.sampled(index))
         return warnings
 
-    def _take_margin(self, view: StagedView, known: Knowledge, cautious: float) -> Iterator[str]:
+    def _take_margin(self, view: StagedView, known: Parameters, cautious: float) -> Iterator[str]:
+        """Choose the margin from the warm-up's estimates, and yield warnings that say which was chosen."""
         if cautious > known.epsilon:
             view.overall[0].margin = cautious
             yield f"Using a margin of {cautious:.3g}, estimated from the warm-up."
@@ -118,14 +120,14 @@ class StagedAuto(PaperPolicy, Potentials):
                 f"The paper's guarantee does not hold: the estimated margin, {cautious:.3g}, is not above "
                 f"ε = {known.epsilon:g}. Using the warm-up's own margin, {known.margin:.3g}."
             )
-        yield from self.on_guarantee(known)
+        yield from self.guarantee_warnings(known)
 
-    def _aim(self, view: StagedView, optimum: float, sampled: int) -> None:
-        """Set the present stage's ε_x, Z and ε_y from an estimate of W_ε made on so many requests."""
+    def _set_targets(self, view: StagedView, optimum: float, sampled: int) -> None:
+        """Set the current stage's ε_x, Z and ε_y from an estimate of W_ε that rests on `sampled` requests."""
         overall, schedule = view.overall[0], self.schedule
         gamma, max_revenue = float(overall.gamma), float(overall.max_revenue) or 1.0
-        length, room = schedule.lengths[int(overall.stage)], float(overall.margin) - schedule.epsilon
-        deflation = 1 + (2 + (1 / room if room > 0 else 0.0)) * schedule.error(gamma, sampled)
+        length, spare_margin = schedule.lengths[int(overall.stage)], float(overall.margin) - schedule.epsilon
+        deflation = 1 + (2 + (1 / spare_margin if spare_margin > 0 else 0.0)) * schedule.error(gamma, sampled)
         target = max(optimum / deflation, max_revenue)
         slack, shortfall = schedule.error(gamma, length), schedule.error(max_revenue / target, length)
         overall.slack, overall.use_step = slack, math.log1p(slack)
@@ -133,7 +135,7 @@ class StagedAuto(PaperPolicy, Potentials):
 
 
 class Staged(StagedAuto):
-    """The same with ξ* given, or worked out from the distribution."""
+    """Algorithm A1, which is A2 with ξ* given or worked out from the distribution."""
 
     estimates_margin = False
 
@@ -158,6 +160,6 @@ class Staged(StagedAuto):
         if self.reads_distribution:
             yield f"`margin` is not set: using {view.table[0]:.3g}, worked out from the distribution."
 
-    def _take_margin(self, view: StagedView, known: Knowledge, cautious: float) -> Iterator[str]:
+    def _take_margin(self, view: StagedView, known: Parameters, cautious: float) -> Iterator[str]:
         view.overall[0].margin = margin = float(view.table[0])
-        return self.on_guarantee(known._replace(margin=margin))
+        return self.guarantee_warnings(known._replace(margin=margin))

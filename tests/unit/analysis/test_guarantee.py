@@ -6,7 +6,7 @@ from math import log, sqrt
 import pytest
 
 from allocator import Allocator, Pool, guarantee
-from allocator.policies.paper.theorems import KNOWING, STAGED
+from allocator.policies.paper.theorems import KNOWN_PARAMETER_POLICIES, STAGED_POLICIES
 from testkit.paper_instances import roomy
 
 # One type of request. ξ* = 0.9, and W_β = T (1 − (0.1 + β) / 2) while the cap is slack.
@@ -20,7 +20,7 @@ TYPE = [
     }
 ]
 RESOURCES = {"budget": {"cap": "50%", "max_use": 1}, "owed": {"floor": "10%", "max_use": 1}}
-each_policy = pytest.mark.parametrize("policy", [*KNOWING, *STAGED])
+each_policy = pytest.mark.parametrize("policy", [*KNOWN_PARAMETER_POLICIES, *STAGED_POLICIES])
 
 
 def pool_of(requests, **keys):
@@ -81,7 +81,9 @@ def test_a_pool_beyond_the_paper_is_promised_nothing():
     assert "above `max_revenue`" in guarantee(replace(pool_of(9), max_revenue=0.9), TYPE).promises["staged"].summary
 
 
-@pytest.mark.parametrize(("policy", "epsilon"), [*((policy, 0.05) for policy in KNOWING), ("staged", 0.04)])
+@pytest.mark.parametrize(
+    ("policy", "epsilon"), [*((policy, 0.05) for policy in KNOWN_PARAMETER_POLICIES), ("staged", 0.04)]
+)
 def test_a_run_keeps_the_promise_on_the_shortest_horizon(tmp_path, policy, epsilon):
     instance = roomy(tmp_path)
     requests = guarantee(instance.pool, epsilon=epsilon).promises[policy].requests_needed

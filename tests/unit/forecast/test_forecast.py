@@ -7,8 +7,8 @@ import pytest
 
 from allocator import Pool
 from allocator.contracts.local_time import DAY, HOUR
-from testkit.arrivals import RHYTHMS, arrivals
-from testkit.forecasts import track
+from testkit.arrivals import PATTERNS, arrivals
+from testkit.forecasts import trace_forecast
 from tests.unit.sequencing.logs import MONDAY, evenly
 
 DAILY = Pool("p", period="day")
@@ -21,13 +21,13 @@ def times_of(per_day, start=0, stop=24):
 
 def at_each_midnight(per_day, pool=DAILY, **hours):
     times = times_of(per_day, **hours)
-    return track(pool, times).left[np.flatnonzero(np.diff(times // DAY, prepend=0))]
+    return trace_forecast(pool, times).left[np.flatnonzero(np.diff(times // DAY, prepend=0))]
 
 
-@pytest.mark.parametrize("rhythm", RHYTHMS)
-def test_after_a_week_the_doubt_covers_the_error_and_is_not_much_wider(rhythm):
-    times = arrivals(RHYTHMS[rhythm], 21, ZoneInfo("UTC"), seed=5)
-    shortfall = track(DAILY, times).shortfall[times > times[0] + 7 * DAY]
+@pytest.mark.parametrize("rhythm", PATTERNS)
+def test_after_a_week_the_doubt_covers_the_error_and_is_not_much_wider(pattern):
+    times = arrivals(PATTERNS[pattern], 21, ZoneInfo("UTC"), seed=5)
+    shortfall = trace_forecast(DAILY, times).shortfall[times > times[0] + 7 * DAY]
     assert 0.5 < np.mean(np.abs(shortfall) <= 1) < 0.9
     assert np.mean(shortfall > 3) < 0.02
 
@@ -50,13 +50,13 @@ def test_traffic_is_learnt_again_after_a_silence():
 
 @pytest.mark.parametrize("promised", [20, 7000, 13_000, 10**7])
 def test_a_wrong_forecast_gives_way_within_three_days(promised):
-    followed = track(Pool("p", start="2026-03-02", end="2026-03-11", requests=promised), times_of([1000] * 10))
+    followed = trace_forecast(Pool("p", start="2026-03-02", end="2026-03-11", requests=promised), times_of([1000] * 10))
     assert followed.error[3000:9000].max() < 0.15
 
 
 def test_a_profile_of_weekdays_is_used_before_they_are_seen():
     pool = Pool("p", period="week", profile=[10, 10, 10, 10, 10, 1, 0])
-    assert track(pool, times_of([1000] * 5 + [100])).error[1000:5000].max() < 0.05
+    assert trace_forecast(pool, times_of([1000] * 5 + [100])).error[1000:5000].max() < 0.05
 
 
 @pytest.mark.parametrize("profile", [None, [0] * 23 + [1], [1] + [0] * 6], ids=["none", "hours", "weekdays"])
@@ -67,6 +67,6 @@ def test_bursts_and_gaps_always_give_a_finite_forecast(profile, seed):
     times = np.repeat(times_of([1]) + np.cumsum(gaps), rng.choice([1, 3, 500], 25))
     pool = Pool("p", period=["day", "month"][seed % 2], profile=profile, requests=[None, 100][seed // 2])
     with np.errstate(all="raise", under="ignore"):
-        followed = track(pool, times)
-    assert np.isfinite([followed.left, followed.doubt]).all()
+        followed = trace_forecast(pool, times)
+    assert np.isfinite([followed.left, followed.standard_error]).all()
     assert followed.left.min() >= 1

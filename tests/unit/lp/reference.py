@@ -54,9 +54,9 @@ def market(seed, requests, resources, offers=4):
     return Program([options], 0.71 * share, 1.13 * share)
 
 
-def rescaled(program, money, units):
-    blocks = [b._replace(revenue=b.revenue * money, amount=b.amount * units[b.resource]) for b in program.blocks]
-    penalty = program.shortfall_cost * money / units
+def rescaled(program, revenue_sums, units):
+    blocks = [b._replace(revenue=b.revenue * revenue_sums, amount=b.amount * units[b.resource]) for b in program.blocks]
+    penalty = program.shortfall_cost * revenue_sums / units
     return Program(blocks, program.floor * units, program.cap * units, program.must_assign, penalty)
 
 

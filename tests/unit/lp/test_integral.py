@@ -30,9 +30,9 @@ def test_whole_assignments_earn_what_brute_force_finds_in_any_units():
     verdicts = set()
     for seed in range(120):
         program, rng = awkward_program(seed, 5, 3), np.random.default_rng(seed)
-        money, units = rng.choice([1e-6, 1, 1e6]), rng.choice([1e-6, 1, 1e6], len(program.floor))
-        solution = solve_integral(rescaled(program, money, units))
-        assert solution.value / money == pytest.approx(brute_force(program), abs=1e-6), seed
+        revenue_sums, units = rng.choice([1e-6, 1, 1e6]), rng.choice([1e-6, 1, 1e6], len(program.floor))
+        solution = solve_integral(rescaled(program, revenue_sums, units))
+        assert solution.value / revenue_sums == pytest.approx(brute_force(program), abs=1e-6), seed
         assert set(solution.fractions()) <= {0.0, 1.0}
         verdicts.add(solution.feasible)
     assert verdicts == {True, False}

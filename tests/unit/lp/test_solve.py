@@ -44,23 +44,23 @@ def assert_proved(program, solution):
     assert solution.bound == pytest.approx(dual_value(program, solution.prices), **near)
 
 
-def assert_solved(program, tolerance, money=1.0, units=None):
+def assert_solved(program, tolerance, revenue_sums=1.0, units=None):
     expected, _ = highs_optimum(program)
     if units is not None:
-        program = rescaled(program, money, units)
+        program = rescaled(program, revenue_sums, units)
     solution = solve(program, tolerance)
     assert solution.feasible == (expected > -np.inf)
-    assert solution.bound / money == pytest.approx(expected, rel=max(tolerance, 1e-7), abs=1e-7)
-    assert solution.value / money == pytest.approx(expected, rel=max(tolerance, 1e-7), abs=1e-7)
+    assert solution.bound / revenue_sums == pytest.approx(expected, rel=max(tolerance, 1e-7), abs=1e-7)
+    assert solution.value / revenue_sums == pytest.approx(expected, rel=max(tolerance, 1e-7), abs=1e-7)
     assert_proved(program, solution)
     return solution
 
 
 @settings(max_examples=300, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 10**6), st.sampled_from([1e-4, 1e-8, 0.0]), st.sampled_from(UNITS), st.integers(1, 50))
-def test_the_optimum_is_that_of_highs_in_any_units_and_blocks(seed, tolerance, money, block_size):
+def test_the_optimum_is_that_of_highs_in_any_units_and_blocks(seed, tolerance, revenue_sums, block_size):
     program = in_blocks(awkward_program(seed), block_size)
-    assert_solved(program, tolerance, money, np.random.default_rng(seed).choice(UNITS, len(program.floor)))
+    assert_solved(program, tolerance, revenue_sums, np.random.default_rng(seed).choice(UNITS, len(program.floor)))
 
 
 @pytest.mark.parametrize("seed", range(15))

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from allocator.policies.paper.theorems import KNOWING, STAGED
+from allocator.policies.paper.theorems import KNOWN_PARAMETER_POLICIES, STAGED_POLICIES
 from pipelines.cli import main
 from tests.markets import decided, read_lines, write_log, write_pools
 
@@ -12,7 +12,9 @@ from tests.markets import decided, read_lines, write_log, write_pools
 @pytest.fixture
 def four_pools(tmp_path, told):
     """The contracts, their interleaved log, and the library's assignments."""
-    markets = [told(policy, seed, epsilon=0.05) for seed, policy in enumerate([*KNOWING, *STAGED])]
+    markets = [
+        told(policy, seed, epsilon=0.05) for seed, policy in enumerate([*KNOWN_PARAMETER_POLICIES, *STAGED_POLICIES])
+    ]
     mixed = [record for records in zip(*(log for _, log in markets), strict=True) for record in records]
     pools = write_pools(tmp_path / "pools.toml", *(pool for pool, _ in markets))
     return str(pools), str(write_log(tmp_path / "log.jsonl", mixed)), [a for each in markets for a in decided(*each)]

@@ -5,11 +5,11 @@ from dataclasses import replace
 import pytest
 
 from allocator import Allocator, InputError, Pool, guarantee
-from allocator.policies.paper.schedule import MOST_SAMPLED, Schedule
-from allocator.policies.paper.theorems import KNOWING, STAGED
+from allocator.policies.paper.schedule import MOST_SAMPLED, DoublingSchedule
+from allocator.policies.paper.theorems import KNOWN_PARAMETER_POLICIES, STAGED_POLICIES
 from tests.markets import decided, market, write_log
 
-each_policy = pytest.mark.parametrize("policy", [*KNOWING, *STAGED])
+each_policy = pytest.mark.parametrize("policy", [*KNOWN_PARAMETER_POLICIES, *STAGED_POLICIES])
 
 
 def request(name, *options):
@@ -58,7 +58,7 @@ def test_a_run_says_what_it_worked_out_and_that_the_guarantee_fails(told, policy
     assert decided(replace(pool, epsilon=epsilon), records) == decided(pool, records)
 
 
-@pytest.mark.parametrize("policy", STAGED)
+@pytest.mark.parametrize("policy", STAGED_POLICIES)
 def test_the_warm_up_serves_nobody_until_its_estimate_comes(told, policy):
     for lag, idle in [(None, 60), (25, 85)]:
         pool, records = told(policy, 2, epsilon=0.1, estimate_lag=lag)
@@ -68,9 +68,9 @@ def test_the_warm_up_serves_nobody_until_its_estimate_comes(told, policy):
 
 
 def test_stages_double_and_the_last_ends_at_the_horizon():
-    assert Schedule(1600, 1, 1 / 8).lengths == [200, 200, 400, 800]
-    assert Schedule(1001, 1, 0.1).lengths == [101, 101, 202, 404, 193]
-    assert Schedule(10**8, 1, 0.001).sampled(9) == MOST_SAMPLED
+    assert DoublingSchedule(1600, 1, 1 / 8).lengths == [200, 200, 400, 800]
+    assert DoublingSchedule(1001, 1, 0.1).lengths == [101, 101, 202, 404, 193]
+    assert DoublingSchedule(10**8, 1, 0.001).sampled(9) == MOST_SAMPLED
 
 
 @each_policy

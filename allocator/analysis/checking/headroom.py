@@ -1,4 +1,4 @@
-"""How far floors could rise, in every one of a pool's horizons."""
+"""Find how far floors could rise while every one of a pool's horizons stays feasible."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from allocator.lp import feasibility_margin
 
 
 def least_lift(horizons: Sequence[Limits], line: Callable[[Limits], tuple[Floats, Floats]]) -> tuple[float, int]:
-    """The largest ξ at which every horizon can meet floors of base + ξ × lift, and the place of the tightest.
+    """Return the largest ξ at which every horizon can meet floors of base + ξ × lift, and the tightest one's index.
 
-    Most horizons need only be shown to be no tighter than one before them.
+    `line` gives a horizon's base and lift. Most horizons need only a feasibility test at the least ξ found so far.
     """
     least, tightest = math.inf, 0
     for place, limits in enumerate(horizons):
@@ -33,7 +33,10 @@ def least_lift(horizons: Sequence[Limits], line: Callable[[Limits], tuple[Floats
 
 
 def highest_floor(horizons: Sequence[Limits], column: int, *, share: bool) -> float | None:
-    """As an amount or as a share of the requests. None if the other contracts conflict among themselves."""
+    """Return one resource's highest feasible floor, as an amount or as a share of the requests.
+
+    The result is None if the other contracts conflict among themselves.
+    """
 
     def line(limits: Limits) -> tuple[Floats, Floats]:
         base, lift = limits.program.floor.copy(), np.zeros(len(limits.program.floor))
