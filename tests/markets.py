@@ -1,4 +1,4 @@
-"""Small seeded pools and logs for tests, and the plain ways to run and judge them."""
+"""Small seeded pools and logs for tests, and simple functions that run and judge them."""
 
 import json
 from collections import Counter
@@ -10,7 +10,7 @@ from testkit.market import contracts_text
 
 
 def market(seed, /, count=600, name="market", **settings):
-    """A pool of four channels with floors and caps and a shared quality floor, and `count` requests for it."""
+    """Return a pool of four channels with floors, caps and a shared quality floor, and `count` requests for it."""
     rng = np.random.default_rng(seed)
     channels = [f"channel_{letter}" for letter in "abcd"]
     resources = {channel: {"floor": count // 10, "cap": count * 4 // 10, "max_use": 1} for channel in channels}
@@ -35,12 +35,12 @@ def market(seed, /, count=600, name="market", **settings):
 
 
 def decided(pool, records):
-    """The library's assignments, as dicts in the form of `assignments.jsonl`."""
+    """Return the library's assignments as dicts, in the form of `assignments.jsonl`."""
     return [json.loads(assignment.to_json()) for assignment in Allocator(pool).decide_many(records)]
 
 
 def used_by(records, assignments):
-    """What the assignments use of each resource, added up from the log alone."""
+    """Add up what the assignments use of each resource, from the log alone."""
     options = {record["id"]: record.get("options", ()) for record in records}
     used = Counter()
     for assignment in assignments:

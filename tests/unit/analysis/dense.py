@@ -16,8 +16,8 @@ class Instance:
     w: np.ndarray  # [request, channel]
     a: np.ndarray  # [request, channel, resource]
     offered: np.ndarray  # [request, channel]
-    L: np.ndarray  # 0 for none
-    U: np.ndarray  # inf for none
+    L: np.ndarray  # 0 stands for no floor.
+    U: np.ndarray  # inf stands for no cap.
     a_bar: np.ndarray
     w_bar: float
     T: int
@@ -51,17 +51,17 @@ class Instance:
         ]
 
     def expected(self, beta):
-        """E(β) with each request at hand standing for T/n: the optimum and x, or None twice."""
+        """Solve E(β) with each request standing for T/n. Return the optimum and x, or two Nones if it is infeasible."""
         result = self._solve(-self.w.ravel() * self.T / len(self.w), 0.0, (beta, beta))
         return (-result.fun, result.x[:-1].reshape(self.w.shape)) if result.success else (None, None)
 
     def margin(self):
-        """LP (5), where ξ may be negative too."""
+        """Solve the paper's LP (5), allowing a negative ξ."""
         result = self._solve(np.zeros(self.w.size), -1.0, (None, None))
         return -result.fun if result.success else {2: -np.inf, 3: np.inf}[result.status]
 
     def factor(self, tau):
-        """t*, by the factor-revealing LP (14) in α̃, β̃, ρ̃ and z."""
+        """Return t* from the factor-revealing LP (14), whose variables are α̃, β̃, ρ̃ and z."""
         n, floored, capped = len(self.w), self.L > 0, np.isfinite(self.U)
         j, i = np.nonzero(self.offered)
         a, w = self.a[j, i] * self.T / n, self.w[j, i] * self.T / n

@@ -1,4 +1,4 @@
-"""Each period's bound, against HiGHS on a program that is written out from the log alone."""
+"""Each period's bound agrees with HiGHS on a program that is built from the log alone."""
 
 from datetime import datetime
 
@@ -17,7 +17,7 @@ def hour_of(time):
 
 
 def highs_bound(resources, log, *, closed=lambda name, hour: False):
-    """Variables: a fraction for each option, then a shortfall for each resource."""
+    """Solve the LP whose variables are a fraction for each option, followed by a shortfall for each resource."""
     options = [
         (place, hour, option)
         for place, hour in enumerate(hour_of(record["time"]) for record in log)
@@ -82,7 +82,7 @@ def test_hindsight_keeps_the_dates_and_the_pauses_and_has_the_last_terms():
     assert run.status["bound"] == pytest.approx(expected, rel=2e-4)
 
 
-def test_hindsight_has_the_room_and_the_revenue_of_a_cancellation():
+def test_hindsight_gets_the_freed_capacity_and_the_revenue_of_a_cancellation():
     log = [request(1, a=4), adjust("cancel", -4, a=-1), request(2, a=3), request(3, a=5)]
     run = Run(Pool("p", {"a": {"cap": 1}}, requests=3, policy="greedy"), log, bound=True)
     assert (run.status["revenue"], run.status["bound"]) == pytest.approx((3, 5), rel=2e-4)

@@ -1,4 +1,4 @@
-"""`guarantee` against the theorems' conditions worked by hand, and against runs."""
+"""`guarantee` agrees with the theorems' conditions worked out independently, and with real runs."""
 
 from dataclasses import replace
 from math import log, sqrt
@@ -9,7 +9,7 @@ from allocator import Allocator, Pool, guarantee
 from allocator.policies.paper.theorems import KNOWN_PARAMETER_POLICIES, STAGED_POLICIES
 from testkit.paper_instances import roomy
 
-# One type of request. ξ* = 0.9, and W_β = T (1 − (0.1 + β) / 2) while the cap is slack.
+# There is one type of request. ξ* = 0.9, and W_β = T (1 − (0.1 + β) / 2) while the cap is slack.
 TYPE = [
     {
         "id": "0",

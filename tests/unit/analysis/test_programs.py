@@ -13,11 +13,12 @@ from tests.unit.analysis.dense import Instance
 from tests.unit.policies.transcription import feas_estimator
 
 SEEDS = range(120)
-SCALES = [(1.0, 1.0), (1e-6, 1e6), (1e6, 1e-6), (1e-6, 1e-6), (1e6, 1e6)]  # of money, and of the first resources
+# These scale the money and the first resources.
+SCALES = [(1.0, 1.0), (1e-6, 1e6), (1e6, 1e-6), (1e-6, 1e-6), (1e6, 1e6)]
 
 
 def awkward(seed, most_requests=25):
-    """Ties, copies, empty requests, unused resources, equalities and caps of 0; often infeasible."""
+    """Return an often infeasible instance with ties, copies, empty requests, unused resources and degenerate limits."""
     rng = np.random.default_rng(seed)
     n, channels, resources = rng.integers(1, most_requests + 1), rng.integers(1, 4), rng.integers(1, 5)
     shape = (n, channels, resources)
@@ -34,7 +35,7 @@ def awkward(seed, most_requests=25):
 
 
 def versions(seed, stretch=1):
-    """The instance, over a longer horizon if asked, its copy in other units, and the scale of its money."""
+    """Return the instance, on a longer horizon if asked, with a copy in other units and that copy's scale of money."""
     dense, (money, unit) = awkward(seed), SCALES[seed % len(SCALES)]
     dense = replace(dense, T=dense.T * stretch, L=dense.L * stretch, U=dense.U * stretch)
     return dense, dense.scaled(money, np.where(np.arange(len(dense.L)) < 2, unit, 1.0)), money

@@ -1,4 +1,4 @@
-"""The forecast, against the requests that did come."""
+"""The forecast agrees with the requests that really came, to within its standard error."""
 
 from zoneinfo import ZoneInfo
 
@@ -24,8 +24,8 @@ def at_each_midnight(per_day, pool=DAILY, **hours):
     return trace_forecast(pool, times).left[np.flatnonzero(np.diff(times // DAY, prepend=0))]
 
 
-@pytest.mark.parametrize("rhythm", PATTERNS)
-def test_after_a_week_the_doubt_covers_the_error_and_is_not_much_wider(pattern):
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_after_a_week_the_standard_error_covers_the_error_and_is_not_much_wider(pattern):
     times = arrivals(PATTERNS[pattern], 21, ZoneInfo("UTC"), seed=5)
     shortfall = trace_forecast(DAILY, times).shortfall[times > times[0] + 7 * DAY]
     assert 0.5 < np.mean(np.abs(shortfall) <= 1) < 0.9

@@ -17,7 +17,7 @@ def options_from(sizes, revenue, uses):
 
 
 def awkward_program(seed, most_requests=40, most_resources=6):
-    """Ties, copies, costs, empty requests, unused resources, equalities, caps of 0, penalties; often infeasible."""
+    """Return an often infeasible program with ties, costs, empty requests, degenerate limits and penalties."""
     rng = np.random.default_rng(seed)
     requests, resources = rng.integers(most_requests + 1), rng.integers(1, most_resources + 1)
     sizes = rng.integers(0, 5, requests)
@@ -43,7 +43,7 @@ def awkward_program(seed, most_requests=40, most_resources=6):
 
 
 def market(seed, requests, resources, offers=4):
-    """Each option uses one unit of one resource, and the floors and caps bind."""
+    """Return a program in which each option uses one unit of one resource, and the floors and caps bind."""
     rng = np.random.default_rng(seed)
     count = requests * offers
     resource = rng.integers(0, resources, count).astype(np.int32)
@@ -74,7 +74,7 @@ def matrices(options, resources):
 
 
 def _highs(program, revenue, extra_cost, extra_in_floors, extra_bounds):
-    """Columns: the fractions, then extra ones that count toward the floors."""
+    """Run HiGHS with a column for each fraction, followed by extra columns that count toward the floors."""
     options = join_options(list(program.blocks))
     uses, owners = matrices(options, len(program.floor))
     capped = np.isfinite(program.cap)
@@ -90,7 +90,7 @@ def _highs(program, revenue, extra_cost, extra_in_floors, extra_bounds):
 
 
 def highs_optimum(program):
-    """The optimum and the prices, or -inf and None."""
+    """Return the optimum and the prices, or -inf and None if the program is infeasible."""
     soft, resources = np.isfinite(program.shortfall_cost), len(program.floor)
     bounds = [(0, None if is_soft else 0) for is_soft in soft]
     result = _highs(program, 1, np.where(soft, program.shortfall_cost, 0), np.eye(resources), bounds)
@@ -109,7 +109,7 @@ def highs_margin(program, lift):
 
 
 def best_scores(program, prices, revenue=1):
-    """The sum over requests of the best score, in plain Python."""
+    """Add up each request's best score in plain Python."""
     options = join_options(list(program.blocks))
     scores = options.revenue * revenue - matrices(options, len(prices))[0].T @ prices
     idle = [] if program.must_assign else [0.0]

@@ -23,7 +23,7 @@ UNITS = [1e-6, 1.0, 1e6]
 
 
 def assert_proved(program, solution):
-    """Check the proof itself, with no other solver."""
+    """Verify the solution's certificate directly, without another solver."""
     options, x = join_options(list(program.blocks)), solution.fractions()
     if not solution.feasible:
         assert (solution.prices[np.isfinite(program.shortfall_cost)] >= 0).all()

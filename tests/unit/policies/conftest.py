@@ -19,7 +19,7 @@ def with_pacer():
 
 @pytest.fixture
 def told(tmp_path):
-    """`told(policy, seed)` gives a pool that tells the policy all it may need, and a log drawn from that."""
+    """Return a function that makes a pool with every key that a policy may need, and a log for that pool."""
 
     def make(policy, seed, count=600, **keys):
         pool, records = market(seed, count, name=policy, policy=policy, seed=seed, **keys)

@@ -1,4 +1,4 @@
-"""The policy that docs/library.md shows, taken from the page itself."""
+"""Extract the example policy from docs/library.md, so that tests run exactly what the page shows."""
 
 import re
 import tomllib

@@ -17,7 +17,7 @@ pytestmark = [pytest.mark.parametrize("policy", [*BUILT_IN, "pacer"]), pytest.ma
 
 
 def with_events(records):
-    """An amendment, an added resource that is then used, and a cancellation."""
+    """Insert an amendment, an added resource that is then used, and a cancellation."""
     late = [
         record | {"options": [*record["options"], {"channel": "new", "revenue": 4.5, "uses": {"new": 2}}]}
         for record in records[300:]

@@ -15,7 +15,7 @@ MONDAY = datetime(2026, 3, 2, tzinfo=UTC)
 
 
 def at(hours):
-    """So many hours into MONDAY."""
+    """Return the time that lies this many hours after the start of MONDAY."""
     return (MONDAY + timedelta(hours=float(hours))).isoformat()
 
 
@@ -24,13 +24,13 @@ def evenly(count, start, stop):
 
 
 def request(name, time=None, **revenues):
-    """Each channel uses one unit of the resource of its name."""
+    """Return a request in which each channel uses one unit of the resource of the same name."""
     options = [{"channel": key, "revenue": float(revenue), "uses": {key: 1}} for key, revenue in revenues.items()]
     return {"id": str(name), "time": time, "options": options}
 
 
 def requests_at(hours, *, seed=0, **ranges):
-    """A request at each time, with each channel's revenue drawn from its (low, high)."""
+    """Return a request at each time, with each channel's revenue drawn from its (low, high)."""
     rng = np.random.default_rng(seed)
     return [
         request(f"{seed}-{index}", at(hour), **{key: round(rng.uniform(*span), 3) for key, span in ranges.items()})
@@ -47,7 +47,7 @@ def adjust(name, revenue=0, **uses):
 
 
 def eventful(seed, count=900):
-    """Four days of a daily pool that has every key, with control events, repeats and times that run backwards."""
+    """Return a daily pool that uses every key, and four days of log with control events, duplicates and late times."""
     rng = np.random.default_rng(seed)
     pool, records = market(seed, count)
     resources = {
@@ -74,7 +74,7 @@ def eventful(seed, count=900):
 
 
 class Run:
-    """`status` is the pool's entry in `summary.json`."""
+    """A finished run of one pool. `status` is the pool's entry in `summary.json`."""
 
     def __init__(self, pool, records, *, bound=False):
         engine, self.assignments, self.dead_letters, log = Engine.start(pool), [], [], []

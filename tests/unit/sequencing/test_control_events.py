@@ -1,4 +1,4 @@
-"""`amend` and `adjust`."""
+"""The control events `amend` and `adjust` take effect at their place in the log."""
 
 import pytest
 
@@ -47,7 +47,7 @@ def test_an_added_resource_is_met(horizon):
     assert run.status["floors_missed"] == 0
 
 
-def test_a_cancellation_frees_its_room_once_even_when_sent_twice():
+def test_a_cancellation_frees_its_capacity_once_even_when_sent_twice():
     cancel = adjust("cancel", -1, a=-1)
     run = Run(
         greedy(a={"cap": 2}), [*(request(i, a=1) for i in "123"), cancel, cancel, *(request(i, a=1) for i in "45")]

@@ -53,7 +53,7 @@ def test_the_verdict_does_not_depend_on_the_unit(ask, unit):
     assert check(ask, just_enough, records)["feasible"]
 
 
-def test_a_large_pool_is_told_a_little_less_room_than_it_has_and_never_more(ask, monkeypatch):
+def test_a_large_pools_headroom_is_slightly_understated_and_never_overstated(ask, monkeypatch):
     monkeypatch.setattr(limits, "LARGE", 0)
     pool = Pool("p", {"a": {"floor": 50}, "b": {"floor": 30, "cap": 45}})
     found = check(ask, pool, offers(100, "a", "b"))
@@ -79,7 +79,7 @@ def test_costs_without_must_assign_bring_a_hint(ask, tmp_path, must_assign):
 
 
 class Highs:
-    """The program written out from the records alone."""
+    """The program built directly from the records, for HiGHS to solve as a reference."""
 
     def __init__(self, pool, records):
         options = [(row, option) for row, record in enumerate(records) for option in record["options"]]
@@ -104,7 +104,7 @@ class Highs:
 
 
 def uneven_market(seed, pressure):
-    """Limits that are no whole numbers, so that prices are unique."""
+    """Return a market whose limits are not whole numbers, so that its prices are unique."""
     rng, (pool, records) = np.random.default_rng(seed), market(seed, 60, must_assign=bool(seed % 2))
     floors = rng.uniform(2, 12, 4) * pressure
     resources = {
@@ -128,7 +128,7 @@ def test_prices_and_highest_floors_agree_with_highs(ask, seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_conflict_needs_each_member_and_the_mend_is_the_least(ask, seed):
+def test_a_conflict_needs_each_member_and_the_suggested_change_is_minimal(ask, seed):
     pool, records = uneven_market(seed, 3)
     found, highs, names = check(ask, pool, records), Highs(pool, records), list(pool.resources)
     conflict = {(each["resource"], each["limit"]) for each in found["conflict"]}
@@ -149,7 +149,7 @@ def test_a_conflict_needs_each_member_and_the_mend_is_the_least(ask, seed):
     assert check(ask, replace(pool, resources={**pool.resources, **mended}), records)["feasible"]
 
 
-def test_one_of_many_conflicts_is_named_and_the_mend_covers_all(ask):
+def test_one_of_many_conflicts_is_named_and_the_suggested_change_covers_all(ask):
     pairs = [(f"a{index}", f"b{index}") for index in range(30)]
     pool = Pool("p", {name: {"floor": floor} for pair in pairs for name, floor in zip(pair, (8, 6), strict=True)})
     records = [record for index, pair in enumerate(pairs) for record in offers(10, *pair, first=10 * index)]
@@ -187,7 +187,7 @@ def test_a_floor_that_nothing_uses_is_its_own_conflict(ask):
 
 
 @pytest.mark.parametrize(("settings", "flags"), [({"requests": 10_000}, []), ({}, ["--sample", "1%"])])
-def test_a_sample_answers_for_the_whole_horizon(ask, settings, flags):
+def test_a_sample_is_scaled_up_to_the_whole_horizon(ask, settings, flags):
     pool = Pool("p", {"a": {"floor": 8000}, "b": {"floor": "60%", "cap": 7000}}, **settings)
     found = check(ask, pool, offers(100, "a", "b"), *flags)
     assert (found["requests"], found["horizon"], found["lacking"]) == (100, 10_000, 4000)
@@ -259,7 +259,7 @@ def test_the_guarantee_is_the_librarys(ask):
     assert check(ask, pool, records)["guarantee"] == expected
 
 
-def test_bad_records_and_absent_pools_are_told(ask):
+def test_bad_records_and_absent_pools_are_reported(ask):
     pools = [Pool("p", {"a": {"floor": 1}}), Pool("q", {"a": {"floor": 1}})]
     status, found = ask("check", pools, [b"{", *offers(3, "a", pool="p")], "--json")
     assert (status, found["feasible"], found["dead_letters"]) == (0, None, 1)

@@ -1,4 +1,4 @@
-"""What the paper's policies do where the paper is silent."""
+"""The paper's policies behave as documented in the cases that the paper leaves open."""
 
 from dataclasses import replace
 

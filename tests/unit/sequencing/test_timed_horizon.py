@@ -1,4 +1,4 @@
-"""Floors and caps that start afresh each local day, week or month."""
+"""Floors and caps start afresh with each local day, week or month."""
 
 from datetime import datetime
 from zoneinfo import ZoneInfo

@@ -8,11 +8,11 @@ import pytest
 from allocator import Allocator
 from tests.markets import write_log
 from tests.unit.analysis.dense import Instance
-from tests.unit.policies import transcription
+from tests.unit.policies.paper import transcription
 
 
 def instance(seed, requests):
-    """A floor that costs revenue, a cap that earns it, both on a third resource, and a wide margin."""
+    """Return an instance with a wide margin: a binding floor, a binding cap, and both on a third resource."""
     rng = np.random.default_rng(seed)
     units = np.array([1.0, 5.0, 0.2])
     typical = np.array([[0.95, 0.1, 0.9], [0.05, 0.95, 0.0], [0.0, 0.6, 0.5], [0.9, 0.0, 0.95]])

@@ -1,4 +1,4 @@
-"""Snapshots whose checksum holds, but whose parts do not fit together."""
+"""A snapshot with a valid checksum is still refused if its parts do not fit together."""
 
 import random
 from contextlib import suppress
@@ -73,7 +73,7 @@ def test_a_snapshot_that_lacks_an_estimate_which_is_due_is_refused():
         Allocator.restore(seal(fewer))
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # absurd prices may overflow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # Absurd prices may overflow.
 def test_any_edited_snapshot_is_refused_or_goes_on_deciding():
     chance, survivors = random.Random(0), 0
     for _ in range(300):

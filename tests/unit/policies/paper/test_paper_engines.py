@@ -11,7 +11,7 @@ from tests.markets import decided, read_lines, write_log, write_pools
 
 @pytest.fixture
 def four_pools(tmp_path, told):
-    """The contracts, their interleaved log, and the library's assignments."""
+    """Return the contracts, their interleaved log, and the library's assignments."""
     markets = [
         told(policy, seed, epsilon=0.05) for seed, policy in enumerate([*KNOWN_PARAMETER_POLICIES, *STAGED_POLICIES])
     ]

@@ -10,7 +10,7 @@ import numpy as np
 
 
 class Run:
-    """The requests with ⊥ as their last channel, and what has been taken."""
+    """One run of an algorithm: the requests, with rejection (⊥) as their last channel, and the choices so far."""
 
     def __init__(self, instance):
         self.w = np.pad(instance.w, [(0, 0), (0, 1)])
@@ -67,7 +67,7 @@ def algorithm_a(instance, eps, W_tau):
 
 
 def algorithm_a1(instance, eps, xi, *, delta=None, lagging=False):
-    """With `lagging`, Remark 3 holds for the first tenth of each stage but the first."""
+    """Run Algorithm A1. With `lagging`, Remark 3 applies in the first tenth of each stage but the first."""
     T, L, a_bar, w_bar, K, run = instance.T, instance.L, instance.a_bar, instance.w_bar, len(instance.L), Run(instance)
     U = np.where(np.isfinite(instance.U), instance.U, T * a_bar)
     stages = ceil(log2(1 / eps))
@@ -79,7 +79,7 @@ def algorithm_a1(instance, eps, xi, *, delta=None, lagging=False):
         run.take(j, -1)
 
     def stage(t, t_before, W_before):
-        """The three potentials at the start, and the factors of a request."""
+        """Return the three potentials at the start of a stage, and the factors by which a request updates them."""
         eps_x_before = sqrt(4 * T * gamma1 * log((2 * K + 1) / delta) / t_before)
         Z = T * W_before / ((1 + (2 + 1 / (xi - eps)) * eps_x_before) * t_before)
         eps_x = sqrt(4 * T * gamma1 * log((2 * K + 1) / delta) / t)

@@ -8,7 +8,7 @@ from tests.markets import write_log, write_pools
 
 @pytest.fixture
 def ask(tmp_path, capsys):
-    """`ask("check", pool, records, *flags)` gives the exit status and the output, parsed under --json."""
+    """Return a function that runs a command on a pool and its records, and returns the exit status and the output."""
 
     def run(command, pools, records, *flags):
         contracts = write_pools(tmp_path / "pools.toml", *(pools if isinstance(pools, list) else [pools]))

@@ -74,17 +74,17 @@ def test_a_cap_of_a_few_uses_waits_for_good_offers():
         allocator = Allocator(Pool("p", {"slots": {"cap": 3}}, requests=2000))
         allocator.decide_many({"id": n, "options": [offer]} for n, offer in enumerate(offers))
         shares.append(allocator.status()["revenue"] / np.sort(revenues)[-3:].sum())
-    assert np.mean(shares) > 0.35  # taking each record offer from the start earns 0.15
+    assert np.mean(shares) > 0.35  # Taking each new best offer from the start would earn 0.15.
 
 
-def test_drift_shows_as_unrest_and_steady_traffic_does_not():
-    def unrest(name):
+def test_drift_shows_as_volatility_and_steady_traffic_does_not():
+    def volatility(name):
         market = GENERATORS[name](20_000, 1)
         engine = Engine.start(market.pool)
         engine.push(next(market.blocks()).take(np.arange(16_000)))
         return engine.decider.view.overall["volatility"][0]
 
-    assert unrest("carriers") < UNREST[0] < 2 < unrest("carriers-drift")
+    assert volatility("carriers") < UNREST[0] < 2 < volatility("carriers-drift")
 
 
 @pytest.mark.parametrize("seed", [22, 23])
@@ -125,7 +125,8 @@ def test_small_daily_contracts_keep_their_prices_from_day_to_day(seed):
     allocator = Allocator(Pool("p", terms, period="day"))
     allocator.decide_many({"id": n, "time": 1772323200 + 432 * n, "options": [house, *options()]} for n in range(2800))
     days = allocator.status()["periods"]
-    assert sum(day["floors_missed"] for day in days[1:]) <= 1  # of 65; offers can dry up against odds of 20,000 to 1
+    # There are 65 floors, and offers can dry up even against odds of 20,000 to 1.
+    assert sum(day["floors_missed"] for day in days[1:]) <= 1
     assert [np.sign(resource["price"]) for resource in days[-2]["resources"].values()] == [1, -1] * 5
 
 

@@ -1,4 +1,4 @@
-"""Shares, dates, daily caps, pacing, penalties and floors that were oversold."""
+"""Shares, dates, daily caps, pacing, penalties and oversold floors each affect decisions as documented."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""What many resources tell about each is used where it holds, and only there."""
+"""Shrinkage is applied where the resources are similar, and only there."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ RESOURCES, OFFERS = 300, 4
 
 
 def _sample(rng, requests, quality, share):
-    """Each request suits a few resources, and each resource's cap is its `share` of an even part of the requests."""
+    """Return a sample in which each request suits a few resources, and each cap is `share` of an even split."""
     resource = np.argsort(rng.random((requests, RESOURCES)))[:, :OFFERS].ravel().astype(np.int32)
     places = np.arange(len(resource) + 1, dtype=np.int32)
     revenue = quality[resource] * rng.lognormal(0, 0.4, len(resource))
