@@ -160,9 +160,8 @@ class Allocator:
         sequenced = map(sequence, chunks)
         assignments: list[AssignmentBlock] = []
         dead_letters: list[DeadLetter] = []
-        for decoded, outcomes in (
-            mapped_ahead(decide, sequenced, _CHUNKS_AHEAD, 1) if overlap else map(decide, sequenced)
-        ):
+        decided = mapped_ahead(decide, sequenced, _CHUNKS_AHEAD, 1) if overlap else map(decide, sequenced)
+        for decoded, outcomes in decided:
             assignments += chain.from_iterable(outcome.assignments for outcome in outcomes)
             dead_letters += in_order(chain(decoded.dead_letters, *(outcome.dead_letters for outcome in outcomes)))
             for warning in decoded.warnings:

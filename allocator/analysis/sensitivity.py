@@ -1,4 +1,4 @@
-"""What lifting the floors costs, beside the paper's bound W_τ ≥ (1 − τ/ξ*) W_0 and its factor-revealing LP."""
+"""Measure what lifting the floors costs, beside the paper's bound W_τ ≥ (1 − τ/ξ*) W_0 and its factor-revealing LP."""
 
 from __future__ import annotations
 
@@ -13,20 +13,23 @@ from allocator.sequencing.sequenced_log import Log
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """An optimum is None where its floors cannot be met. The last four need ξ* > 0, and revenue of 0 or more."""
+    """The effect of one lift on the optimum.
 
-    lift: float  # τ
-    margin: float  # ξ*
-    optimum: float | None  # W_0
-    lifted_optimum: float | None  # W_τ
-    lower_bound: float | None  # (1 − τ/ξ*) W_0, if τ ≤ ξ*
-    factor: float | None  # t*: the largest share of W_0 that this lift can cost, whatever the revenues are
-    floor_weights: dict[str, float]  # the factor-revealing LP's β̃ and α̃ where they are not 0:
-    cap_weights: dict[str, float]  # the floors and caps that crowd each other
+    An optimum is None if its floors cannot be met. The last four fields need ξ* > 0, and no negative revenue.
+    """
+
+    lift: float  # This is τ.
+    margin: float  # This is ξ*.
+    optimum: float | None  # This is W_0.
+    lifted_optimum: float | None  # This is W_τ.
+    lower_bound: float | None  # This is (1 − τ/ξ*) W_0, which bounds W_τ if τ ≤ ξ*.
+    factor: float | None  # This is t*, the largest share of W_0 that this lift can cost with any revenues.
+    floor_weights: dict[str, float]  # These two hold the factor-revealing LP's non-zero β̃ and α̃.
+    cap_weights: dict[str, float]  # Together they show which floors and caps compete.
 
 
 def sensitivity(pool: Pool, requests: Log, *, lift: float) -> Sensitivity:
-    """Raise floor k by `lift` × T × ā_k, with `requests` standing for the distribution."""
+    """Return the cost of raising floor k by `lift` × T × ā_k, with `requests` standing for the distribution."""
     require_within("lift", lift, 0, 1)
     expected = ExpectedProgram.read(pool, requests)
     solutions = expected.solve(0.0), expected.solve(lift)

@@ -67,7 +67,7 @@ class Decider:
         self.pool, self._explain = pool, explain
         self.policy, self.ledger = make_policy(pool), Ledger(pool)
         self.contracts = self.ledger.contracts
-        self.loop = decision_loop(type(self.policy))  # type: ignore[arg-type]  # mypy takes a class to be unhashable.
+        self.loop = decision_loop(type(self.policy))  # type: ignore[arg-type]  # To mypy a class is unhashable.
         self.view: View = View(
             self.ledger.accounts,
             self.ledger.totals,

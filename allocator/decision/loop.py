@@ -88,7 +88,7 @@ def decision_loop(policy: type[Policy]) -> Loop:
             learn(view, options, request, best)
             totals.seen += 1
 
-    loop.__qualname__ = f"{policy.__module__}.{policy.__qualname__}_loop"  # names its files in the cache
+    loop.__qualname__ = f"{policy.__module__}.{policy.__qualname__}_loop"  # Numba names its cache files by this.
     return kernel(loop)
 
 

@@ -62,8 +62,7 @@ def candidates(
                     dual, point.prices, temperature, stopping, 4 * REACH * temperature
                 )
                 if not (converged or strict) and len(stopping.slack) <= MOST_DENSE_RESOURCES:
-                    # Rough minima stop early in a long, flat valley, which Newton can follow only at a high
-                    # temperature.
+                    # Rough minima stop early in a long, flat valley, which Newton follows only with more smoothing.
                     yield from candidates(dual, tolerance, point.prices, strict=True)
                     return
         fractions = partial(_fractions, dual, point.prices, temperature)

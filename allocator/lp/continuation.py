@@ -41,8 +41,7 @@ REACH = 2.0
 ROUGHNESS = 0.03
 # From this many resources on, rough minima get less work, since a few slow prices would take most of the time.
 MANY_RESOURCES = 2000
-# An estimate's temperature is at least this over the requests per resource, as a small sample cannot rank closer
-# scores.
+# A small sample cannot rank close scores, so an estimate's temperature is at least this over requests per resource.
 SMALL_SAMPLE_TEMPERATURE = 0.03
 
 
@@ -65,11 +64,8 @@ def estimate_prices(program: Program, start: Floats | None = None, smoothing: fl
         dual = dual_of(replace(program, blocks=[winsorised(join_options(list(program.blocks)), len(program.floor))]))
         dual = dual.limited(np.where(dual.supply > 0, dual.price_limit, 0.0))
         resources_per_request = int(np.count_nonzero(dual.supply)) / max(dual.requests, 1)
-        prices = _last_prices(
-            dual,
-            start,
-            max(smoothing, min(SMALL_SAMPLE_TEMPERATURE * resources_per_request, FIRST_TEMPERATURE), LAST_TEMPERATURE),
-        )
+        least = min(SMALL_SAMPLE_TEMPERATURE * resources_per_request, FIRST_TEMPERATURE)
+        prices = _last_prices(dual, start, max(smoothing, least, LAST_TEMPERATURE))
     return np.where(np.isfinite(prices), prices + 0.0, 0.0)
 
 
@@ -83,11 +79,8 @@ def continuation_path(
     if strict is None or start is None:
         prices, temperature, near_minimum = _warm_start(dual, start)
     else:
-        prices, temperature, near_minimum = (
-            start,
-            max(FIRST_TEMPERATURE, TEMPERATURE_PER_PRICE * np.abs(start * dual.unit).max() / dual.scale),
-            False,
-        )
+        prices, near_minimum = start, False
+        temperature = max(FIRST_TEMPERATURE, TEMPERATURE_PER_PRICE * np.abs(start * dual.unit).max() / dual.scale)
     temperature, last_temperature = max(temperature, last_temperature) * dual.scale, last_temperature * dual.scale
     stopping, earlier = strict or _rough_stopping_rule(dual), None
     while True:
@@ -101,9 +94,8 @@ def continuation_path(
             following = last_temperature
         if earlier is not None:
             # While the same options stay tied, the prices are linear in the temperature, so they can be extrapolated.
-            ahead = prices + (prices - earlier.point.prices) * (
-                (temperature - following) / (earlier.temperature - temperature)
-            )
+            share = (temperature - following) / (earlier.temperature - temperature)
+            ahead = prices + (prices - earlier.point.prices) * share
             prices = np.where(ahead * prices > 0, ahead, 0.0)
         earlier, temperature, near_minimum = minimum, following, True
 
@@ -140,11 +132,9 @@ def _rough_stopping_rule(dual: Dual) -> StoppingRule:
     in_use = max(int(np.count_nonzero(dual.supply)), 1)
     noise = np.sqrt(dual.unit * np.maximum(np.minimum(dual.floor, dual.supply), dual.unit))
     slack = ROUGHNESS * np.sqrt(in_use) * noise
-    return (
-        StoppingRule(slack)
-        if in_use < MANY_RESOURCES
-        else StoppingRule(slack, steps=20, projections=2, cg_iterations=15)
-    )
+    if in_use < MANY_RESOURCES:
+        return StoppingRule(slack)
+    return StoppingRule(slack, steps=20, projections=2, cg_iterations=15)
 
 
 def _warm_start(dual: Dual, start: Floats | None) -> tuple[Floats, float, bool]:
@@ -152,9 +142,8 @@ def _warm_start(dual: Dual, start: Floats | None) -> tuple[Floats, float, bool]:
     share = min(SAMPLE_SHARE, MOST_HELD / 2 / max(dual.size, 1))
     sampled, resources = share * dual.requests, len(dual.floor)
     if sampled >= max(FEWEST_SAMPLED, FEWEST_SAMPLED_PER_RESOURCE * resources):
-        temperature = (
-            SAMPLE_TEMPERATURE / REDUCTION if sampled >= AMPLY_SAMPLED_PER_RESOURCE * resources else SAMPLE_TEMPERATURE
-        )
+        ample = sampled >= AMPLY_SAMPLED_PER_RESOURCE * resources
+        temperature = SAMPLE_TEMPERATURE / REDUCTION if ample else SAMPLE_TEMPERATURE
         return _last_prices(dual.sampled(share).limited(dual.price_limit), start, temperature), temperature, True
     return np.zeros(len(dual.floor)) if start is None else np.asarray(start, np.float64), FIRST_TEMPERATURE, False
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class _WithoutRevenue(Sequence[Options]):
     def __len__(self) -> int:
         return len(self.blocks)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int) -> Options:  # type: ignore[override]  # The solver never takes a slice.
         block = self.blocks[index]
         return block._replace(revenue=np.zeros(len(block.revenue)))
 

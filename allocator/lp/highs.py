@@ -43,8 +43,7 @@ def solve_core(core: Dual) -> tuple[Floats, Floats] | None:
     score = options.revenue - uses.T @ middle
     score -= owners.T @ np.maximum.reduceat(score, options.first_option[:-1])
 
-    # Each row says use = level − shortfall + excess. The level lies from floor to cap, unless the price's sign fixes
-    # it.
+    # Each row says use = level − shortfall + excess. The level is from floor to cap, unless the price's sign fixes it.
     least = (np.where(core.lower > 0, core.cap, core.floor) - core.settled_used) / core.unit
     most = (np.where(core.upper < 0, core.floor, core.cap) - core.settled_used) / core.unit
     worth = np.where(least < most, middle, 0.0)

@@ -200,18 +200,18 @@ class Sequencer:
         left, clock = horizon.advance(self._position, times)
         if self._reads_time:
             self._clock.move_to(int(times[len(left) - 1]))
-        passed = _self_contained(requests.between(start, start + len(left)))
+        emitted = _self_contained(requests.between(start, start + len(left)))
         period = period_at(now, pool.period, pool.zone).name if pool.period else None
-        out.steps.append(SequencedBlock(self.seq, passed, left, clock, passed_over, period, not horizon.is_open))
-        self.seq += len(passed)
+        out.steps.append(SequencedBlock(self.seq, emitted, left, clock, passed_over, period, not horizon.is_open))
+        self.seq += len(emitted)
         if horizon.is_open:
-            self._stages.collect(self._position, passed.options)
-            self._position += len(passed)
+            self._stages.collect(self._position, emitted.options)
+            self._position += len(emitted)
             if closed := self._stages.close(self._position):
                 ended, options = closed
                 out.steps.append(ended)
                 out.samples.append(self._sample(ended.stage, options))
-        return len(passed)
+        return len(emitted)
 
     def _move_clock(self, time: int) -> list[Step]:
         new_day = self._clock.move_to(time)

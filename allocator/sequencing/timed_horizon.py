@@ -48,159 +48,148 @@ class TimedHorizon:
         self._pool = pool
         self._start, self._end = span_of(pool, pool.zone)
         self._reviews = REVIEWS_IN_A_PERIOD if pool.period else REVIEWS
-        self._state, self._traffic = _HorizonState(), TrafficCounts()
+        self._current, self._traffic = _HorizonState(), TrafficCounts()
 
     @property
     def is_open(self) -> bool:
-        return self._state.is_open
+        return self._current.is_open
 
     def move_to(self, time: int) -> list[Step]:
-        state, steps = self._state, list[Step]()
-        if not state.begun and self._start <= time and (self._pool.start or time < self._end):
+        now, steps = self._current, list[Step]()
+        if not now.begun and self._start <= time and (self._pool.start or time < self._end):
             steps.append(self._open(int(self._start) if self._pool.start else time))
-        while state.is_open and time >= state.closes:
+        while now.is_open and time >= now.closes:
             steps.append(Close())
-            state.is_open = False
-            if state.closes < self._end and len(steps) > 2 * MOST_EMPTY_PERIODS:
+            now.is_open = False
+            if now.closes < self._end and len(steps) > 2 * MOST_EMPTY_PERIODS:
                 steps.append(Notice(f"Of a long silence, only the first {MOST_EMPTY_PERIODS} periods are reported."))
                 steps.append(self._open(int(min(time, self._end - 1))))
-            elif state.closes < self._end:
-                steps.append(self._open(state.closes))
+            elif now.closes < self._end:
+                steps.append(self._open(now.closes))
         return steps
 
     def amended(self) -> None:
-        self._state.interval_limit = 0
+        self._current.interval_limit = 0
 
     def before(self, position: int, time: int, terms: TermsArray) -> list[Step]:
-        state = self._state
-        if state.interval_seen < state.interval_limit and time < state.interval_closes:
+        now = self._current
+        if now.interval_seen < now.interval_limit and time < now.interval_closes:
             return []
-        length = state.closes - state.opens
-        reviewed, state.review = state.review, (time - state.opens) * self._reviews // length
-        next_review = state.opens - (-(state.review + 1) * length // self._reviews)
-        state.offset = utc_offset(time, self._pool.zone)
-        state.interval_opens, state.interval_closes = time, min(time + HOUR - (time + state.offset) % HOUR, next_review)
+        length = now.closes - now.opens
+        reviewed, now.review = now.review, (time - now.opens) * self._reviews // length
+        next_review = now.opens - (-(now.review + 1) * length // self._reviews)
+        now.offset = utc_offset(time, self._pool.zone)
+        now.interval_opens, now.interval_closes = time, min(time + HOUR - (time + now.offset) % HOUR, next_review)
         forecast = self._forecast(time, terms)
-        return [Review(), forecast] if state.seen and state.review > reviewed else [forecast]
+        return [Review(), forecast] if now.seen and now.review > reviewed else [forecast]
 
     def advance(self, position: int, times: Longs) -> tuple[Floats, Floats]:
-        state = self._state
-        if not state.is_open:
-            count = len(times) if state.begun or times[0] >= self._end else np.searchsorted(times, int(self._start))
+        now = self._current
+        if not now.is_open:
+            count = len(times) if now.begun or times[0] >= self._end else np.searchsorted(times, int(self._start))
             return np.zeros(count), times[:count].astype(np.float64)
-        times = times[
-            : min(int(np.searchsorted(times, state.interval_closes)), state.interval_limit - state.interval_seen)
-        ]
+        times = times[: min(int(np.searchsorted(times, now.interval_closes)), now.interval_limit - now.interval_seen)]
         left = self._left(np.arange(len(times)), times)
-        state.seen += len(times)
-        state.interval_seen += len(times)
+        now.seen += len(times)
+        now.interval_seen += len(times)
         self._traffic.count(len(times))
         self._traffic.now = max(self._traffic.now, self._hours(int(times[-1])))
         return left, times.astype(np.float64)
 
     def calm(self, position: int) -> tuple[int, float]:
-        state = self._state
-        return state.interval_limit - state.interval_seen if state.is_open else 0, state.interval_closes
+        now = self._current
+        return now.interval_limit - now.interval_seen if now.is_open else 0, now.interval_closes
 
     def foresee(self, position: int, ahead: int, time: int) -> tuple[float, float]:
         return float(self._left(ahead, time)), float(time)
 
     def contract_rates(self, terms: TermsArray) -> ContractRates:
         """Return the floors and caps per request, spreading each contract over the requests of its own dates."""
-        state, curve = self._state, self._curve()
-        opens, closes = self._hours(state.opens), self._hours(state.closes)
+        now, curve = self._current, self._curve()
+        opens, closes = self._hours(now.opens), self._hours(now.closes)
         usual = max(float(curve.usual(opens, closes)), 1.0)
-        requests = usual if self._pool.period else state.seen + float(curve.until(closes))
+        requests = usual if self._pool.period else now.seen + float(curve.until(closes))
         own_opens, own_closes = (np.clip(self._hours(terms[key]), opens, closes) for key in ("opens", "closes"))
         own = np.maximum(requests * curve.usual(own_opens, own_closes) / usual, 1)
         floor, cap = floors_over(terms, requests) / own, caps_over(terms, requests) / own
         cap = np.where(terms["paced"] & np.isinf(cap), floor, cap)
         cap = np.minimum(cap, terms["daily_cap"] / max(curve.week[-1] / 7, 1))
-        is_open = ~terms["paused"] & (terms["opens"] <= state.interval_opens) & (state.interval_opens < terms["closes"])
+        is_open = ~terms["paused"] & (terms["opens"] <= now.interval_opens) & (now.interval_opens < terms["closes"])
         return ContractRates(requests, np.minimum(floor, cap), cap, is_open)
 
     def state(self) -> Parts:
-        return {"place": pack(self._state), "traffic": pack(self._traffic)}
+        return {"place": pack(self._current), "traffic": pack(self._traffic)}
 
     def load(self, parts: Parts) -> None:
-        self._state, self._traffic = unpack(parts["place"], _HorizonState), unpack(parts["traffic"], TrafficCounts)
+        self._current, self._traffic = unpack(parts["place"], _HorizonState), unpack(parts["traffic"], TrafficCounts)
 
     def check(self, latest: int) -> None:
-        state, traffic, century = self._state, self._traffic, 36_525 * DAY
-        require(traffic.counts.shape == TrafficCounts().counts.shape and abs(state.offset) < DAY, "traffic")
-        amounts = np.append(
-            traffic.counts,
-            [
-                state.in_interval,
-                state.after_interval,
-                state.seen,
-                state.interval_seen,
-                state.interval_limit,
-                state.review,
-            ],
-        )
-        require(((amounts >= 0) & (amounts < 1e30)).all() and state.interval_limit < 2**62, "traffic")
+        now, traffic, century = self._current, self._traffic, 36_525 * DAY
+        require(traffic.counts.shape == TrafficCounts().counts.shape and abs(now.offset) < DAY, "traffic")
+        counts = [now.in_interval, now.after_interval, now.seen, now.interval_seen, now.interval_limit, now.review]
+        amounts = np.append(traffic.counts, counts)
+        require(((amounts >= 0) & (amounts < 1e30)).all() and now.interval_limit < 2**62, "traffic")
         if traffic.now == -math.inf:
-            require(not (traffic.counts.any() or state.interval_limit or traffic.today or traffic.since), "traffic")
+            require(not (traffic.counts.any() or now.interval_limit or traffic.today or traffic.since), "traffic")
         else:
             require(-century / HOUR < traffic.since <= traffic.now <= latest / HOUR + 24, "traffic")
             require(traffic.today == traffic.now // 24, "traffic")
-        if not state.begun:
-            require(state == _HorizonState(), "horizon")
+        if not now.begun:
+            require(now == _HorizonState(), "horizon")
             return
-        require(max(self._start, -century) <= state.opens < state.closes <= min(self._end, 3 * century), "horizon")
-        require(state.opens <= latest and state.is_open == (latest < state.closes), "horizon")
+        require(max(self._start, -century) <= now.opens < now.closes <= min(self._end, 3 * century), "horizon")
+        require(now.opens <= latest and now.is_open == (latest < now.closes), "horizon")
         require(
-            not state.interval_limit
-            or state.opens <= state.interval_opens < state.interval_closes <= state.interval_opens + HOUR,
+            not now.interval_limit
+            or now.opens <= now.interval_opens < now.interval_closes <= now.interval_opens + HOUR,
             "forecast",
         )
-        require(not state.interval_limit or state.interval_opens <= latest, "forecast")
+        require(not now.interval_limit or now.interval_opens <= latest, "forecast")
 
     def _left(self, ahead: int | Longs, times: int | Longs) -> Floats:
         """Return the requests left at these times, which come `ahead` requests from now in the current interval."""
-        state = self._state
-        by_time = state.in_interval * ((state.interval_closes - times) / (state.interval_closes - state.interval_opens))
-        by_count = np.maximum(state.in_interval - (state.interval_seen + ahead), 0.0)
-        return 1 + state.after_interval + np.minimum(by_time, by_count)
+        now = self._current
+        by_time = now.in_interval * ((now.interval_closes - times) / (now.interval_closes - now.interval_opens))
+        by_count = np.maximum(now.in_interval - (now.interval_seen + ahead), 0.0)
+        return 1 + now.after_interval + np.minimum(by_time, by_count)
 
     def _open(self, time: int) -> Open:
-        state, pool = self._state, self._pool
+        now, pool = self._current, self._pool
         name, opens, closes = period_at(time, pool.period, pool.zone) if pool.period else (None, time, math.inf)
-        state.opens, state.closes = int(max(opens, self._start)), int(min(closes, self._end))
-        state.begun = state.is_open = True
-        state.seen = state.interval_limit = 0
-        return Open(name, float(state.opens), float(state.closes))
+        now.opens, now.closes = int(max(opens, self._start)), int(min(closes, self._end))
+        now.begun = now.is_open = True
+        now.seen = now.interval_limit = 0
+        return Open(name, float(now.opens), float(now.closes))
 
     def _forecast(self, time: int, terms: TermsArray) -> Forecast:
         """Forecast the rest of the horizon, and set for how many requests this forecast holds."""
-        state, traffic = self._state, self._traffic
+        now, traffic = self._current, self._traffic
         traffic.move_to(self._hours(time))
-        curve, closes = self._curve(), self._hours(state.closes)
-        ending = np.flatnonzero(terms["closes"] < state.closes)
+        curve, closes = self._curve(), self._hours(now.closes)
+        ending = np.flatnonzero(terms["closes"] < now.closes)
         midnight = min(curve.now // 24 * 24 + 24, closes)
         until = curve.until(
-            np.append([self._hours(state.interval_closes), midnight, closes], self._hours(terms["closes"][ending]))
+            np.append([self._hours(now.interval_closes), midnight, closes], self._hours(terms["closes"][ending]))
         )
-        state.in_interval, today, left = until[:3].tolist()
-        state.after_interval = max(left - state.in_interval, 0.0)
+        now.in_interval, today, left = until[:3].tolist()
+        now.after_interval = max(left - now.in_interval, 0.0)
         # The limit grows with the count, so that a burst of requests costs few forecasts.
-        surprising = max(2 * state.in_interval, traffic.counts[-24:].sum() / 4)
+        surprising = max(2 * now.in_interval, traffic.counts[-24:].sum() / 4)
         # It shrinks toward the end, where the relative error grows.
         known = traffic.counts.sum()
-        state.interval_seen, state.interval_limit = (
+        now.interval_seen, now.interval_limit = (
             0,
             int(max(min(surprising, known / 2, left / 2), min(known + 1, SHORTEST_INTERVAL))),
         )
         return Forecast(curve.error, left - today, ending.astype(np.int32), left - until[3:])
 
     def _curve(self) -> TrafficCurve:
-        pool, opens, closes = self._pool, self._state.opens, self._state.closes
+        pool, opens, closes = self._pool, self._current.opens, self._current.closes
         if pool.period:  # `requests` refers to a whole period, even if the pool's dates cut this one short.
             _, opens, closes = period_at(opens, pool.period, pool.zone)
         prior = TrafficPrior(pool.profile, bool(pool.timezone), pool.requests, self._hours(opens), self._hours(closes))
-        return self._traffic.curve(prior, self._hours(self._state.closes), self._state.seen)
+        return self._traffic.curve(prior, self._hours(self._current.closes), self._current.seen)
 
     def _hours(self, time: Time) -> Time:
         """Convert microseconds of UTC to hours of local time, both since 1970."""
-        return (time + self._state.offset) / HOUR
+        return (time + self._current.offset) / HOUR

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, TypeVar, get_args, overload
 
 import msgspec
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 # An array's extension code is the index of its dtype here. Stored state depends on the order, so only append.
 _DTYPES = tuple(map(np.dtype, ("<f8", "<i4", "<i8", "<u8", "u1", "?", "<f4")))
 
+Value = TypeVar("Value")
 Parts = dict[str, bytes]  # Every component hands over its state in this form.
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]  # `unpack` refuses a stored count outside these bounds.
 
@@ -26,7 +27,7 @@ def _decode_array(code: int, data: memoryview) -> np.ndarray:
     return np.frombuffer(data, _DTYPES[code]).copy()  # Kernels need aligned, writable arrays.
 
 
-def _checked_array(kind: Any, value: object) -> np.ndarray:
+def _checked_array(kind: object, value: object) -> np.ndarray:
     """Check a decoded array against an annotation such as NDArray[np.int32].
 
     An array of another dtype would make Numba compile a kernel again.
@@ -37,13 +38,13 @@ def _checked_array(kind: Any, value: object) -> np.ndarray:
 
 
 @cache
-def _allowed_types(kind: Any) -> tuple[np.dtype, ...]:
+def _allowed_types(kind: object) -> tuple[np.dtype, ...]:
     named = [name for argument in get_args(kind) for name in (argument, *get_args(argument))]
     return tuple(dtype for dtype in _DTYPES if any(name is dtype.type for name in named)) or _DTYPES
 
 
 @cache
-def _decoder(kind: Any) -> msgspec.msgpack.Decoder:
+def _decoder(kind: object) -> msgspec.msgpack.Decoder:
     return msgspec.msgpack.Decoder(kind, ext_hook=_decode_array, dec_hook=_checked_array)
 
 
@@ -51,7 +52,11 @@ def pack(value: object) -> bytes:
     return msgspec.msgpack.encode(value, enc_hook=_encode_array)
 
 
-def unpack(data: bytes, kind: Any = Any) -> Any:
+@overload
+def unpack(data: bytes, kind: type[Value]) -> Value: ...
+@overload
+def unpack(data: bytes, kind: object = Any) -> Any: ...
+def unpack(data: bytes, kind: object = Any) -> Any:
     """Decode what `pack` returned, and validate it against the type `kind`."""
     return _decoder(kind).decode(data)
 
