@@ -35,8 +35,10 @@ class Crashes(NamedTuple):
     differences: int  # answers that were lost, repeated, changed or out of their pool's order
 
 
-def crash(broker: Broker, folder: Path, requests: int, kills: int, broker_restarts: int, seed: int = 1) -> Crashes:
-    workload = Workload(KafkaSettings(broker.address), folder, requests, pools=4)
+def crash(
+    broker: Broker, client: str, folder: Path, requests: int, kills: int, broker_restarts: int, seed: int = 1
+) -> Crashes:
+    workload = Workload(KafkaSettings(broker.address, client=client), folder, requests, pools=4)
     log, replayed = workload.folder / "requests.jsonl", workload.folder / "replay"
     with log.open("wb") as file:
         file.writelines(value + b"\n" for _, value in _with_bad_records(workload.messages()))

@@ -5,14 +5,14 @@ from __future__ import annotations
 import time
 import uuid
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self, TypeVar
 
 from kafka import KafkaConsumer, TopicPartition
 
 from allocator.contracts.loading import load_pools
-from pipelines.kafka.cluster import Cluster
+from pipelines.kafka.admin import Admin
 from pipelines.kafka.job_offsets import published_answers
 from pipelines.kafka.settings import KafkaSettings
 from pipelines.kafka.stream_config import StreamConfig
@@ -88,8 +88,8 @@ class FlinkStream(ExitStack):
 
     def until_published(self, count: int) -> None:
         """Asks the pools' groups, which spares reading millions of answers."""
-        with closing(Cluster(self.kafka)) as cluster:
-            self.until(lambda: sum(published_answers(cluster, self._described).values()) >= count)
+        with Admin(self.kafka) as admin:
+            self.until(lambda: sum(published_answers(admin, self._described).values()) >= count)
 
     def answers(self) -> ByPool:
         """All that is committed, in the topic's order."""

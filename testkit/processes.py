@@ -22,7 +22,7 @@ Prepare = Callable[[], None]
 
 _PATIENCE_SECONDS = 300  # only a failure waits so long
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["benchmarks.stream.preloaded"])
+_FORKS.set_forkserver_preload(["testkit.preloaded"])
 
 
 def as_from_a_shell() -> None:

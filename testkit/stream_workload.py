@@ -56,6 +56,8 @@ class Workload:
         """Each name of a `run` has its own group, output and state."""
         arguments = ["stream", "--pools", self.contracts, "--brokers", self.kafka.brokers, "--input", self.input]
         arguments += ["--output", self.output(run), "--state", self.folder / run, *flags]
+        if self.kafka.client:
+            arguments += ["--kafka-client", self.kafka.client]
         return Command(arguments, self.folder / f"{run}.log", prepare)
 
     def _pool(self, market: str) -> Pool:

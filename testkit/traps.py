@@ -11,20 +11,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from kafka.protocol.producer import EndTxnRequest, ProduceRequest, TxnOffsetCommitRequest
-
+from allocator import engine
 from pipelines.embedded.checkpoint_schedule import Schedule
-from pipelines.embedded.live_graph import LiveGraph
 from pipelines.embedded.recovery import Recovery
+from pipelines.embedded.round_processor import RoundProcessor
 from pipelines.embedded.state_folder import StateFolder
-from pipelines.kafka.cluster import Cluster
 from pipelines.kafka.reader import Reader
-from pipelines.transforms import estimate
+from pipelines.kafka.transactions import TransactionalWriter
 
 MOMENTS = ("any time", "a write", "a commit", "a checkpoint", "a recovery")
 ESTIMATE = "an estimate"
 KILLED = "Killed during "
 PAUSED = "Paused in a transaction"
+_CALL_SECONDS = 0.012  # A send or a commit takes about this long.
 
 
 @dataclass(frozen=True)
@@ -41,10 +40,10 @@ class Trap:
     pause: bool = False
 
     def __call__(self) -> None:
-        armed, recovered = threading.Event(), threading.Event()
+        armed, recovered, resumed = threading.Event(), threading.Event(), threading.Event()
 
-        def deciding(graph: LiveGraph, batches: list[Any], writer: object) -> None:
-            if writer and graph.answers.total_requests + sum(len(each.offsets) for each in batches) >= self.requests:
+        def deciding(processor: RoundProcessor, chunks: list[Any], writer: object) -> None:
+            if writer and processor.totals.total_requests + sum(len(each.offsets) for each in chunks) >= self.requests:
                 if self.moment == "any time" and not armed.is_set():
                     threading.Timer(0.2 * self.chance, _die, [self.moment]).start()
                 armed.set()
@@ -53,15 +52,18 @@ class Trap:
             if armed.is_set() and moment == self.moment:
                 _die(moment)
 
-        def sent(cluster: Cluster, node: object, request: object) -> None:
-            if isinstance(request, ProduceRequest):
-                in_moment("a write")
-            elif isinstance(request, TxnOffsetCommitRequest if self.chance < 0.3 else EndTxnRequest):
-                cluster._network.poll(0)  # or the request might never leave this process
-                in_moment("a commit")
+        def soon_in_moment(moment: str) -> None:
+            # The timer fires while the client's requests are under way. If the call ends first, its end is the moment.
+            if armed.is_set() and moment == self.moment and (resumed.is_set() or not self.pause):
+                threading.Timer(_CALL_SECONDS * self.chance, _die, [moment]).start()
 
-        _before(LiveGraph, "decide", deciding)
-        _after(Cluster, "send", sent)
+        if self.pause:
+            _pause_in_the_first_transaction(resumed)
+        _before(RoundProcessor, "process", deciding)
+        _before(TransactionalWriter, "send", lambda *_: soon_in_moment("a write"))
+        _after(TransactionalWriter, "send", lambda *_: in_moment("a write"))
+        _before(TransactionalWriter, "commit", lambda *_: soon_in_moment("a commit"))
+        _after(TransactionalWriter, "commit", lambda *_: in_moment("a commit"))
         _after(Recovery, "arrive", lambda *_: recovered.set())
         _on_a_quiet_topic(lambda: _die("a quiet spell"))
         if self.moment == "a checkpoint":
@@ -73,36 +75,33 @@ class Trap:
         if self.moment == "a recovery":
             _after(Recovery, "arrive", lambda *_: _die(self.moment))
             if self.chance < 0.5:
-                _after(LiveGraph, "decide", lambda *_: _die(self.moment))
+                _after(RoundProcessor, "process", lambda *_: _die(self.moment))
         if self.estimates:
-            _after(estimate, "estimate_stage", lambda *_: _die(ESTIMATE) if recovered.is_set() else None)
-        if self.pause:
-            _pause_in_the_first_transaction()
+            _after(engine, "estimate_stage", lambda *_: _die(ESTIMATE) if recovered.is_set() else None)
 
 
 def _on_a_quiet_topic(action: Callable[[], None]) -> None:
     poll = Reader.poll
 
     def watched(reader: Reader, *arguments: Any) -> Any:
-        if not (batches := poll(reader, *arguments)) and not reader.lag:
+        if not (chunks := poll(reader, *arguments)) and not reader.lag:
             action()
-        return batches
+        return chunks
 
     Reader.poll = watched  # type: ignore[method-assign, assignment]
 
 
-def _pause_in_the_first_transaction() -> None:
-    """Until SIGUSR1."""
-    resumed = threading.Event()
+def _pause_in_the_first_transaction(resumed: threading.Event) -> None:
+    """Wait for SIGUSR1, with messages sent and not yet committed."""
 
-    def sending(cluster: Cluster, node: object, request: object) -> None:
-        if isinstance(request, ProduceRequest) and not resumed.is_set():
+    def sent(*_: object) -> None:
+        if not resumed.is_set():
             print(PAUSED, file=sys.stderr, flush=True)
             while not resumed.is_set():
                 time.sleep(0.01)
 
     signal.signal(signal.SIGUSR1, lambda *_: resumed.set())
-    _before(Cluster, "send", sending)
+    _after(TransactionalWriter, "send", sent)
 
 
 def _die(moment: str) -> None:

@@ -18,7 +18,7 @@ _MIB = 1 << 20
 
 
 def _crashes(broker: Broker, folder: Path, scale: float) -> None:
-    result = crash(broker, folder, int(1_000_000 * scale), kills=50, broker_restarts=3)
+    result = crash(broker, "confluent-kafka", folder, int(1_000_000 * scale), kills=50, broker_restarts=3)
     header("crashes, 4 pools", "count")
     for moment, count in result.kills.most_common():
         row(f"kills during {moment}", count)

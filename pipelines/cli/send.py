@@ -21,6 +21,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def add_broker_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--brokers", required=True, metavar="HOST:PORT", help="one or more, with commas")
     parser.add_argument("--kafka-config", metavar="FILE", help="a client.properties file, for TLS and SASL")
+    parser.add_argument(
+        "--kafka-client",
+        choices=("kafka-python", "confluent-kafka"),
+        help="the client library; default: confluent-kafka if it is installed",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -31,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     from pipelines.kafka.topics import ensure_topic
     from pipelines.kafka.writer import Writer
 
-    files, settings = LocalFiles(), KafkaSettings(args.brokers, args.kafka_config)
+    files, settings = LocalFiles(), KafkaSettings(args.brokers, args.kafka_config, args.kafka_client)
     logs = find_logs(args.logs, files)
     resources = None
     if args.pools:

@@ -15,6 +15,8 @@ from pipelines.cli.send import add_broker_arguments
 from pipelines.cli.status_table import print_summary
 
 if TYPE_CHECKING:
+    from apache_beam.options.pipeline_options import PipelineOptions
+
     from pipelines.kafka.stream_config import StreamConfig
 
 
@@ -46,26 +48,35 @@ def run(args: argparse.Namespace) -> int:
 
         require_topic(job.kafka, job.input)  # before Beam's slow import
 
-        from pipelines.jobs.beam_options import beam_options, runs_locally
-
-        options = beam_options(args.beam_flags, args.own_flags)
+        options = _cluster_options(args)
         _create_outputs(job)
-        if not runs_locally(options):
+        if options is not None:
             from pipelines.jobs.launch import stream_on_cluster
 
             stream_on_cluster(job, options, stop, terminal.note)
             return 0
 
+        from pipelines.embedded.stream_engine import InProcessEngine
         from pipelines.embedded.stream_loop import stream_locally
         from pipelines.kafka.job_offsets import refuse_a_clusters_group
 
         refuse_a_clusters_group(job)
-        summary = stream_locally(job, options, stop, terminal.note)
+        summary = stream_locally(job, InProcessEngine, stop, terminal.note)
     if summary is None:
         terminal.note("Stopped before it was ready. Nothing was sent.")
     else:
         print_summary(summary, f"topic {job.dead_letters}")
     return 0
+
+
+def _cluster_options(args: argparse.Namespace) -> PipelineOptions | None:
+    """Check Beam's flags, and return them if they name a cluster. Without such flags Beam is never imported."""
+    if not args.beam_flags:
+        return None
+    from pipelines.jobs.beam_options import beam_options, runs_locally
+
+    options = beam_options(args.beam_flags, args.own_flags)
+    return None if runs_locally(options) else options
 
 
 def _job(args: argparse.Namespace) -> StreamConfig:
@@ -77,7 +88,7 @@ def _job(args: argparse.Namespace) -> StreamConfig:
     pools = arguments.pools_of(args.pools, args.policy)
     return StreamConfig(
         pools,
-        kafka_settings(args.brokers, args.kafka_config),
+        kafka_settings(args.brokers, args.kafka_config, args.kafka_client),
         args.input,
         args.output,
         dead_letters=args.dead_letters or f"{args.output}.dead-letters",

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from allocator.decision.decider import Reading
-from pipelines.kafka.batches import PartitionChunk
+from pipelines.kafka.partition_chunk import PartitionChunk
 
 # These bound what a recovery decides again. Smaller ones shorten it, and spend more on checkpoints.
 MOST_RECORDS = 500_000
@@ -26,10 +26,10 @@ class Schedule:
         self._records = self._bytes = 0
         self._due_at = math.inf
 
-    def add(self, batches: Iterable[PartitionChunk], readings: Iterable[Reading]) -> None:
-        for batch in batches:
-            self._records += len(batch.offsets)
-            self._bytes += batch.size
+    def add(self, chunks: Iterable[PartitionChunk], readings: Iterable[Reading]) -> None:
+        for chunk in chunks:
+            self._records += len(chunk.offsets)
+            self._bytes += chunk.size
             self._wait_at_most(min(self._cost / _SHARE_OF_TIME, MOST_SECONDS))
         for reading in readings:
             at_risk = set(reading.at_risk.tolist())

@@ -13,10 +13,10 @@ from pipelines.kafka.stream_config import StreamConfig
 
 def continuing(job: StreamConfig, checkpoint: Checkpoint) -> StreamConfig:
     """The job with the stored pools, whose resources are in the order that their state has. A pool may be added."""
-    place = checkpoint.place
-    if (place.group, place.topic) != (job.group, job.input):
+    progress = checkpoint.progress
+    if (progress.group, progress.topic) != (job.group, job.input):
         raise InputError(
-            f"{job.state}: this is the state of --group {place.group} with --input {place.topic}. "
+            f"{job.state}: this is the state of --group {progress.group} with --input {progress.topic}. "
             "Pass those, or give this stream its own --state."
         )
     try:

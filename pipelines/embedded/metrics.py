@@ -62,10 +62,10 @@ class Metrics:
             server.shutdown()
             server.server_close()
 
-    def show_answers(self, answers: OutputTotals) -> None:
+    def show_totals(self, answers: OutputTotals) -> None:
         self._answers = answers.copy()
 
-    def show_standings(self, pools: Mapping[str, Status]) -> None:
+    def show_status(self, pools: Mapping[str, Status]) -> None:
         revenue = GaugeMetricFamily("allocator_revenue", "Revenue so far, over all periods.", labels=["pool"])
         risks = GaugeMetricFamily("allocator_floors_at_risk", "Floors that the present pace misses.", labels=["pool"])
         self._by_pool(revenue, {name: status["revenue"] for name, status in pools.items()})

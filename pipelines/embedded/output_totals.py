@@ -8,8 +8,8 @@ from collections.abc import Iterable
 import msgspec
 
 from allocator.decision.assignments import AssignmentBlock
-from allocator.reporting.entries import Refusals
-from pipelines.kafka.writer import Message
+from allocator.requests.dead_letters import DeadLetter
+from pipelines.kafka.client import Message
 
 
 class OutputTotals(msgspec.Struct):
@@ -25,13 +25,13 @@ class OutputTotals(msgspec.Struct):
         if explained:
             plain = b"".join(msgspec.structs.replace(each, explain=None).to_json() for each in block)
         else:
-            plain = b"".join([value or b"" for _, value in messages])
+            plain = b"".join([value for _, value in messages])
         self.requests[block.pool] = self.requests.get(block.pool, 0) + len(block)
         self.assigned[block.pool] = self.assigned.get(block.pool, 0) + block.assigned
         self.checksums[block.pool] = zlib.crc32(plain, self.checksums.get(block.pool, 0))
 
-    def add_refusals(self, refusals: Refusals) -> None:
-        for letter in refusals.dead_letters:
+    def add_dead_letters(self, letters: Iterable[DeadLetter]) -> None:
+        for letter in letters:
             self.dead_letters[letter.reason] = self.dead_letters.get(letter.reason, 0) + 1
 
     def copy(self) -> OutputTotals:

@@ -9,11 +9,11 @@ import logging
 from collections.abc import Callable
 
 from allocator.errors import AllocatorError, InputError
-from pipelines.embedded.live_graph import LiveGraph
 from pipelines.embedded.rereading import reread
+from pipelines.embedded.round_processor import RoundProcessor
 from pipelines.embedded.state_folder import Checkpoint, StateFolder
 from pipelines.kafka.failures import InputLostError
-from pipelines.kafka.offset_metadata import RELEASE, GroupPlace
+from pipelines.kafka.offset_metadata import RELEASE, GroupProgress
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.stream_config import Offsets, StreamConfig
 
@@ -25,29 +25,31 @@ _BY_HAND = "kafka-consumer-groups.sh --reset-offsets"
 class Recovery:
     """`offsets` is how far the graph has come, and is empty until that is known. `check_stop` may raise."""
 
-    def __init__(self, job: StreamConfig, graph: LiveGraph, folder: StateFolder | None, check_stop: Callable[[], None]):
+    def __init__(
+        self, job: StreamConfig, processor: RoundProcessor, folder: StateFolder | None, check_stop: Callable[[], None]
+    ):
         self.offsets: Offsets = {}
         self.origin: Offsets = {}
         self.decided_again = 0  # records
-        self._job, self._graph, self._folder, self._check_stop = job, graph, folder, check_stop
+        self._job, self._processor, self._folder, self._check_stop = job, processor, folder, check_stop
         self._rounds = folder.rounds() if folder else []
         with Reader(job.kafka, job.input) as reader:
             self.topic_id = self._stored_topic_id = reader.topic_id
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        place = checkpoint.place
-        self._graph.restore(checkpoint.snapshots, place.answers)
-        self.offsets, self.origin, self._stored_topic_id = place.offsets, place.origin, place.topic_id
-        self._rounds = [ends for ends in self._rounds if not _within(ends, place.offsets)]
+        progress = checkpoint.progress
+        self._processor.restore(checkpoint)
+        self.offsets, self.origin, self._stored_topic_id = progress.offsets, progress.origin, progress.topic_id
+        self._rounds = [ends for ends in self._rounds if not _within(ends, progress.offsets)]
 
-    def approach(self, group: GroupPlace) -> None:
+    def approach(self, group: GroupProgress) -> None:
         """Before fencing, so that a copy which cannot take over never stops one that is running."""
         if not self.offsets and group.offsets:
             self._begin_again(group)
         if group.digest and self.topic_id == self._stored_topic_id and _within(self.offsets, group.offsets):
             self._catch_up(group)
 
-    def arrive(self, group: GroupPlace) -> None:
+    def arrive(self, group: GroupProgress) -> None:
         """After fencing, when the group's offsets can no longer change."""
         self.approach(group)
         if not self.offsets:
@@ -84,7 +86,7 @@ class Recovery:
         with Reader(job.kafka, job.input, latest=job.latest) as reader:
             self.origin = self.offsets = reader.positions
 
-    def _begin_again(self, group: GroupPlace) -> None:
+    def _begin_again(self, group: GroupProgress) -> None:
         if group.digest is None:
             raise InputError(
                 f"Group {self._job.group!r} has offsets that no stream committed, so what has been used is not known. "
@@ -98,9 +100,9 @@ class Recovery:
                 "Deciding its input again from the start, without sending, to learn what has been used."
             )
 
-    def _catch_up(self, group: GroupPlace) -> None:
+    def _catch_up(self, group: GroupProgress) -> None:
         self._decide_again(group.offsets)
-        if self._graph.answers.digest == group.digest:
+        if self._processor.totals.digest == group.digest:
             return
         remedy = (
             "Start with the contracts, --policy, --warm-start and --state folder of the last run: "
@@ -119,10 +121,10 @@ class Recovery:
             return
         try:
             with Reader(self._job.kafka, self._job.input, self.offsets, topic_id=self.topic_id) as reader:
-                for batches in reread(reader, self._rounds, ends):
+                for chunks in reread(reader, self._rounds, ends):
                     self._check_stop()
-                    self._graph.decide(batches, None)
-                    self.decided_again += sum(len(batch.offsets) for batch in batches)
+                    self._processor.process(chunks, None)
+                    self.decided_again += sum(len(chunk.offsets) for chunk in chunks)
         except InputLostError:
             raise InputLostError(
                 f"Topic {self._job.input!r} no longer holds the requests that were answered since "
@@ -151,7 +153,7 @@ class Recovery:
                 return
         raise self._misplaced(f"was moved to {_listed(wanted)} by something other than this stream")
 
-    def _move_to_new_topic(self, group: GroupPlace) -> None:
+    def _move_to_new_topic(self, group: GroupProgress) -> None:
         job = self._job
         problem = f"Topic {job.input!r} is not the one that {job.state} has read: it was created again, or --brokers "
         if self._rounds or group.digest:

@@ -1,9 +1,8 @@
 """Read part of a topic again, with its partitions interleaved as they were the first time."""
 
-from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 
-from pipelines.kafka.batches import PartitionChunk
+from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.stream_config import Offsets
 
@@ -14,9 +13,9 @@ def reread(reader: Reader, rounds: Sequence[Offsets], ends: Offsets) -> Iterator
     """From the reader's positions up to `ends`. In a round, and past the last, partitions come in rising order."""
     joined: list[PartitionChunk] = []
     size = 0
-    for batch in _interleaved(reader, rounds, ends):
-        joined.append(batch)
-        size += batch.size
+    for chunk in _interleaved(reader, rounds, ends):
+        joined.append(chunk)
+        size += chunk.size
         if size >= _ROUND_BYTES:
             yield joined
             joined, size = [], 0
@@ -31,9 +30,8 @@ def _interleaved(reader: Reader, rounds: Sequence[Offsets], ends: Offsets) -> It
         for partition, end in sorted(round_ends.items()):
             end = min(end, ends.get(partition, 0))
             while (start := reached.get(partition, 0)) < end:
-                batch = fetched.pop(partition, None) or next(fetches[partition])
-                if batch.end > end:
-                    fetched[partition] = batch
-                reached[partition] = stop = min(batch.end, end)
-                rows = slice(bisect_left(batch.offsets, start), bisect_left(batch.offsets, stop))
-                yield PartitionChunk(partition, start, stop, batch.offsets[rows], batch.values[rows])
+                chunk = fetched.pop(partition, None) or next(fetches[partition])
+                if chunk.end > end:
+                    fetched[partition] = chunk
+                reached[partition] = stop = min(chunk.end, end)
+                yield chunk.between(start, stop)

@@ -24,7 +24,7 @@ CHECKPOINT, ROUNDS = "checkpoint", "rounds"
 _UNFINISHED = ".unfinished"
 
 
-class Place(msgspec.Struct, frozen=True):
+class Progress(msgspec.Struct, frozen=True):
     """Whose state it is, and how far it had come. `origin` is where the stream first began to read."""
 
     format: int
@@ -33,11 +33,11 @@ class Place(msgspec.Struct, frozen=True):
     topic_id: str | None
     origin: Offsets
     offsets: Offsets
-    answers: OutputTotals
+    totals: OutputTotals = msgspec.field(name="answers")
 
 
 class Checkpoint(NamedTuple):
-    place: Place
+    progress: Progress
     snapshots: dict[str, bytes]
 
 
@@ -84,7 +84,7 @@ class StateFolder:
                     f"it has format {version}, and this release reads up to format {FORMAT}. "
                     "Upgrade to the release that wrote it."
                 )
-            return Checkpoint(msgspec.json.decode(parts["place"], type=Place), within("pools", parts))
+            return Checkpoint(msgspec.json.decode(parts["place"], type=Progress), within("pools", parts))
         except (KeyError, msgspec.MsgspecError):
             raise InputError(f"{path}: not a stream's checkpoint. Give --state its own folder.") from None
         except InputError as error:
@@ -118,7 +118,7 @@ class StateFolder:
 
     def save(self, checkpoint: Checkpoint, summary: Summary) -> None:
         """Another thread may record rounds meanwhile."""
-        parts = {"place": msgspec.json.encode(checkpoint.place)} | nested("pools", checkpoint.snapshots)
+        parts = {"place": msgspec.json.encode(checkpoint.progress)} | nested("pools", checkpoint.snapshots)
         with self._writing():
             self._replace(CHECKPOINT, seal(parts))
             self._replace(SUMMARY, msgspec.json.format(msgspec.json.encode(summary)) + b"\n")

@@ -12,23 +12,22 @@ from contextlib import ExitStack, closing
 from threading import Event
 from typing import cast
 
-from apache_beam.options.pipeline_options import PipelineOptions
-
 from allocator.formats.wording import count_of
 from allocator.policies.registry import make_policy
 from allocator.reporting.summary import Summary
 from pipelines.embedded.checkpoint_schedule import Schedule
 from pipelines.embedded.checkpoint_writer import Saver
 from pipelines.embedded.compatibility import continuing
-from pipelines.embedded.live_graph import LiveGraph
 from pipelines.embedded.metrics import Metrics
 from pipelines.embedded.recovery import Recovery
-from pipelines.embedded.state_folder import FORMAT, Checkpoint, Place, StateFolder
+from pipelines.embedded.round_processor import RoundProcessor
+from pipelines.embedded.state_folder import FORMAT, Checkpoint, Progress, StateFolder
+from pipelines.embedded.stream_engine import EngineFactory
 from pipelines.embedded.warm_up import warm_kernels
-from pipelines.kafka.batches import PartitionChunk
+from pipelines.kafka.admin import Admin
 from pipelines.kafka.failures import InputLostError
-from pipelines.kafka.groups import committed_offsets
-from pipelines.kafka.offset_metadata import group_place, marked
+from pipelines.kafka.offset_metadata import group_progress, with_metadata
+from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.stream_config import StreamConfig
 from pipelines.kafka.transactions import TransactionalWriter
@@ -45,7 +44,7 @@ class _StoppedEarly(Exception):
 
 
 def stream_locally(
-    job: StreamConfig, options: PipelineOptions, stop: Event, tell: Callable[[str], None]
+    job: StreamConfig, new_engine: EngineFactory, stop: Event, tell: Callable[[str], None]
 ) -> Summary | None:
     """Run until `stop` is set or a limit is reached. There is no summary if it was stopped before it was ready."""
 
@@ -63,47 +62,49 @@ def stream_locally(
         if job.metrics_port is not None:
             port = held.enter_context(metrics.served(job.metrics_host, job.metrics_port))
             tell(f"Metrics are at http://{job.metrics_host}:{port}/metrics")
-        graph = held.enter_context(LiveGraph(job, options))
+        processor = RoundProcessor(job, new_engine(job))
         warm_kernels(job.pools)
         gc.freeze()  # or each full collection would hold a round up to walk all of Beam's and Numba's objects
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        recovery = Recovery(job, graph, folder, check_stop)
+        recovery = Recovery(job, processor, folder, check_stop)
         if checkpoint:
             recovery.restore(checkpoint)
         del checkpoint
         try:
-            recovery.approach(group_place(committed_offsets(job.kafka, job.group, job.input)))
+            with Admin(job.kafka) as admin:
+                committed = admin.committed(job.group, job.input)
+            recovery.approach(group_progress(committed))
             check_stop()
             writer = held.enter_context(TransactionalWriter(job.kafka, job.group))
-            recovery.arrive(group_place(writer.committed(job.input)))
+            recovery.arrive(group_progress(writer.committed(job.input)))
         except _StoppedEarly:
             return None
         if recovery.decided_again:
             tell(f"Recovered by deciding {count_of(recovery.decided_again, 'record')} again.")
         saver = held.enter_context(closing(Saver(folder)))
         reader = held.enter_context(Reader(job.kafka, job.input, recovery.offsets, topic_id=recovery.topic_id))
-        return _Stream(job, graph, reader, writer, saver, metrics, recovery.origin).run(stop, tell)
+        return _Stream(job, processor, reader, writer, saver, metrics, recovery.origin).run(stop, tell)
 
 
 class _Stream:
     def __init__(
         self,
         job: StreamConfig,
-        graph: LiveGraph,
+        processor: RoundProcessor,
         reader: Reader,
         writer: TransactionalWriter,
         saver: Saver,
         metrics: Metrics,
         origin: dict[int, int],
     ) -> None:
-        self._job, self._graph, self._reader, self._writer = job, graph, reader, writer
+        self._job, self._processor, self._reader, self._writer = job, processor, reader, writer
         self._saver, self._metrics, self._origin = saver, metrics, origin
         self._schedule = Schedule()
         self._warned: set[str] = set()
         self._committed_at = 0.0
 
     def run(self, stop: Event, tell: Callable[[str], None]) -> Summary:
-        job, answers = self._job, self._graph.answers
+        job, answers = self._job, self._processor.totals
         self._warn(self._checkpoint(last=False))  # which also drops a round that a crash left uncommitted
         self._commit()
         self._metrics.ready.set(1)
@@ -112,8 +113,8 @@ class _Stream:
         last = answers.total_requests + (job.max_requests or sys.maxsize)
         busy_at = time.monotonic()
         while not stop.is_set() and answers.total_requests < last:
-            if batches := self._poll(last - answers.total_requests):
-                self._answer(batches)
+            if chunks := self._poll(last - answers.total_requests):
+                self._answer(chunks)
             elif time.monotonic() - self._committed_at > _HEARTBEAT_SECONDS:
                 self._commit()
             self._metrics.lag.set(self._reader.lag)
@@ -121,7 +122,7 @@ class _Stream:
                 self._warn(summary)
             if not self._saver.busy and self._schedule.due(time.monotonic()):
                 self._begin_checkpoint(last=False)
-            if batches or self._reader.lag:
+            if chunks or self._reader.lag:
                 busy_at = time.monotonic()
             elif time.monotonic() - busy_at > (job.idle_timeout or math.inf):
                 self._commit()  # an outage is not idleness: this waits for the brokers, or fails
@@ -131,7 +132,7 @@ class _Stream:
 
     def _poll(self, limit: int) -> list[PartitionChunk]:
         try:
-            return sorted(self._reader.poll(_POLL_SECONDS, limit), key=lambda batch: batch.partition)
+            return sorted(self._reader.poll(_POLL_SECONDS, limit), key=lambda chunk: chunk.partition)
         except InputLostError as error:
             self._checkpoint(last=True)
             remedy = (
@@ -142,22 +143,22 @@ class _Stream:
             )
             raise InputLostError(f"{error} {remedy}") from None
 
-    def _answer(self, batches: list[PartitionChunk]) -> None:
+    def _answer(self, chunks: list[PartitionChunk]) -> None:
         self._saver.record_round(self._reader.positions)
-        self._graph.decide(batches, self._writer)
+        result = self._processor.process(chunks, self._writer)
         self._commit()
-        if stamps := [batch.timestamp for batch in batches if batch.timestamp > 0]:
+        if stamps := [chunk.timestamp for chunk in chunks if chunk.timestamp > 0]:
             self._metrics.latency.observe(max(time.time() - min(stamps) / 1000, 0))
-        for estimate in self._graph.estimates:
+        for estimate in result.estimates:
             self._metrics.estimate.observe(estimate.seconds)
-        self._schedule.add(batches, self._graph.readings)
+        self._schedule.add(chunks, result.readings)
 
     def _commit(self) -> None:
-        answers = self._graph.answers
-        self._writer.commit(self._job.input, marked(self._reader.positions, self._origin, answers.digest))
+        answers = self._processor.totals
+        self._writer.commit(self._job.input, with_metadata(self._reader.positions, self._origin, answers.digest))
         self._committed_at = time.monotonic()
         self._metrics.committed.set_to_current_time()
-        self._metrics.show_answers(answers)
+        self._metrics.show_totals(answers)
 
     def _checkpoint(self, *, last: bool) -> Summary:
         self._finish_checkpoint(wait=True)
@@ -165,16 +166,16 @@ class _Stream:
         return cast(Summary, self._finish_checkpoint(wait=True))
 
     def _begin_checkpoint(self, *, last: bool) -> None:
-        began, job, reader, answers = time.monotonic(), self._job, self._reader, self._graph.answers.copy()
-        place = Place(FORMAT, job.group, job.input, reader.topic_id, self._origin, reader.positions, answers)
-        self._saver.begin(Checkpoint(place, self._graph.snapshots()), last=last)
+        began, job, reader, answers = time.monotonic(), self._job, self._reader, self._processor.totals.copy()
+        progress = Progress(FORMAT, job.group, job.input, reader.topic_id, self._origin, reader.positions, answers)
+        self._saver.begin(Checkpoint(progress, self._processor.engine.snapshots()), last=last)
         now = time.monotonic()
         self._metrics.checkpoint.observe(now - began)
         self._schedule.restart(now, now - began)
 
     def _finish_checkpoint(self, *, wait: bool) -> Summary | None:
         if summary := self._saver.finish(wait=wait):
-            self._metrics.show_standings(summary["pools"])
+            self._metrics.show_status(summary["pools"])
         return summary
 
     def _warn(self, summary: Summary) -> None:

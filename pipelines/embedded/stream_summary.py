@@ -11,17 +11,17 @@ from pipelines.embedded.state_folder import Checkpoint
 
 def summary_of(checkpoint: Checkpoint, *, last: bool) -> Summary:
     """`last` says that the stream answers nothing after this checkpoint."""
-    place = checkpoint.place
+    progress = checkpoint.progress
     return {
         "format": FORMAT,
-        "requests": place.answers.total_requests,
-        "dead_letters": sum(place.answers.dead_letters.values()),
-        "dead_letters_by_reason": dict(sorted(place.answers.dead_letters.items())),
+        "requests": progress.totals.total_requests,
+        "dead_letters": sum(progress.totals.dead_letters.values()),
+        "dead_letters_by_reason": dict(sorted(progress.totals.dead_letters.items())),
         "warnings": [],
         "stream": {
-            "group": place.group,
-            "input": place.topic,
-            "offsets": place.offsets,
+            "group": progress.group,
+            "input": progress.topic,
+            "offsets": progress.offsets,
             "stopped": last,
             "time": datetime.now(UTC).isoformat(timespec="seconds"),
         },

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from threading import Event
 from typing import Any
 
@@ -22,11 +22,11 @@ from pipelines.jobs.runner_errors import explained_failures
 from pipelines.jobs.status_topic import standings_topic
 from pipelines.jobs.stream_job import build_stream
 from pipelines.jobs.watching import Watcher
-from pipelines.kafka.cluster import Cluster
+from pipelines.kafka.admin import Admin
+from pipelines.kafka.client import Committed
 from pipelines.kafka.failures import InputLostError, RetryableError
-from pipelines.kafka.groups import Committed
 from pipelines.kafka.job_offsets import group_offsets, origin_in, published_answers, store_progress
-from pipelines.kafka.offset_metadata import group_place
+from pipelines.kafka.offset_metadata import group_progress
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.source import Lane, lanes_of
 from pipelines.kafka.stream_config import StreamConfig
@@ -53,9 +53,9 @@ def stream_on_cluster(job: StreamConfig, options: PipelineOptions, stop: Event, 
         options = _with_flink_defaults(job, options)
     handle = _handle(job, options)
     with ExitStack() as held:
-        cluster = held.enter_context(closing(Cluster(job.kafka)))
-        before = sum(published_answers(cluster, job).values())
-        lanes = _lanes(cluster, job, options, before)
+        admin = held.enter_context(Admin(job.kafka))
+        before = sum(published_answers(admin, job).values())
+        lanes = _lanes(admin, job, options, before)
         watcher = None
         if job.metrics_port is not None:
             ensure_topic(job.kafka, str(standings_topic(job)))
@@ -75,14 +75,14 @@ def stream_on_cluster(job: StreamConfig, options: PipelineOptions, stop: Event, 
                 if watcher:
                     watcher.refresh()
                 return bool(
-                    job.max_requests and sum(published_answers(cluster, job).values()) >= before + job.max_requests
+                    job.max_requests and sum(published_answers(admin, job).values()) >= before + job.max_requests
                 )
             except RetryableError as outage:  # the job rides it out, and so must its watcher
                 _log.warning(outage)
                 return False
 
         follow(result, handle, stop, at_its_limit, tell)
-        tell(f"{count_of(sum(published_answers(cluster, job).values()), 'answer')} in topic {job.output}.")
+        tell(f"{count_of(sum(published_answers(admin, job).values()), 'answer')} in topic {job.output}.")
 
 
 def submit(job: StreamConfig, lanes: list[Lane], options: PipelineOptions) -> PipelineResult:
@@ -118,9 +118,9 @@ def _restores(options: PipelineOptions) -> bool:
     return bool(given_flags(options).get("savepoint_path") or dataflow.update or dataflow.create_from_snapshot)
 
 
-def _lanes(cluster: Cluster, job: StreamConfig, options: PipelineOptions, published: int) -> list[Lane]:
+def _lanes(admin: Admin, job: StreamConfig, options: PipelineOptions, published: int) -> list[Lane]:
     """A job without state begins where its group's first did, decides all again, and writes only what is new."""
-    committed = group_offsets(cluster, job)
+    committed = group_offsets(admin, job)
     origin = origin_in(committed)
     with Reader(job.kafka, job.input, latest=job.latest) as reader:
         earliest, start, topic_id = reader.earliest_offsets(), reader.positions, reader.topic_id
@@ -128,7 +128,7 @@ def _lanes(cluster: Cluster, job: StreamConfig, options: PipelineOptions, publis
         if not origin:
             _require_a_new_group(job, committed, published)
             origin = start | {partition: each.offset for partition, each in committed.items()}
-            store_progress(cluster, job, origin, origin)
+            store_progress(admin, job, origin, origin)
         for partition, first in earliest.items():
             if first > origin.get(partition, 0):
                 raise InputLostError(
@@ -141,7 +141,7 @@ def _lanes(cluster: Cluster, job: StreamConfig, options: PipelineOptions, publis
 
 
 def _require_a_new_group(job: StreamConfig, committed: Mapping[int, Committed], published: int) -> None:
-    if published or group_place(committed).digest:
+    if published or group_progress(committed).digest:
         raise InputError(
             f"Group {job.group!r} was used by a stream on one machine, or its offsets were moved. "
             "A cluster cannot go on from there. Give it a new --group and --output."

@@ -10,11 +10,11 @@ import apache_beam as beam
 from allocator.decision.assignments import AssignmentBlock
 from allocator.reporting.entries import Refusals
 from pipelines.jobs.status_topic import STANDINGS, DecideAndReport, standings_topic
+from pipelines.kafka.client import Message
 from pipelines.kafka.messages import dead_letter_messages
 from pipelines.kafka.sink import WriteAssignments, WriteMessages
 from pipelines.kafka.source import Lane, ReadTopic
 from pipelines.kafka.stream_config import StreamConfig
-from pipelines.kafka.writer import Message
 from pipelines.transforms.background_estimate import EstimateInBackground
 from pipelines.transforms.completeness import BACKLOG
 from pipelines.transforms.decide import READINGS, SNAPSHOTS

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from typing import Self
 
 import msgspec
@@ -12,7 +12,7 @@ from allocator.decision.pool_status import Status
 from pipelines.embedded.metrics import Metrics
 from pipelines.embedded.output_totals import OutputTotals
 from pipelines.jobs.status_topic import standings_topic
-from pipelines.kafka.cluster import Cluster
+from pipelines.kafka.admin import Admin
 from pipelines.kafka.job_offsets import group_offsets
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.stream_config import StreamConfig
@@ -35,7 +35,7 @@ class Watcher(ExitStack):
 
     def __enter__(self) -> Self:
         job = self._job
-        self._cluster = self.enter_context(closing(Cluster(job.kafka)))
+        self._admin = self.enter_context(Admin(job.kafka))
         self._input, self._standings, self._letters = (
             self.enter_context(Reader(job.kafka, str(topic), latest=True))
             for topic in (job.input, standings_topic(job), job.dead_letters)
@@ -53,9 +53,9 @@ class Watcher(ExitStack):
         requests, assigned = (
             {name: each[key] for name, each in self._pools.items()} for key in ("requests", "assigned")
         )
-        self._metrics.show_answers(OutputTotals(requests, assigned, {}, dict(self._reasons)))
-        self._metrics.show_standings(self._pools)
-        read = {partition: each.offset for partition, each in group_offsets(self._cluster, self._job).items()}
+        self._metrics.show_totals(OutputTotals(requests, assigned, {}, dict(self._reasons)))
+        self._metrics.show_status(self._pools)
+        read = {partition: each.offset for partition, each in group_offsets(self._admin, self._job).items()}
         self._metrics.lag.set(sum(max(end - read.get(each, 0), 0) for each, end in self._input.end_offsets().items()))
 
 

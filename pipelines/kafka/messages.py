@@ -9,16 +9,16 @@ from allocator.decision.assignments import AssignmentBlock
 from allocator.requests.blocks import JsonChunk, Sources
 from allocator.requests.dead_letters import DeadLetter, in_order
 from allocator.requests.texts import Texts
-from pipelines.kafka.batches import PartitionChunk
-from pipelines.kafka.writer import Message
+from pipelines.kafka.client import Message
+from pipelines.kafka.partition_chunk import PartitionChunk
 
 
-def chunk_of(topic: str, batches: Sequence[PartitionChunk]) -> JsonChunk:
-    """The batches' records end to end, each with the source `topic[partition]:offset`. A null value is empty."""
-    records = Texts.of([value or b"" for batch in batches for value in batch.values])
-    names = [f"{topic}[{batch.partition}]" for batch in batches]
-    name = np.repeat(np.arange(len(batches), dtype=np.int32), [len(batch.offsets) for batch in batches])
-    offsets = np.array([offset for batch in batches for offset in batch.offsets], np.int64)
+def chunk_of(topic: str, chunks: Sequence[PartitionChunk]) -> JsonChunk:
+    """The chunks' records end to end, each with the source `topic[partition]:offset`. A null value is empty."""
+    records = Texts.of([value or b"" for chunk in chunks for value in chunk.values])
+    names = [f"{topic}[{chunk.partition}]" for chunk in chunks]
+    name = np.repeat(np.arange(len(chunks), dtype=np.int32), [len(chunk.offsets) for chunk in chunks])
+    offsets = np.array([offset for chunk in chunks for offset in chunk.offsets], np.int64)
     return JsonChunk(records, Sources(names, name, offsets))
 
 

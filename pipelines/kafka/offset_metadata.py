@@ -1,4 +1,4 @@
-"""What a stream stores in Kafka beside each committed offset. With it, lost state is noticed and can be rebuilt."""
+"""A stream stores metadata in Kafka beside each committed offset. With it, lost state is noticed and rebuilt."""
 
 from __future__ import annotations
 
@@ -8,22 +8,25 @@ from typing import NamedTuple
 
 import msgspec
 
-from pipelines.kafka.groups import Committed
+from pipelines.kafka.client import Committed
 from pipelines.kafka.stream_config import Offsets
 
 RELEASE = version("twosided-allocator")
 
 
-class _Mark(msgspec.Struct):
-    """A later release may add fields."""
+class _Metadata(msgspec.Struct):
+    """This is a stored format. A later release may add fields, but must not rename any."""
 
     origin: int
-    answers: str
+    digest: str = msgspec.field(name="answers")
     release: str
 
 
-class GroupPlace(NamedTuple):
-    """`digest` is of all answers up to `offsets`. It is None where something other than a stream set them."""
+class GroupProgress(NamedTuple):
+    """A group began to read at `origin`, and has committed `offsets`.
+
+    `digest` sums up all output so far. It is None where something other than a stream set the offsets.
+    """
 
     offsets: Offsets
     origin: Offsets
@@ -31,19 +34,23 @@ class GroupPlace(NamedTuple):
     release: str | None = None
 
 
-def marked(offsets: Offsets, origin: Offsets, digest: str) -> dict[int, Committed]:
+def with_metadata(offsets: Offsets, origin: Offsets, digest: str) -> dict[int, Committed]:
+    """Return the offsets as a stream commits them."""
     return {
-        partition: Committed(offset, msgspec.json.encode(_Mark(origin.get(partition, 0), digest, RELEASE)).decode())
+        partition: Committed(offset, msgspec.json.encode(_Metadata(origin.get(partition, 0), digest, RELEASE)).decode())
         for partition, offset in offsets.items()
     }
 
 
-def group_place(committed: Mapping[int, Committed]) -> GroupPlace:
+def group_progress(committed: Mapping[int, Committed]) -> GroupProgress:
+    """Read a group's committed offsets and their metadata."""
     offsets = {partition: each.offset for partition, each in committed.items()}
     try:
-        marks = {partition: msgspec.json.decode(each.metadata, type=_Mark) for partition, each in committed.items()}
+        stored = {
+            partition: msgspec.json.decode(each.metadata, type=_Metadata) for partition, each in committed.items()
+        }
     except msgspec.MsgspecError:
-        return GroupPlace(offsets, {}, None)
-    signed = {(mark.answers, mark.release) for mark in marks.values()}
-    origin = {partition: mark.origin for partition, mark in marks.items()}
-    return GroupPlace(offsets, origin, *signed.pop()) if len(signed) == 1 else GroupPlace(offsets, origin, None)
+        return GroupProgress(offsets, {}, None)
+    signed = {(each.digest, each.release) for each in stored.values()}
+    origin = {partition: each.origin for partition, each in stored.items()}
+    return GroupProgress(offsets, origin, *signed.pop()) if len(signed) == 1 else GroupProgress(offsets, origin, None)

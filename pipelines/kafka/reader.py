@@ -1,34 +1,30 @@
-"""Reading a topic's committed messages from given offsets."""
+"""Read a topic's committed messages from given offsets."""
 
 import sys
 import time
-from bisect import bisect_left
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import replace
-from typing import Any, Self
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import chain
+from typing import Self
 
-from kafka import errors
-from kafka.future import Future
-from kafka.protocol.consumer import FetchRequest, IsolationLevel, ListOffsetsRequest, OffsetSpec
-
-from pipelines.kafka.batches import PartitionChunk, decode_batch
-from pipelines.kafka.cluster import PATIENCE, Cluster, Topic, check
+from pipelines.kafka.admin import ATTEMPT_SECONDS, PATIENCE, Admin
+from pipelines.kafka.client import Boundary, ClientError, ConsumerClient, Problem
+from pipelines.kafka.deadline import call_within
 from pipelines.kafka.failures import InputLostError
+from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.settings import KafkaSettings
 
-# How soon a new partition is noticed, against one small request each time.
-_METADATA_SECONDS = 1.0
-# A waiting fetch holds up the other requests on its connection, so it is renewed this often.
-_FETCH_WAIT_SECONDS = 0.2
+# A new partition, the lag and an outage are noticed this soon, at the cost of two small requests each time.
+_REFRESH_SECONDS = 1.0
+_FETCH_SECONDS = 0.2
 
 
 class Reader:
-    """Reads partitions in order, without joining a group. It never skips an offset and never resets one.
+    """Read partitions in order, without joining a group, and without ever skipping or resetting an offset.
 
-    It resumes at `offsets`. With none, it starts at the earliest messages or, with `latest`, at the end. A partition
-    added since starts at 0. `only` confines it to some partitions. A `topic_id` kept from an earlier reader makes a
-    recreated topic an error. A poll holds at most twice `max_bytes`, plus one of the producer's batches.
+    The reader resumes at `offsets`. With none, it starts at the earliest messages or, with `latest`, at the end.
+    A partition that was added since starts at 0. `only` confines the reader to some partitions. With the `topic_id`
+    of an earlier reader, a topic that was created again is an error. A poll gives at most `max_bytes` and one message.
     """
 
     def __init__(
@@ -48,58 +44,63 @@ class Reader:
         self._only = only
         self._max_bytes = max_bytes
         self._subject = f"reading topic {topic!r}"
-        # In the order of their turns: a partition goes to the back once it has been served.
+        # The partitions stand in the order of their turns: one goes to the back once it has been served.
         self._positions = {each: at for each, at in (offsets or {}).items() if only is None or each in only}
         self._ends: dict[int, int] = {}
-        self._fetches: dict[int, tuple[Future, dict[int, int]]] = {}
+        self._fetched: dict[int, deque[PartitionChunk]] = defaultdict(deque)
+        self._consumer: ConsumerClient | None = None
+        self._assigned: set[int] = set()
+        self._unconfirmed = False
         self._refresh_at = 0.0
-        self._cluster = Cluster(settings, patience)
+        self._admin = Admin(settings, patience)
         try:
+            ends = self.end_offsets()
             if not offsets:
-                self._positions = self.end_offsets() if latest else self.earliest_offsets()
-            self.end_offsets()
+                self._positions = ends if latest else self.earliest_offsets()
         except BaseException:
             self.close()
             raise
 
     @property
     def positions(self) -> dict[int, int]:
-        """The next offset to read in each partition."""
+        """Return the next offset to read in each partition."""
         return dict(sorted(self._positions.items()))
 
     @property
     def lag(self) -> int:
-        """How many offsets were still unread at the last fetch or `end_offsets`. It asks nothing of the brokers."""
-        return sum(max(0, self._ends.get(partition, 0) - at) for partition, at in self._positions.items())
+        """Return how many offsets are known to be unread, without asking the brokers. Polls ask them every second."""
+        return sum(max(self._ends.get(each, 0), self._fetched_to(each)) - at for each, at in self._positions.items())
 
     def earliest_offsets(self) -> dict[int, int]:
-        return self._cluster.retry(lambda: self._list_offsets(OffsetSpec.EARLIEST), self._subject)
+        """Return where each partition's messages begin."""
+        return self._list_offsets("earliest")
 
     def end_offsets(self) -> dict[int, int]:
-        """Where each partition's settled messages end: an open transaction holds this back."""
-        self._ends = self._cluster.retry(lambda: self._list_offsets(OffsetSpec.LATEST), self._subject)
+        """Return where each partition's settled messages end. An open transaction holds that place back."""
+        self._ends = self._list_offsets("settled")
+        self._refresh_at = time.monotonic() + _REFRESH_SECONDS
         return dict(self._ends)
 
     def poll(self, timeout: float, limit: int = sys.maxsize) -> list[PartitionChunk]:
-        """At most a batch per partition and `limit` messages, as soon as there are any; nothing after `timeout` s.
+        """Return up to `limit` messages, in one chunk per partition, as soon as there are any.
 
-        While the brokers are away polls come back empty, until `patience` runs out.
+        Return nothing after `timeout` seconds. While the brokers are away, polls take a few seconds longer and
+        return nothing, until `patience` runs out.
         """
         return self._poll(timeout, limit, None)
 
     def read_until(self, ends: Mapping[int, int]) -> Iterator[PartitionChunk]:
         """Read exactly up to offsets that an earlier reader reached. Partitions not named stay where they are."""
-        stored = self._cluster.retry(
-            lambda: self._list_offsets(OffsetSpec.LATEST, IsolationLevel.READ_UNCOMMITTED), self._subject
-        )
+        stored = self._list_offsets("stored")
         for partition, end in ends.items():
             if end > stored.get(partition, 0):
-                raise self._shorter(partition, end)
+                raise self._too_short(partition, end)
         while any(at < ends.get(partition, 0) for partition, at in self._positions.items()):
-            yield from self._poll(_FETCH_WAIT_SECONDS, sys.maxsize, ends)
+            yield from self._poll(_FETCH_SECONDS, sys.maxsize, ends)
 
     def close(self) -> None:
-        self._cluster.close()
+        self._drop_consumer()
+        self._admin.close()
 
     def __enter__(self) -> Self:
         return self
@@ -110,128 +111,128 @@ class Reader:
     def _poll(self, timeout: float, limit: int, ends: Mapping[int, int] | None) -> list[PartitionChunk]:
         deadline = time.monotonic() + timeout
 
+        def attempt() -> list[PartitionChunk]:
+            wanted = [each for each, at in self._positions.items() if ends is None or at < ends.get(each, 0)]
+            if not any(self._fetched[each] for each in wanted):
+                self._fetch(min(max(deadline - time.monotonic(), 0), _FETCH_SECONDS))
+            if time.monotonic() >= self._refresh_at:
+                self.end_offsets()  # A consumer is silent about an outage, but this fails.
+            elif self._unconfirmed:
+                self._describe()  # A consumer fetches by name, so the messages could be those of a new topic.
+            return self._take(wanted, limit, ends)
+
         def give_way() -> list[PartitionChunk] | None:
             return [] if time.monotonic() >= deadline else None
 
         while True:
-            batches = self._cluster.retry(lambda: self._fetch(deadline, limit, ends), self._subject, give_way)
-            for batch in batches:
-                del self._positions[batch.partition]
-                self._positions[batch.partition] = batch.end
-            if batches or time.monotonic() >= deadline:
-                return batches
+            chunks = self._admin.retry(attempt, self._subject, give_way)
+            if chunks or time.monotonic() >= deadline:
+                return chunks
 
-    def _fetch(self, deadline: float, limit: int, ends: Mapping[int, int] | None) -> list[PartitionChunk]:
-        """Keep a fetch under way at each leader, and unpack the one that has been answered the longest."""
-        topic = self._describe()
-        wait = min(max(deadline - time.monotonic(), 0), _FETCH_WAIT_SECONDS)
-        wanted = [each for each, at in self._positions.items() if ends is None or at < ends.get(each, 0)]
-        for leader, partitions in _by_leader(topic, wanted).items():
-            if leader not in self._fetches:
-                starts = {partition: self._positions[partition] for partition in partitions}
-                self._fetches[leader] = self._cluster.send(leader, self._request(topic, starts, wait)), starts
-        if not self._fetches:
-            time.sleep(wait)
-            return []
-        self._cluster.wait_for_any([response for response, _ in self._fetches.values()])
-        leader = next(leader for leader, (response, _) in self._fetches.items() if response.is_done)
-        answered, starts = self._fetches.pop(leader)
-        response = self._cluster.result(answered)
-        check(response.error_code)
-        parts = [part for each in response.responses for part in each.partitions]
-        current = [part for part in parts if starts[part.partition_index] == self._positions[part.partition_index]]
-        return self._unpack(current, limit, ends)
+    def _fetch(self, seconds: float) -> None:
+        """Wait up to `seconds` for messages, and keep as many of those that have arrived as fill a poll."""
+        if not self._positions:
+            time.sleep(seconds)
+            return
+        try:
+            consumer, room = self._assigned_consumer(), self._max_bytes
+            # While only some partitions are read, the others must not fill the memory.
+            consumer.pause([each for each, kept in self._fetched.items() if sum(c.size for c in kept) >= room])
+            while room > 0 and (chunks := consumer.fetch(seconds)):
+                seconds, self._unconfirmed = 0, True
+                for chunk in chunks:
+                    self._fetched[chunk.partition].append(chunk)
+                    room -= chunk.size
+        except ClientError as error:
+            self._drop_consumer()  # It may have passed messages that it never gave out.
+            if error.problem is Problem.OUT_OF_RANGE:
+                raise self._out_of_range() from None
+            self._describe()
+            raise
 
-    def _request(self, topic: Topic, starts: Mapping[int, int], wait: float) -> FetchRequest:
-        partitions = [
-            FetchRequest.FetchTopic.FetchPartition(partition=each, fetch_offset=at, partition_max_bytes=self._max_bytes)
-            for each, at in starts.items()
-        ]
-        return FetchRequest(
-            max_wait_ms=round(1000 * wait),
-            min_bytes=1,
-            max_bytes=self._max_bytes,
-            isolation_level=IsolationLevel.READ_COMMITTED,
-            topics=[FetchRequest.FetchTopic(topic=self.topic, topic_id=topic.id, partitions=partitions)],
-            forgotten_topics_data=[],
-            min_version=4,
-            max_version=13 if topic.id else 12,  # from 13 the topic goes by its id, so a namesake is never read
-        )
+    def _assigned_consumer(self) -> ConsumerClient:
+        if self._consumer is None:
+            make, arguments = self._admin.library.consumer, (self._admin.connection, ATTEMPT_SECONDS, self.topic)
+            self._consumer = call_within(ATTEMPT_SECONDS, lambda: make(*arguments, self._max_bytes))
+        if new := self._positions.keys() - self._assigned:
+            self._consumer.add({partition: self._fetched_to(partition) for partition in new})
+            self._assigned |= new
+        return self._consumer
 
-    def _unpack(self, parts: Iterable[Any], limit: int, ends: Mapping[int, int] | None) -> list[PartitionChunk]:
-        batches = []
-        room = self._max_bytes
-        for part in parts:
-            partition = part.partition_index
-            start = self._positions[partition]
-            if part.error_code == errors.OffsetOutOfRangeError.errno:
-                raise self._out_of_range(partition, start)
-            check(part.error_code)
-            self._ends[partition] = part.last_stable_offset
-            if not part.records or room <= 0 or limit <= 0:
-                continue
-            aborted = [(each.first_offset, each.producer_id) for each in part.aborted_transactions or ()]
-            batch = decode_batch(partition, start, part.records, aborted, room)
-            end = batch.offsets[limit] if limit < len(batch.offsets) else batch.end
-            if ends is not None:
-                end = min(end, ends.get(partition, 0))
-            if end > start:
-                count = bisect_left(batch.offsets, end)
-                batches.append(replace(batch, end=end, offsets=batch.offsets[:count], values=batch.values[:count]))
-                room -= batch.size
-                limit -= count
-        return batches
+    def _drop_consumer(self) -> None:
+        consumer, self._consumer, self._assigned = self._consumer, None, set()
+        if consumer:
+            consumer.close()
 
-    def _describe(self) -> Topic:
-        due = time.monotonic() >= self._refresh_at
-        topic = self._cluster.topic(self.topic, refresh=due)
-        if due:
-            self._refresh_at = time.monotonic() + _METADATA_SECONDS
-        if topic.id:
-            self.topic_id = self.topic_id or str(topic.id)
-            if self.topic_id != str(topic.id):
-                raise InputLostError(
-                    f"Topic {self.topic!r} is not the one that was read before: it was deleted and created again, "
-                    "or this is another cluster. The earlier offsets mean nothing in it."
-                )
-        if missing := self._positions.keys() - topic.leaders.keys():
-            raise self._shorter(min(missing), self._positions[min(missing)])
-        for partition in topic.leaders:
+    def _fetched_to(self, partition: int) -> int:
+        kept = self._fetched[partition]
+        return kept[-1].end if kept else self._positions[partition]
+
+    def _take(self, partitions: Sequence[int], limit: int, ends: Mapping[int, int] | None) -> list[PartitionChunk]:
+        """Give out fetched messages, and move the positions past them."""
+        chunks, room = [], self._max_bytes
+        for partition in partitions:
+            kept, parts = self._fetched[partition], []
+            last = sys.maxsize if ends is None else ends[partition]
+            while kept and kept[0].start < last and room > 0 and limit > 0:
+                whole = kept.popleft()
+                end = min(whole.end_within(limit, room), last)
+                if end < whole.end:
+                    kept.appendleft(whole.between(end, whole.end))
+                parts.append(part := whole.between(whole.start, end))
+                room, limit = room - part.size, limit - len(part.offsets)
+            if parts:
+                chunks.append(_joined(parts))
+                del self._positions[partition]
+                self._positions[partition] = parts[-1].end
+        return chunks
+
+    def _describe(self) -> None:
+        """Check that the topic is still the same one, and take on its new partitions."""
+        topic = self._admin.describe(self.topic)
+        self.topic_id = self.topic_id or topic.id
+        if topic.id and topic.id != self.topic_id:
+            raise InputLostError(
+                f"Topic {self.topic!r} is not the one that was read before: it was deleted and created again, "
+                "or this is another cluster. The earlier offsets mean nothing in it."
+            )
+        if missing := [each for each in self._positions if each >= topic.partitions]:
+            raise self._too_short(min(missing), self._positions[min(missing)])
+        for partition in range(topic.partitions):
             if self._only is None or partition in self._only:
                 self._positions.setdefault(partition, 0)
-        return topic
+        self._unconfirmed = False
 
-    def _list_offsets(self, which: int, isolation: int = IsolationLevel.READ_COMMITTED) -> dict[int, int]:
-        self._refresh_at = 0.0
-        offsets = {}
-        listed = ListOffsetsRequest.ListOffsetsTopic
-        for leader, partitions in _by_leader(self._describe(), self._positions).items():
-            asked = [listed.ListOffsetsPartition(partition_index=each, timestamp=which) for each in partitions]
-            topics = [listed(name=self.topic, partitions=asked)]
-            request = ListOffsetsRequest(isolation_level=isolation, topics=topics, min_version=2, max_version=7)
-            for part in self._cluster.ask(leader, request).topics[0].partitions:
-                check(part.error_code)
-                offsets[part.partition_index] = part.offset
-        return dict(sorted(offsets.items()))
+    def _list_offsets(self, boundary: Boundary) -> dict[int, int]:
+        def attempt() -> dict[int, int]:
+            self._describe()
+            return self._admin.offsets(self.topic, list(self._positions), boundary)
 
-    def _out_of_range(self, partition: int, offset: int) -> InputLostError:
-        earliest = self._list_offsets(OffsetSpec.EARLIEST)[partition]
-        if offset >= earliest:
-            return self._shorter(partition, offset)
-        return InputLostError(
-            f"Topic {self.topic!r}, partition {partition}: offsets {offset} to {earliest - 1} were removed before they "
-            "were read. Raise the topic's retention, so that it outlasts the longest stop."
-        )
+        return self._admin.retry(attempt, self._subject)
 
-    def _shorter(self, partition: int, offset: int) -> InputLostError:
+    def _out_of_range(self) -> InputLostError:
+        for partition, earliest in self.earliest_offsets().items():
+            if (offset := self._fetched_to(partition)) < earliest:
+                return InputLostError(
+                    f"Topic {self.topic!r}, partition {partition}: offsets {offset} to {earliest - 1} were removed "
+                    "before they were read. Raise the topic's retention, so that it outlasts the longest stop."
+                )
+        stored = self._list_offsets("stored")
+        partition = max(stored, key=lambda each: self._fetched_to(each) - stored[each])
+        return self._too_short(partition, self._fetched_to(partition))
+
+    def _too_short(self, partition: int, offset: int) -> InputLostError:
         return InputLostError(
             f"Topic {self.topic!r}, partition {partition} does not reach offset {offset}, which was read before. "
             "The topic was created again or has lost messages, or this is another cluster."
         )
 
 
-def _by_leader(topic: Topic, partitions: Iterable[int]) -> dict[int, list[int]]:
-    grouped = defaultdict(list)
-    for partition in partitions:
-        grouped[topic.leader(partition)].append(partition)
-    return grouped
+def _joined(parts: Sequence[PartitionChunk]) -> PartitionChunk:
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    offsets = list(chain.from_iterable(part.offsets for part in parts))
+    values = list(chain.from_iterable(part.values for part in parts))
+    timestamp = next((part.timestamp for part in parts if part.offsets), 0)
+    return PartitionChunk(first.partition, first.start, parts[-1].end, offsets, values, timestamp)

@@ -6,31 +6,30 @@ import re
 import tempfile
 import time
 from functools import lru_cache
-from typing import Any
 
 from allocator.errors import InputError
 from allocator.formats.files import AnyFiles, is_url
-from pipelines.kafka.settings import KafkaSettings
+from pipelines.kafka.settings import Connection, KafkaSettings
 
 _SECRET_VERSION = re.compile(r"projects/[^/]+/secrets/[^/]+/versions/[^/]+")
 _KEPT_SECONDS = 300  # a changed password reaches new connections within this time
 
 
 class _StoredSettings(KafkaSettings):
-    def client_arguments(self) -> dict[str, Any]:
+    def connection(self) -> Connection:
         with tempfile.NamedTemporaryFile() as copy:  # readable by this user alone
             copy.write(_fetch(self.config_file, time.monotonic() // _KEPT_SECONDS))
             copy.flush()
             try:
-                return KafkaSettings(self.brokers, copy.name).client_arguments()
+                return KafkaSettings(self.brokers, copy.name).connection()
             except InputError as error:
                 raise InputError(str(error).replace(copy.name, str(self.config_file))) from None
 
 
-def kafka_settings(brokers: str, config: str | None) -> KafkaSettings:
+def kafka_settings(brokers: str, config: str | None, client: str | None = None) -> KafkaSettings:
     """`config` is a path, a URL, or a version in Google's Secret Manager."""
     stored = config and (is_url(config) or _SECRET_VERSION.fullmatch(config))
-    return (_StoredSettings if stored else KafkaSettings)(brokers, config)
+    return (_StoredSettings if stored else KafkaSettings)(brokers, config, client)
 
 
 @lru_cache(maxsize=4)

@@ -15,8 +15,9 @@ from allocator.formats.logs import Chunk
 from allocator.requests.blocks import JsonChunk
 from allocator.requests.dead_letters import BadRecord
 from allocator.requests.record import MAX_RECORD_BYTES, parse_record
+from pipelines.kafka.client import Message
 from pipelines.kafka.table_records import Converted, TableConverter
-from pipelines.kafka.writer import Message, Writer
+from pipelines.kafka.writer import Writer
 
 _log = logging.getLogger(__name__)
 _TICK_SECONDS = 0.01  # shorter makes a set rate smoother, at more round trips

@@ -1,16 +1,17 @@
-"""Where the brokers are and how to log in to them."""
+"""Say where the brokers are, how to log in to them, and which client library to use."""
+
+from __future__ import annotations
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
 
 from allocator.errors import InputError
 from allocator.parsing.encodings import wide_encoding
 from pipelines.kafka.properties import parse_properties, unescape
-from pipelines.kafka.tls import tls_context
+from pipelines.kafka.tls import Tls, read_tls
 
 _PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
@@ -40,22 +41,44 @@ _LIBRDKAFKA_NAMES = {
     "ssl.key.pem": "ssl.keystore.key",
     "ssl.certificate.pem": "ssl.keystore.certificate.chain",
 }
-# The file is shared with other tools, so unknown names are ignored. One this like a known name is a slip instead.
-_SLIP_LIKENESS = 0.92
+# The file is shared with other tools, so unknown names are ignored. One this like a known name is a typo.
+_TYPO_LIKENESS = 0.92
 _MOST_BYTES = 1 << 20
 _ADDRESS = re.compile(r"(?:\w+://)?(?:\[[0-9a-fA-F:.]+\]|(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?)(?::(\d{1,5}))?", re.ASCII)
 _JAAS_OPTION = re.compile(r"""(\w+)\s*=\s*(?:"((?:\\.|[^"\\])*)"|'((?:\\.|[^'\\])*)'|([^\s;]+))""")
 
 
+@dataclass(frozen=True, repr=False)
+class Login:
+    """A user logs in by a SASL `mechanism`."""
+
+    mechanism: str
+    user: str
+    password: str
+
+
+@dataclass(frozen=True)
+class Connection:
+    """Hold all that a client needs to connect. That includes secrets, so it must stay in the process that read it."""
+
+    brokers: list[str]
+    client_id: str
+    protocol: str
+    tls: Tls | None
+    login: Login | None
+
+
 @dataclass(frozen=True)
 class KafkaSettings:
-    """Brokers as `host:port,...`, and the path of a `client.properties` file.
+    """Name the brokers as `host:port,...`, a `client.properties` file, and the client library.
 
-    It holds no secret, so it may travel in a pipeline. The file is read wherever a client is made.
+    The settings hold no secret, so they may travel in a pipeline. Wherever a client is made, the file is read and,
+    if `client` is None, the library is chosen.
     """
 
     brokers: str
     config_file: str | None = None
+    client: str | None = None
 
     def __post_init__(self) -> None:
         for address in self.brokers.split(","):
@@ -63,13 +86,11 @@ class KafkaSettings:
             if not match or not 0 < int(match[1] or 9092) < 65536:
                 raise InputError("--brokers: expected host:port, or several with commas, such as 127.0.0.1:9092.")
 
-    def client_arguments(self) -> dict[str, Any]:
-        """Keyword arguments for any kafka-python client. They may hold a password: never log them."""
-        arguments = {"bootstrap_servers": [each.strip() for each in self.brokers.split(",")], "client_id": "allocator"}
-        if self.config_file is None:
-            return arguments
+    def connection(self) -> Connection:
+        """Read the file, and the stores that it names."""
+        brokers = [each.strip().rpartition("://")[2] for each in self.brokers.split(",")]
         try:
-            return arguments | _arguments(_read(Path(self.config_file)))
+            return _connection(brokers, _read(Path(self.config_file)) if self.config_file else {})
         except InputError as error:
             raise InputError(f"{self.config_file}: {error}") from None
 
@@ -91,7 +112,7 @@ def _read(path: Path) -> dict[str, str]:
         name = _LIBRDKAFKA_NAMES.get(spelling, spelling)
         if name in _NAMES:
             properties[name] = value
-        elif near := get_close_matches(name.lower().replace("_", "."), _NAMES, n=1, cutoff=_SLIP_LIKENESS):
+        elif near := get_close_matches(name.lower().replace("_", "."), _NAMES, n=1, cutoff=_TYPO_LIKENESS):
             # No text of the file is quoted: any of it may be a secret.
             raise InputError(f"line {line}: unknown setting. Did you mean {near[0]!r}?")
     if "security.protocol" not in properties:
@@ -103,20 +124,11 @@ def _read(path: Path) -> dict[str, str]:
     return properties
 
 
-def _arguments(properties: Mapping[str, str]) -> dict[str, Any]:
+def _connection(brokers: list[str], properties: Mapping[str, str]) -> Connection:
     protocol = _choice(properties.get("security.protocol", "PLAINTEXT"), "security.protocol", _PROTOCOLS)
-    arguments: dict[str, Any] = {"security_protocol": protocol}
-    if "client.id" in properties:
-        arguments["client_id"] = properties["client.id"]
-    if protocol.endswith("SSL"):
-        arguments["ssl_context"] = tls_context(properties)
-    if protocol.startswith("SASL"):
-        mechanism = _choice(properties.get("sasl.mechanism", ""), "sasl.mechanism", _MECHANISMS)
-        user, password = _login(properties)
-        if mechanism != "PLAIN":
-            user = user.replace("=", "=3D").replace(",", "=2C")  # RFC 5802, which kafka-python leaves to us
-        arguments |= {"sasl_mechanism": mechanism, "sasl_plain_username": user, "sasl_plain_password": password}
-    return arguments
+    tls = read_tls(properties) if protocol.endswith("SSL") else None
+    login = _login(properties) if protocol.startswith("SASL") else None
+    return Connection(brokers, properties.get("client.id") or "allocator", protocol, tls, login)
 
 
 def _choice(value: str, name: str, choices: tuple[str, ...]) -> str:
@@ -125,7 +137,8 @@ def _choice(value: str, name: str, choices: tuple[str, ...]) -> str:
     return value.upper()
 
 
-def _login(properties: Mapping[str, str]) -> tuple[str, str]:
+def _login(properties: Mapping[str, str]) -> Login:
+    mechanism = _choice(properties.get("sasl.mechanism", ""), "sasl.mechanism", _MECHANISMS)
     options = _JAAS_OPTION.findall(properties.get("sasl.jaas.config", ""))
     jaas = {name: unescape("".join(value)) for name, *value in options}
     user, password = (properties.get(f"sasl.{name}") or jaas.get(name) for name in ("username", "password"))
@@ -134,4 +147,4 @@ def _login(properties: Mapping[str, str]) -> tuple[str, str]:
             'SASL needs a login. Give username="..." and password="..." in sasl.jaas.config, '
             "or set sasl.username and sasl.password."
         )
-    return user, password
+    return Login(mechanism, user, password)

@@ -15,6 +15,7 @@ import apache_beam as beam
 from allocator.decision.assignments import AssignmentBlock
 from allocator.errors import InputError
 from allocator.state.packing import Parts, nested, pack, unpack, within
+from pipelines.kafka.client import Message
 from pipelines.kafka.client_cache import Clients
 from pipelines.kafka.failures import FencedError, RetryableError
 from pipelines.kafka.job_offsets import Published, pool_group
@@ -22,7 +23,7 @@ from pipelines.kafka.messages import shorten
 from pipelines.kafka.settings import KafkaSettings
 from pipelines.kafka.stream_config import StreamConfig
 from pipelines.kafka.transactions import TransactionalWriter
-from pipelines.kafka.writer import Message, Writer
+from pipelines.kafka.writer import Writer
 from pipelines.transforms.order import InOrder, Span
 from pipelines.transforms.pool_state import JOURNAL, VERSION, PoolStates
 

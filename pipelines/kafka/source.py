@@ -12,11 +12,11 @@ from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import WalltimeWatermarkEstimator
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from pipelines.kafka.batches import PartitionChunk
+from pipelines.kafka.admin import Admin
 from pipelines.kafka.client_cache import Clients
-from pipelines.kafka.cluster import Cluster
 from pipelines.kafka.job_offsets import store_progress
 from pipelines.kafka.messages import chunk_of
+from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.stream_config import Offsets, StreamConfig
 from pipelines.transforms.elements import InputChunk, typed
@@ -30,7 +30,7 @@ _PARTITIONS = 1 << 31
 _NOTHING_LEFT = b""
 
 _READERS = Clients[Reader]()
-_CONNECTIONS = Clients[Cluster]()
+_CONNECTIONS = Clients[Admin]()
 
 
 class Lane(msgspec.Struct, frozen=True):
@@ -148,8 +148,8 @@ class _Poll(beam.DoFn):
 
     def _store_progress(self, lane: Lane, positions: Offsets) -> None:
         if time.monotonic() >= self._progress_due.get(lane.first, 0):
-            with _CONNECTIONS.borrowed(self._job.kafka, lambda: Cluster(self._job.kafka)) as cluster:
-                store_progress(cluster, self._job, positions, lane.origin)
+            with _CONNECTIONS.borrowed(self._job.kafka, lambda: Admin(self._job.kafka)) as admin:
+                store_progress(admin, self._job, positions, lane.origin)
             self._progress_due[lane.first] = time.monotonic() + _PROGRESS_SECONDS
 
 

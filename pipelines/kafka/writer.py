@@ -1,95 +1,86 @@
-"""Writing messages once each and in order."""
+"""Write messages once each and in order."""
 
-import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, Self
+from typing import NamedTuple, Self
 
-from kafka import errors
 from kafka.partitioner import murmur2
-from kafka.protocol.producer import InitProducerIdRequest, ProduceRequest
-from kafka.record.default_records import DefaultRecordBatchBuilder
 
 from allocator.errors import AllocatorError
-from pipelines.kafka.cluster import PATIENCE, Cluster, check
+from pipelines.kafka.admin import PATIENCE, Admin
+from pipelines.kafka.client import BATCH_BYTES, ClientError, Message, Problem, Transactions
+from pipelines.kafka.deadline import call_within
 from pipelines.kafka.failures import RetryableError
 from pipelines.kafka.settings import KafkaSettings
 
-Message = tuple[bytes | None, bytes | None]
 Shorten = Callable[[bytes], bytes]
 
-# Larger batches save round trips. This stays under a broker's default limit, and is halved where a topic refuses it.
-_BATCH_BYTES = 512 << 10
-# How much of a long iterable is held at once.
-_CHUNK_BYTES = 4 << 20
-_MESSAGE_OVERHEAD = 64
-_SEQUENCE_WRAP = 1 << 31
-_TOO_LARGE = (errors.MessageSizeTooLargeError.errno, errors.RecordListTooLargeError.errno)
-_FORGOTTEN = (
-    errors.OutOfOrderSequenceNumberError,
-    errors.UnknownProducerIdError,
-    errors.InvalidProducerIdMappingError,
-    errors.InvalidTxnStateError,
-)
+# This much of a long iterable is held at once. More saves round trips.
+_FLUSH_BYTES = 4 << 20
+# Kafka's record format adds at most this much to each batch, and to each message in it.
+_BATCH_OVERHEAD, _MESSAGE_OVERHEAD = 61, 24
+# This is a broker's default max.message.bytes, which is assumed for a topic whose settings may not be read.
+_USUAL_LIMIT = (1 << 20) + 12
 
 
-@dataclass
-class _Outbox:
-    """One partition's unsent messages. `packed` is their first `count`, kept so that a retry sends the same batch."""
-
-    batch_bytes: int = _BATCH_BYTES
-    sequence: int = 0
-    messages: list[Message] = field(default_factory=list)
-    packed: bytes = b""
-    count: int = 0
+class _Destination(NamedTuple):
+    partitions: int
+    room: int  # A batch has so many bytes for its messages.
 
 
 class Writer:
-    """An idempotent producer. After any error it refuses further work: make a new one."""
+    """Write through an idempotent producer. After any error the writer refuses further work, so make a new one."""
 
-    _transactional_id: str | None = None
-
-    def __init__(self, settings: KafkaSettings, *, patience: float = PATIENCE) -> None:
-        self._cluster = Cluster(settings, patience)
-        self._outboxes: dict[str, list[_Outbox]] = {}
+    def __init__(
+        self, settings: KafkaSettings, transactions: Transactions | None = None, *, patience: float = PATIENCE
+    ) -> None:
+        self._admin = admin = Admin(settings, patience)
+        self._patience = patience
+        self._destinations: dict[str, _Destination] = {}
         self._failure: AllocatorError | None = None
+        self._closed = False
         try:
-            identity = self._retry(self._register, "starting to write")
+            admin.connect()
+            with self._working("starting to write"):
+                make = admin.library.producer
+                self._producer = call_within(patience, lambda: make(admin.connection, patience, transactions))
         except BaseException:
-            self._cluster.close()
+            admin.close()
             raise
-        self._producer_id, self._epoch = identity.producer_id, identity.producer_epoch
 
     def send(self, topic: str, messages: Iterable[Message], shorten: Shorten | None = None) -> None:
         """Write (key, value) pairs, and return once all in-sync replicas have them.
 
-        A key goes to the partition that Java's producer would choose, and no key to partition 0. A value that the
-        topic finds too large is replaced by `shorten(value)`, for as long as that makes it shorter.
+        A key goes to the partition that Java's producer would choose, and no key goes to partition 0. A value that
+        is too large for the topic is replaced by `shorten(value)`, for as long as that makes it shorter.
         """
-        subject = f"writing to topic {topic!r}"
-        with self._working():
-            if topic not in self._outboxes:
-                # Partitions added later are not used, as that would move keys and so break their order.
-                self._outboxes[topic] = [
-                    _Outbox() for _ in self._retry(lambda: self._cluster.topic(topic), subject).leaders
-                ]
-            outboxes = self._outboxes[topic]
-            held = 0
+        with self._working(f"writing to topic {topic!r}"):
+            partitions, room = self._destination(topic)
+            # Where the producer's batches would be too large for the topic, no more than one batch is sent at once.
+            most = _FLUSH_BYTES if room >= BATCH_BYTES else room
+            held: dict[int, list[Message]] = defaultdict(list)
+            held_bytes = 0
             for message in messages:
                 key, value = message
-                outboxes[0 if key is None else _hash(key) % len(outboxes)].messages.append(message)
-                held += _MESSAGE_OVERHEAD + len(value or b"")
-                if held >= _CHUNK_BYTES:
-                    self._drain(topic, shorten, subject)
-                    held = 0
-            self._drain(topic, shorten, subject)
+                if (size := _MESSAGE_OVERHEAD + len(key or b"") + len(value)) > room:
+                    message = key, _shortened(value, len(value) - (size - room), shorten)
+                    size -= len(value) - len(message[1])
+                # A message that is still too large goes alone, so that none can overtake it if it is refused.
+                if held and (held_bytes + size > most or size > room):
+                    self._flush(topic, held)
+                    held, held_bytes = defaultdict(list), 0
+                held[0 if key is None else _hash(key) % partitions].append(message)
+                held_bytes += most if size > room else size
+            if held:
+                self._flush(topic, held)
 
     def close(self) -> None:
-        self._failure = AllocatorError("The writer is closed.")
-        self._cluster.close()
+        if not self._closed:
+            self._closed, self._failure = True, AllocatorError("The writer is closed.")
+            self._producer.close()
+            self._admin.close()
 
     def __enter__(self) -> Self:
         return self
@@ -97,110 +88,49 @@ class Writer:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _register(self) -> Any:
-        request = InitProducerIdRequest(transactional_id=None, transaction_timeout_ms=0, max_version=4)
-        response = self._cluster.ask(self._cluster.metadata().controller_id, request)
-        check(response.error_code)
-        return response
+    def _destination(self, topic: str) -> _Destination:
+        """Look the topic up once. Partitions that are added later would move keys, and so break their order."""
+        if topic not in self._destinations:
+            partitions, limit = self._admin.describe(topic).partitions, self._admin.max_message_bytes(topic)
+            self._destinations[topic] = _Destination(partitions, (limit or _USUAL_LIMIT) - _BATCH_OVERHEAD)
+        return self._destinations[topic]
 
-    def _enlist(self, topic: str, partitions: Collection[int]) -> None:
-        """Called before anything is written to `partitions`."""
+    def _flush(self, topic: str, messages: Mapping[int, Sequence[Message]]) -> None:
+        try:
+            call_within(self._patience, lambda: self._producer.send(topic, messages))
+        except ClientError as error:
+            if error.problem is not Problem.TOO_LARGE:
+                raise
+            largest = max(len(value) for some in messages.values() for _, value in some)
+            raise AllocatorError(
+                f"Topic {topic!r} refused messages of up to {largest:,} bytes as too large. Raise its "
+                "max.message.bytes, or grant DescribeConfigs on it if that is missing, and start again."
+            ) from None
 
-    def _interpret(self, error: errors.KafkaError) -> Exception:
-        if isinstance(error, _FORGOTTEN):
-            return RetryableError(f"Kafka no longer knows this writer ({type(error).__name__}). Start it again.")
-        return error
-
-    def _retry(self, action: Callable[[], Any], subject: str) -> Any:
-        def interpreted() -> Any:
-            try:
-                return action()
-            except errors.KafkaError as error:
-                raise self._interpret(error) from None
-
-        return self._cluster.retry(interpreted, subject)
+    def _explain(self, error: ClientError, subject: str) -> AllocatorError:
+        if error.problem in (Problem.PRODUCER_UNKNOWN, Problem.FENCED):
+            return RetryableError(f"Kafka no longer knows this writer ({error.detail}). Start it again.")
+        return self._admin.explain(error, subject)
 
     @contextmanager
-    def _working(self) -> Iterator[None]:
-        """Remember a failure, so that what was half sent can never be committed."""
+    def _working(self, subject: str) -> Iterator[None]:
+        """Remember any failure, so that what was half sent can never be committed."""
         if self._failure is not None:
             raise self._failure
         try:
             yield
+        except ClientError as error:
+            self._failure = self._explain(error, subject)
+            raise self._failure from None
         except BaseException as error:
             self._failure = error if isinstance(error, AllocatorError) else RetryableError("A write was interrupted.")
             raise
 
-    def _drain(self, topic: str, shorten: Shorten | None, subject: str) -> None:
-        while waiting := [index for index, outbox in enumerate(self._outboxes[topic]) if outbox.messages]:
-            self._enlist(topic, waiting)
-            self._retry(lambda: self._produce(topic, shorten), subject)
 
-    def _produce(self, topic: str, shorten: Shorten | None) -> None:
-        """Send each partition's next batch. With one under way per partition, retries cannot reorder them."""
-        outboxes = self._outboxes[topic]
-        described = self._cluster.topic(topic)
-        data = ProduceRequest.TopicProduceData
-        by_leader = defaultdict(list)
-        for index, outbox in enumerate(outboxes):
-            if outbox.messages:
-                batch = data.PartitionProduceData(index=index, records=self._pack(outbox))
-                by_leader[described.leader(index)].append(batch)
-        responses = []
-        for leader, batches in by_leader.items():
-            request = ProduceRequest(
-                transactional_id=self._transactional_id,
-                acks=-1,
-                timeout_ms=15_000,
-                topic_data=[data(name=topic, partition_data=batches)],
-                min_version=3,
-                max_version=9,
-            )
-            responses.append(self._cluster.send(leader, request))
-        parts = [part for each in responses for part in self._cluster.result(each).responses[0].partition_responses]
-        for part in sorted(parts, key=lambda part: part.error_code != 0):  # book every success before raising
-            outbox = outboxes[part.index]
-            if part.error_code in _TOO_LARGE:
-                _make_smaller(topic, outbox, shorten)
-            else:
-                if part.error_code != errors.DuplicateSequenceNumberError.errno:
-                    check(part.error_code, part.error_message)
-                del outbox.messages[: outbox.count]
-                outbox.sequence = (outbox.sequence + outbox.count) % _SEQUENCE_WRAP
-            outbox.packed = b""
-
-    def _pack(self, outbox: _Outbox) -> bytes:
-        if not outbox.packed:
-            builder = DefaultRecordBatchBuilder(
-                magic=2,
-                compression_type=DefaultRecordBatchBuilder.CODEC_NONE,
-                is_transactional=self._transactional_id is not None,
-                producer_id=self._producer_id,
-                producer_epoch=self._epoch,
-                base_sequence=outbox.sequence,
-                batch_size=outbox.batch_bytes,
-            )
-            now = time.time_ns() // 1_000_000
-            count = 0
-            for key, value in outbox.messages:
-                if builder.append(count, now, key, value, ()) is None:
-                    break
-                count += 1
-            outbox.packed, outbox.count = builder.build(), count
-        return outbox.packed
-
-
-def _make_smaller(topic: str, outbox: _Outbox, shorten: Shorten | None) -> None:
-    if outbox.count > 1:
-        outbox.batch_bytes = len(outbox.packed) // 2
-        return
-    key, value = outbox.messages[0]
-    if not (shorten and value and len(shorter := shorten(value)) < len(value)):
-        raise AllocatorError(
-            f"Topic {topic!r} refused a message of {len(value or b''):,} bytes as too large. "
-            f"Raise its max.message.bytes to at least {len(outbox.packed)}."
-        )
-    outbox.messages[0] = key, shorter
+def _shortened(value: bytes, most: int, shorten: Shorten | None) -> bytes:
+    while len(value) > most and shorten and len(shorter := shorten(value)) < len(value):
+        value = shorter
+    return value
 
 
 @lru_cache(maxsize=1 << 14)

@@ -26,9 +26,24 @@ def broker():
 
 @pytest.fixture(scope="session")
 def kafka_settings(broker):
+    """Give settings with the default client."""
     from pipelines.kafka.settings import KafkaSettings
 
     return KafkaSettings(broker.address)
+
+
+@pytest.fixture(params=["kafka-python", "confluent-kafka"])
+def kafka_client(request):
+    """Run a test once with each client library."""
+    return request.param
+
+
+@pytest.fixture
+def kafka(broker, kafka_client):
+    """Give the broker's settings, once with each client library."""
+    from pipelines.kafka.settings import KafkaSettings
+
+    return KafkaSettings(broker.address, client=kafka_client)
 
 
 @pytest.fixture
@@ -40,13 +55,14 @@ def admin(broker):
 
 
 @pytest.fixture(scope="session")
-def new_topic(kafka_settings):
+def new_topic(broker):
     """`new_topic(partitions=1)` creates an empty topic and gives its name."""
+    from pipelines.kafka.settings import KafkaSettings
     from pipelines.kafka.topics import ensure_topic
 
     def create(partitions=1):
         name = f"topic-{next(_topic_numbers)}"
-        ensure_topic(kafka_settings, name, partitions)
+        ensure_topic(KafkaSettings(broker.address), name, partitions)
         return name
 
     return create

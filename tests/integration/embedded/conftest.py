@@ -12,11 +12,11 @@ from tests.markets import write_pools
 
 
 class Site:
-    def __init__(self, folder, kafka_settings, new_topic, read_committed, running):
+    def __init__(self, folder, kafka, new_topic, read_committed, running):
         self.folder, self.state = folder, folder / "state"
         self.input, self.output, self.dead_letters = new_topic(3), new_topic(2), new_topic()
         self.group = f"group-{self.input}"
-        self._kafka, self._read, self._running = kafka_settings, read_committed, running
+        self._kafka, self._read, self._running = kafka, read_committed, running
         self._logs = (folder / f"{number}.log" for number in itertools.count())
 
     def contracts(self, *pools):
@@ -39,6 +39,7 @@ class Site:
         return self.command(
             *("stream", "--pools", self.folder / "pools.toml", "--brokers", self._kafka.brokers, "--group", self.group),
             *("--input", self.input, "--output", self.output, "--dead-letters", self.dead_letters),
+            *("--kafka-client", self._kafka.client),
             *(("--state", self.state) if state else ()),
             *flags,
             prepare=prepare,
@@ -74,6 +75,6 @@ def without_timed_checkpoints():
 
 
 @pytest.fixture
-def site(tmp_path, kafka_settings, new_topic, read_committed):
+def site(tmp_path, kafka, new_topic, read_committed):
     with ExitStack() as running:
-        yield Site(tmp_path, kafka_settings, new_topic, read_committed, running)
+        yield Site(tmp_path, kafka, new_topic, read_committed, running)

@@ -11,7 +11,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from pipelines.embedded.state_folder import StateFolder
-from pipelines.kafka.groups import committed_offsets
+from pipelines.kafka.admin import Admin
 from pipelines.kafka.offset_metadata import RELEASE
 from pipelines.kafka.settings import KafkaSettings
 from pipelines.kafka.topics import ensure_topic
@@ -64,7 +64,8 @@ def main():
             arguments += ["--brokers", broker.address]
             command = Command(arguments, scratch / "said", _as_if_killed_right_after_the_checkpoint)
             assert command.wait() == 0, command.said
-        (folder / "offsets.json").write_text(json.dumps(committed_offsets(kafka, topic, topic)) + "\n")
+        with Admin(kafka) as admin:
+            (folder / "offsets.json").write_text(json.dumps(admin.committed(topic, topic)) + "\n")
     print(f"Wrote {folder}")
 
 

@@ -8,8 +8,8 @@ import pytest
 from kafka import OffsetAndMetadata, TopicPartition
 
 from pipelines.embedded.state_folder import StateFolder
-from pipelines.kafka.groups import Committed
-from pipelines.kafka.offset_metadata import RELEASE, group_place
+from pipelines.kafka.client import Committed
+from pipelines.kafka.offset_metadata import RELEASE, group_progress
 from pipelines.kafka.topics import ensure_topic
 from tests.integration.embedded.keep_state import KEPT
 from tests.markets import read_lines, used_by
@@ -39,22 +39,22 @@ def test_this_release_keeps_a_folder():
 @each_release
 def test_the_rounds_and_the_marks_in_kafka_agree_with_the_checkpoint(kept):
     marks = json.loads((kept / "offsets.json").read_text())
-    group = group_place({int(partition): Committed(*mark) for partition, mark in marks.items()})
+    group = group_progress({int(partition): Committed(*mark) for partition, mark in marks.items()})
     with closing(StateFolder(str(kept / "state"))) as folder:
-        place = folder.checkpoint().place
-        assert folder.rounds()[-1] == place.offsets == group.offsets
-    assert (group.digest, group.origin, group.release) == (place.answers.digest, place.origin, kept.name)
+        progress = folder.checkpoint().progress
+        assert folder.rounds()[-1] == progress.offsets == group.offsets
+    assert (group.digest, group.origin, group.release) == (progress.totals.digest, progress.origin, kept.name)
 
 
 @each_release
-def test_the_folder_opens_whole_and_the_stream_goes_on_from_it(site, admin, kafka_settings, kept):
+def test_the_folder_opens_whole_and_the_stream_goes_on_from_it(site, admin, kafka, kept):
     shutil.copytree(kept / "state", site.state)
     shutil.copy(kept / "pools.toml", site.folder)
     before = summary_in(site.state)
     (site.state / "summary.json").unlink()
     # As in a move to another cluster: the same names, and offsets set by hand.
     site.input, site.group = before["stream"]["input"], before["stream"]["group"]
-    ensure_topic(kafka_settings, site.input, 1)
+    ensure_topic(kafka, site.input, 1)
     admin.alter_group_offsets(site.group, {TopicPartition(site.input, 0): OffsetAndMetadata(0, "", -1)})
 
     site.run()

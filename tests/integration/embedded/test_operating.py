@@ -22,28 +22,16 @@ def login(site, broker, password):
     return ["--brokers", broker.scram_address, "--kafka-config", path]
 
 
-def keeping_the_pipeline(path):
-    from pipelines.transforms.rounds import _RoundsRunner
-
-    run = _RoundsRunner.run_pipeline
-
-    def kept(runner, pipeline, options):
-        path.write_bytes(pipeline.to_runner_api().SerializeToString() + repr(options.get_all_options()).encode())
-        return run(runner, pipeline, options)
-
-    _RoundsRunner.run_pipeline = kept
-
-
 def test_tls_and_scram_work_and_the_password_is_written_nowhere(site, broker):
     site.contracts(POOL)
     secured, log = login(site, broker, broker.password), write_log(site.folder / "log.jsonl", RECORDS)
     assert site.command("send", log, "--topic", site.input, *secured).wait() == 0
-    stream = site.start(*secured, "--metrics-port", 0, prepare=partial(keeping_the_pipeline, site.folder / "pipeline"))
+    stream = site.start(*secured, "--metrics-port", 0)
     assert site.assignments(600, stream) == decided(POOL, RECORDS)
     (site.folder / "metrics").write_text(stream.metrics_page())
     assert stream.stop() == 0
     files = [path for path in site.folder.rglob("*") if path.is_file()]
-    assert {"pipeline", "metrics", "checkpoint", "1.log"} <= {path.name for path in files}
+    assert {"metrics", "checkpoint", "1.log"} <= {path.name for path in files}
     assert [path.name for path in files if broker.password.encode() in path.read_bytes()] == ["client.properties"]
 
 
@@ -122,8 +110,8 @@ def test_series_are_limited_and_floors_at_risk_come_first():
     pools = {f"p{number}": json.loads(json.dumps(status)) for number in range(300)}
     pools["p299"]["resources"]["r9"]["at_risk"] = True
     shown = metrics.Metrics(pools)
-    shown.show_answers(OutputTotals(dict.fromkeys(pools, 2)))
-    shown.show_standings(pools)
+    shown.show_totals(OutputTotals(dict.fromkeys(pools, 2)))
+    shown.show_status(pools)
     series = {family.name: family.samples for family in shown.collect()}
     assert len(series["allocator_resource_used"]) == metrics.MOST_RESOURCES
     assert series["allocator_resource_used"][0].labels == {"pool": "p299", "resource": "r9"}

@@ -139,9 +139,9 @@ def test_unread_input_that_retention_removed_is_passed_over_only_when_asked(stop
     assert stopped.assignments(550) == decided(POOL, RECORDS[:200] + RECORDS[250:])
 
 
-def test_a_topic_that_was_created_again_is_followed_only_when_asked(stopped, admin, kafka_settings):
+def test_a_topic_that_was_created_again_is_followed_only_when_asked(stopped, admin, kafka):
     admin.delete_topics([stopped.input])
-    while not ensure_topic(kafka_settings, stopped.input, 3):
+    while not ensure_topic(kafka, stopped.input, 3):
         pass
     stopped.send(RECORDS[200:])
     admin.delete_groups([stopped.group])  # Kafka drops a deleted topic's offsets too, but in its own time

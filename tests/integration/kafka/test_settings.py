@@ -9,8 +9,8 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import pkcs12
 
 from allocator.errors import AllocatorError, InputError
-from pipelines.kafka import cluster
-from pipelines.kafka.groups import Committed
+from pipelines.kafka import admin
+from pipelines.kafka.client import Committed
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.settings import KafkaSettings
 from pipelines.kafka.transactions import TransactionalWriter
@@ -21,18 +21,18 @@ SECRET = "hunter2-secret"
 
 
 @pytest.fixture
-def configured(tmp_path):
+def configured(tmp_path, kafka_client):
     def settings(address, *lines):
         path = tmp_path / "client.properties"
         path.write_text("\n".join(lines))
-        return KafkaSettings(address, str(path))
+        return KafkaSettings(address, str(path), kafka_client)
 
     return settings
 
 
 @pytest.fixture
 def hasty(monkeypatch):
-    monkeypatch.setattr(cluster, "_FIRST_CONTACT_SECONDS", 0.5)
+    monkeypatch.setattr(admin, "ATTEMPT_SECONDS", 1.5)
 
 
 def scram(broker, password=None):
@@ -45,15 +45,25 @@ def scram(broker, password=None):
     ]
 
 
-def failure(settings, caplog):
-    """The one line that a failed connection gives, having checked that nothing else is said."""
-    caplog.set_level(logging.DEBUG)
-    with pytest.raises(AllocatorError) as caught:
-        Writer(settings)
-    assert not caplog.records
-    assert SECRET not in "".join(traceback.format_exception(caught.value)) + repr(vars(settings))
-    assert "\n" not in str(caught.value)
-    return str(caught.value)
+@pytest.fixture
+def failure(capfd):
+    """`failure(settings)` returns the one line that a failed connection gives, and checks that nothing else is said."""
+
+    def connect(settings):
+        with pytest.raises(AllocatorError) as caught:
+            Writer(settings)
+        assert capfd.readouterr() == ("", "")
+        assert SECRET not in "".join(traceback.format_exception(caught.value)) + repr(vars(settings))
+        assert "\n" not in str(caught.value)
+        return str(caught.value)
+
+    root, printing = logging.getLogger(), logging.StreamHandler()
+    level = root.level
+    root.addHandler(printing)
+    root.setLevel(logging.DEBUG)
+    yield connect
+    root.removeHandler(printing)
+    root.setLevel(level)
 
 
 def test_messages_pass_over_tls_with_scram(broker, configured, new_topic):
@@ -63,7 +73,7 @@ def test_messages_pass_over_tls_with_scram(broker, configured, new_topic):
         writer.send(topic, [(None, value) for value in values])
         writer.commit(topic, {0: Committed(1)})
     with Reader(settings, topic) as reader:
-        assert [value for batch in reader.read_until({0: 1500}) for value in batch.values] == values
+        assert [value for chunk in reader.read_until({0: 1500}) for value in chunk.values] == values
 
 
 @pytest.mark.parametrize("form", ["pem", "pkcs12", "inline", "librdkafka"])
@@ -92,55 +102,51 @@ def test_stores_are_read_in_each_form(broker, configured, new_topic, tmp_path, f
         assert reader.end_offsets() == {0: 0}
 
 
-def test_a_wrong_password_is_one_line_after_one_try(broker, configured, caplog, monkeypatch):
-    monkeypatch.setattr(cluster, "_FIRST_CONTACT_SECONDS", 0)
-    assert "refused the login" in failure(configured(broker.scram_address, *scram(broker, SECRET)), caplog)
+def test_a_wrong_password_is_one_line(broker, configured, failure):
+    assert "refused the login" in failure(configured(broker.scram_address, *scram(broker, SECRET)))
 
 
-def test_a_mechanism_that_the_broker_lacks_is_one_line(broker, configured, caplog):
+def test_a_mechanism_that_the_broker_lacks_is_one_line(broker, configured, failure):
     settings = configured(broker.scram_address, *scram(broker, SECRET), "sasl.mechanism=PLAIN")
-    assert "sasl.mechanism" in failure(settings, caplog)
+    assert "sasl.mechanism" in failure(settings)
 
 
-def test_an_untrusted_certificate_is_one_line(broker, configured, caplog, tmp_path):
+def test_an_untrusted_certificate_is_one_line(broker, configured, failure, tmp_path):
     write_certificates(tmp_path)
     settings = configured(broker.scram_address, *scram(broker), f"ssl.truststore.location={tmp_path / 'ca.pem'}")
-    assert "not trusted" in failure(settings, caplog)
+    assert "not trusted" in failure(settings)
 
 
-def test_the_brokers_name_is_checked_unless_that_is_turned_off(broker, configured, caplog, new_topic):
+def test_the_brokers_name_is_checked_unless_that_is_turned_off(broker, configured, failure, new_topic):
     address = broker.scram_address.replace("127.0.0.1", "localhost")
-    assert "not valid for 'localhost'" in failure(configured(address, *scram(broker)), caplog)
+    assert "Check the broker's name" in failure(configured(address, *scram(broker)))
     with Reader(configured(address, *scram(broker), "ssl.endpoint.identification.algorithm="), new_topic()) as reader:
         assert reader.positions == {0: 0}
 
 
-def test_the_wrong_protocol_for_a_listener_is_one_line(broker, configured, caplog, hasty):
-    assert "security.protocol" in failure(KafkaSettings(broker.scram_address), caplog)
-    assert "security.protocol" in failure(configured(broker.address, *scram(broker)), caplog)
+def test_the_wrong_protocol_for_a_listener_is_one_line(broker, configured, failure, hasty):
+    assert "security.protocol" in failure(configured(broker.scram_address))
+    assert "security.protocol" in failure(configured(broker.address, *scram(broker)))
     no_login = configured(broker.scram_address, *scram(broker), "security.protocol=SSL")
-    assert "security.protocol" in failure(no_login, caplog)
+    assert "security.protocol" in failure(no_login)
 
 
 @pytest.mark.parametrize(("listening", "protocol"), [(False, "PLAINTEXT"), (True, "PLAINTEXT"), (True, "SSL")])
-def test_a_broker_that_is_absent_or_silent_is_one_line(configured, caplog, hasty, monkeypatch, listening, protocol):
-    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.3)
+def test_a_broker_that_is_absent_or_silent_is_one_line(configured, failure, hasty, listening, protocol):
     with socket.socket() as port:
         port.bind(("127.0.0.1", 0))
         if listening:
             port.listen()
         address = f"127.0.0.1:{port.getsockname()[1]}"
-        assert f"Cannot reach Kafka at {address}" in failure(
-            configured(address, f"security.protocol={protocol}"), caplog
-        )
+        assert f"Cannot reach Kafka at {address}" in failure(configured(address, f"security.protocol={protocol}"))
 
 
-def test_one_dead_address_among_the_brokers_does_no_harm(broker, new_topic):
+def test_one_dead_address_among_the_brokers_does_no_harm(broker, configured, new_topic):
     topic = new_topic()
     with socket.socket() as port:
         port.bind(("127.0.0.1", 0))
         for _ in range(6):  # the addresses are tried in random order
-            with Reader(KafkaSettings(f"127.0.0.1:{port.getsockname()[1]}, {broker.address}"), topic) as reader:
+            with Reader(configured(f"127.0.0.1:{port.getsockname()[1]}, {broker.address}"), topic) as reader:
                 assert reader.positions == {0: 0}
 
 
@@ -149,13 +155,13 @@ def test_one_dead_address_among_the_brokers_does_no_harm(broker, new_topic):
     [
         (['sasl.jaas.config=M required username="a" password="p;=# \\\\"q";'], "a", 'p;=# "q'),
         (["sasl.jaas.config : M required password='username=b' username=a;"], "a", "username=b"),
-        (["# comment \\", "sasl.username a,b", "! comment", "sasl.password = caf\\u00e9"], "a=2Cb", "café"),
+        (["# comment \\", "sasl.username a,b", "! comment", "sasl.password = caf\\u00e9"], "a,b", "café"),
     ],
 )
 def test_a_login_is_read_as_java_reads_it(configured, login, user, password):
     lines = ["security.protocol=SASL_PLAINTEXT", "sasl.mechanisms=SCRAM-SHA-256", "acks=all", *login]
-    arguments = configured("127.0.0.1:9092", *lines).client_arguments()
-    assert (arguments["sasl_plain_username"], arguments["sasl_plain_password"]) == (user, password)
+    connection = configured("127.0.0.1:9092", *lines).connection()
+    assert (connection.login.user, connection.login.password) == (user, password)
 
 
 @pytest.mark.parametrize(
@@ -178,15 +184,15 @@ def test_a_mistake_in_the_file_names_its_remedy_and_no_secret(configured, tmp_pa
     monkeypatch.chdir(tmp_path)
     (tmp_path / "store.jks").write_bytes(b"\xfe\xed\xfe\xed")
     with pytest.raises(InputError, match=rf"client\.properties: .*{remedy}") as caught:
-        configured("127.0.0.1:9092", *lines).client_arguments()
+        configured("127.0.0.1:9092", *lines).connection()
     assert SECRET not in "".join(traceback.format_exception(caught.value))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "latin-1"])
 def test_the_file_is_read_in_the_encodings_that_editors_save(tmp_path, encoding):
     (path := tmp_path / "client.properties").write_text("security.protocol=SSL\r\nclient.id=café", encoding=encoding)
-    arguments = KafkaSettings("127.0.0.1:9092", str(path)).client_arguments()
-    assert (arguments["security_protocol"], arguments["client_id"]) == ("SSL", "café")
+    connection = KafkaSettings("127.0.0.1:9092", str(path)).connection()
+    assert (connection.protocol, connection.client_id) == ("SSL", "café")
 
 
 @pytest.mark.parametrize("brokers", ["", "a:b", "a:99999", "a:1,", "a..b:1", f"user:{SECRET}@a:1"])

@@ -1,0 +1,75 @@
+"""A stream's loop hands each round to an engine, which holds the pools' state and knows nothing of Kafka."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
+
+from allocator.decision.assignments import AssignmentBlock
+from allocator.decision.decider import Reading
+from allocator.engine import Engine
+from allocator.policies.estimation import Estimate
+from allocator.requests.blocks import JsonChunk
+from allocator.requests.dead_letters import DeadLetter
+from allocator.requests.decoding import Decoder
+from pipelines.kafka.stream_config import StreamConfig
+
+
+class RoundResult(NamedTuple):
+    """Hold all that one chunk gave. Each pool's assignments and readings are in the order of its log."""
+
+    assignments: list[AssignmentBlock]
+    dead_letters: list[DeadLetter]
+    estimates: list[Estimate]
+    readings: list[Reading]
+
+
+class StreamEngine(Protocol):
+    """Decide the records of all of a stream's pools, one chunk after another."""
+
+    def push(self, chunk: JsonChunk) -> RoundResult:
+        """Decide every record of the chunk. None is left waiting."""
+
+    def restore(self, snapshots: Mapping[str, bytes]) -> None:
+        """Go on from these pools' snapshots, before the first push. Any other pool starts from zero."""
+
+    def snapshots(self) -> dict[str, bytes]:
+        """Return a snapshot of every pool, in the order of the contracts."""
+
+
+EngineFactory = Callable[[StreamConfig], StreamEngine]
+
+
+class InProcessEngine:
+    """Run each pool's sequencer, estimator and decider in this process, as `replay --engine local` does."""
+
+    def __init__(self, job: StreamConfig) -> None:
+        self._job = job
+        self._decoder = Decoder.for_pools(job.pools)
+        self._engines: dict[str, Engine] = {}
+
+    def push(self, chunk: JsonChunk) -> RoundResult:
+        decoded = self._decoder.decode(chunk)
+        result = RoundResult([], list(decoded.dead_letters), [], [])
+        for block in decoded.blocks:
+            engine = self._engine(block.pool)
+            plan = engine.plan(block)
+            outcome = engine.follow(plan)
+            result.assignments.extend(outcome.assignments)
+            result.dead_letters.extend(outcome.dead_letters)
+            result.estimates.extend(plan.estimates)
+            result.readings.extend(outcome.readings)
+        return result
+
+    def restore(self, snapshots: Mapping[str, bytes]) -> None:
+        self._engines = {name: Engine.restore(each, explain=self._job.explain) for name, each in snapshots.items()}
+
+    def snapshots(self) -> dict[str, bytes]:
+        return {name: self._engine(name).snapshot() for name in self._job.pools}
+
+    def _engine(self, pool: str) -> Engine:
+        """Start a pool on first use, so that one which is restored never reads its policy's files to start."""
+        if pool not in self._engines:
+            job = self._job
+            self._engines[pool] = Engine.start(job.pools[pool], explain=job.explain, prices=job.prices.get(pool))
+        return self._engines[pool]

@@ -1,0 +1,204 @@
+"""Ask a cluster about topics and groups, wait out its outages, and put its failures in the user's words."""
+
+import re
+import time
+from collections.abc import Callable, Collection, Mapping
+from typing import Self, TypeVar
+
+from allocator.errors import AllocatorError, InputError
+from pipelines.kafka.client import AdminClient, Boundary, ClientError, Committed, Problem, Topic
+from pipelines.kafka.deadline import call_within
+from pipelines.kafka.failures import RetryableError
+from pipelines.kafka.libraries import client_library
+from pipelines.kafka.settings import KafkaSettings
+
+T = TypeVar("T")
+
+# An outage is waited out for this many seconds. Longer rides out slower restarts, and reports a dead cluster later.
+PATIENCE = 45.0
+# One attempt may take this long. A cluster that never answered gets no more: it is more likely misnamed than down.
+ATTEMPT_SECONDS = 6.0
+# A new topic takes a moment to reach every broker's metadata.
+_NEW_TOPIC_SECONDS = 1.5
+_PAUSE_SECONDS = 0.1
+_TOPIC_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
+_PASSING = (Problem.UNAVAILABLE, Problem.TOPIC_UNKNOWN)
+
+
+class Admin:
+    """Serve one thread at a time. The connection is made on first use, and every failure is an `AllocatorError`."""
+
+    def __init__(self, settings: KafkaSettings, patience: float = PATIENCE) -> None:
+        self.library = client_library(settings.client)
+        self.connection = settings.connection()
+        self._settings, self._patience = settings, patience
+        self._client: AdminClient | None = None
+        self._reached = self._retrying = False
+        self._failing_since: float | None = None
+
+    def close(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            client.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def connect(self) -> None:
+        """Connect now, so that a wrong address or login is reported as such."""
+        self._ask(lambda _: None, "connecting")
+
+    def find(self, topic: str) -> Topic | None:
+        """Return the topic's id and its number of partitions, or None if it does not exist."""
+        if not _TOPIC_NAME.fullmatch(topic):
+            raise InputError(f"{topic!r} cannot name a topic. Use up to 249 letters, digits, '.', '_' and '-'.")
+        describe = _unless(Problem.TOPIC_UNKNOWN, lambda client: client.describe(topic))
+        return self._ask(describe, f"looking up topic {topic!r}")
+
+    def describe(self, topic: str) -> Topic:
+        """Return the id and the number of partitions of a topic that must exist."""
+        deadline = time.monotonic() + _NEW_TOPIC_SECONDS
+        while (found := self.find(topic)) is None:
+            if time.monotonic() > deadline:
+                raise AllocatorError(
+                    f"Topic {topic!r} does not exist at {self._settings.brokers}. Check its name, or create it."
+                )
+            time.sleep(_PAUSE_SECONDS)
+        return found
+
+    def create(self, topic: str, partitions: int | None, configs: Mapping[str, str]) -> bool:
+        """Create the topic, and return False if it exists. `configs` are dropped if the cluster forbids them."""
+
+        def create(client: AdminClient) -> bool:
+            try:
+                client.create(topic, partitions or -1, configs)
+            except ClientError as error:
+                if error.problem is not Problem.POLICY_VIOLATED:
+                    raise
+                client.create(topic, partitions or -1, {})
+            return True
+
+        subject = f"creating topic {topic!r}"
+        created = self._ask(_unless(Problem.TOPIC_EXISTS, create), subject, reconnect=True)
+        self._ask(lambda client: client.describe(topic), subject)  # The brokers hear of it a moment later.
+        return bool(created)
+
+    def max_message_bytes(self, topic: str) -> int | None:
+        """Return the size of the largest batch that the topic takes, or None if the cluster does not tell it."""
+        read = _unless(Problem.ACCESS_DENIED, lambda client: client.config(topic, "max.message.bytes"))
+        value = self._ask(_unless(Problem.REFUSED, read), f"looking up topic {topic!r}")
+        return int(value) if value else None
+
+    def offsets(self, topic: str, partitions: Collection[int], boundary: Boundary) -> dict[int, int]:
+        """Return the offset at that boundary of each partition."""
+        if not partitions:
+            return {}
+        found = self._ask(lambda client: client.offsets(topic, partitions, boundary), f"reading topic {topic!r}")
+        return dict(sorted(found.items()))
+
+    def committed(self, group: str, topic: str) -> dict[int, Committed]:
+        """Return the group's offsets in the partitions that have one. A commit that is under way may be missed."""
+        partitions = range(self.describe(topic).partitions)
+        subject = f"reading the offsets of group {group!r}"
+        found = self._ask(lambda client: client.committed(group, topic, partitions), subject, reconnect=True)
+        return {partition: each for partition, each in sorted(found.items()) if each.offset >= 0}
+
+    def commit(self, group: str, topic: str, offsets: Mapping[int, Committed]) -> None:
+        """Set the group's offsets, outside any transaction."""
+        if offsets:
+            subject = f"committing for group {group!r}"
+            self._ask(lambda client: client.commit(group, topic, offsets), subject, reconnect=True)
+
+    def retry(self, action: Callable[[], T], subject: str, give_way: Callable[[], T | None] = lambda: None) -> T:
+        """Repeat `action` through an outage. Between attempts, a result from `give_way` is returned in its place.
+
+        `action` may call this object's other methods. They are then tried once, and the whole action is repeated.
+        """
+        if self._retrying:
+            return action()
+        while True:
+            began, self._retrying = time.monotonic(), True
+            try:
+                result = action()
+            except ClientError as error:
+                self._failing_since = self._failing_since or began
+                patience = self._patience if self._reached else min(self._patience, ATTEMPT_SECONDS)
+                if error.problem not in _PASSING or time.monotonic() + _PAUSE_SECONDS - self._failing_since > patience:
+                    self._failing_since = None
+                    raise self.explain(error, subject) from None
+            else:
+                self._failing_since = None
+                return result
+            finally:
+                self._retrying = False
+            time.sleep(_PAUSE_SECONDS)
+            if (instead := give_way()) is not None:
+                return instead
+
+    def explain(self, error: ClientError, subject: str) -> AllocatorError:
+        """Return the error for the user. `subject` says what was being done, as in "reading topic 'orders'"."""
+        kafka, detail = f"Kafka at {self._settings.brokers}", error.detail
+        config = self._settings.config_file or "a --kafka-config file"
+        messages = {
+            Problem.LOGIN_REFUSED: f"{kafka} refused the login. Check the user name and password in {config}.",
+            Problem.LOGIN_NOT_OFFERED: (
+                f"{kafka} does not offer this kind of login. Check security.protocol and sasl.mechanism in {config}."
+            ),
+            Problem.BROKER_UNTRUSTED: (
+                f"The certificate of {kafka} is not trusted ({detail}). "
+                f"Check the broker's name, and ssl.truststore.location in {config}."
+            ),
+            Problem.CLIENT_UNTRUSTED: (
+                f"{kafka} needs a client certificate that it trusts. Check the keystore in {config}."
+            ),
+            Problem.ACCESS_DENIED: f"{kafka} denied access while {subject} ({detail}). Grant it in the cluster's ACLs.",
+        }
+        if error.problem in messages:
+            return AllocatorError(messages[error.problem])
+        if not self._reached:
+            return AllocatorError(
+                f"Cannot reach {kafka} ({detail}). Check --brokers, that the broker is running, "
+                f"and that security.protocol in {config} matches its listener."
+            )
+        if error.problem in _PASSING:
+            return RetryableError(
+                f"{kafka} was unavailable for {self._patience:g} s while {subject} ({detail}). "
+                "Check the brokers, and that their advertised.listeners can be reached from here."
+            )
+        return AllocatorError(f"{kafka} refused a request while {subject} ({detail}).")
+
+    def _ask(self, question: Callable[[AdminClient], T], subject: str, *, reconnect: bool = False) -> T:
+        """Retry `question`. With `reconnect`, a new client retries it, and so finds a coordinator that has moved."""
+
+        def attempt() -> T:
+            if self._client is None:
+                self._client = call_within(
+                    ATTEMPT_SECONDS, lambda: self.library.admin(self.connection, ATTEMPT_SECONDS)
+                )
+                self._reached = True
+            client = self._client
+            try:
+                return call_within(ATTEMPT_SECONDS, lambda: question(client))
+            except ClientError:
+                if reconnect:
+                    self.close()
+                raise
+
+        return self.retry(attempt, subject)
+
+
+def _unless(problem: Problem, question: Callable[[AdminClient], T]) -> Callable[[AdminClient], T | None]:
+    """Return a form of `question` that gives None where it meets `problem`."""
+
+    def ask(client: AdminClient) -> T | None:
+        try:
+            return question(client)
+        except ClientError as error:
+            if error.problem is not problem:
+                raise
+            return None
+
+    return ask
