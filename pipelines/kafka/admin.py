@@ -22,7 +22,7 @@ ATTEMPT_SECONDS = 6.0
 _NEW_TOPIC_SECONDS = 1.5
 _PAUSE_SECONDS = 0.1
 _TOPIC_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
-_PASSING = (Problem.UNAVAILABLE, Problem.TOPIC_UNKNOWN)
+_PASSING = (Problem.UNAVAILABLE, Problem.TOPIC_UNKNOWN, Problem.LOGIN_CUT_OFF)
 
 
 class Admin:
@@ -158,6 +158,11 @@ class Admin:
         }
         if error.problem in messages:
             return AllocatorError(messages[error.problem])
+        if not self._reached and error.problem is Problem.LOGIN_CUT_OFF:
+            return AllocatorError(
+                f"{kafka} hung up, and so has probably refused the login. "
+                f"Check the user name and password, sasl.mechanism and security.protocol in {config}."
+            )
         if not self._reached:
             return AllocatorError(
                 f"Cannot reach {kafka} ({detail}). Check --brokers, that the broker is running, "

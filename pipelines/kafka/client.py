@@ -55,6 +55,7 @@ class Problem(Enum):
     UNAVAILABLE = auto()
     LOGIN_REFUSED = auto()
     LOGIN_NOT_OFFERED = auto()
+    LOGIN_CUT_OFF = auto()
     BROKER_UNTRUSTED = auto()
     CLIENT_UNTRUSTED = auto()
     ACCESS_DENIED = auto()

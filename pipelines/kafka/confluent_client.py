@@ -15,7 +15,6 @@ from uuid import UUID
 
 from confluent_kafka import (
     Consumer,
-    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -69,7 +68,7 @@ _QUIET = {"logger": _SILENT, "log_level": 0}
 
 class _Admin:
     def __init__(self, connection: Connection, seconds: float) -> None:
-        self._seconds = seconds
+        self._connection, self._seconds = connection, seconds
         self._reported: deque[KafkaError] = deque(maxlen=16)
         self._topic: str | None = None
         config = _config(connection)
@@ -106,25 +105,33 @@ class _Admin:
         return {each.partition: self._result(future).offset for each, future in futures.items()}
 
     def committed(self, group: str, topic: str, partitions: Collection[int]) -> dict[int, Committed]:
-        wanted = ConsumerGroupTopicPartitions(group, [TopicPartition(topic, each) for each in partitions])
-        found = self._partitions(
-            self._client.list_consumer_group_offsets([wanted], request_timeout=self._seconds)[group]
-        )
+        with self._consumer_of(group) as consumer:
+            found = _checked(consumer.committed([TopicPartition(topic, each) for each in partitions], self._seconds))
         return {each.partition: Committed(each.offset, each.metadata or "") for each in found}
 
     def commit(self, group: str, topic: str, offsets: Mapping[int, Committed]) -> None:
-        wanted = ConsumerGroupTopicPartitions(group, _with_metadata(topic, offsets))
-        self._partitions(self._client.alter_consumer_group_offsets([wanted], request_timeout=self._seconds)[group])
+        with self._consumer_of(group) as consumer:
+            _checked(consumer.commit(offsets=_with_metadata(topic, offsets), asynchronous=False))
 
     def close(self) -> None:
         self._client = None  # The client closes when its last reference goes.
 
-    def _partitions(self, future: Future[Any]) -> list[TopicPartition]:
-        partitions = self._result(future).topic_partitions
-        for each in partitions:
-            if each.error:
-                raise _client_error(each.error)
-        return partitions
+    @contextmanager
+    def _consumer_of(self, group: str) -> Iterator[Any]:
+        """Reach a group through a consumer. The admin client's calls crash the process when a coordinator moves."""
+        config = _config(self._connection) | {
+            "group.id": group,
+            "enable.auto.commit": False,
+            "isolation.level": "read_uncommitted",  # Otherwise it would wait for a running writer's transaction.
+            "session.timeout.ms": int(1000 * self._seconds),  # A commit waits this long for the coordinator.
+        }
+        with _translated(), closing(Consumer(config)) as consumer:
+            try:
+                yield consumer
+            except KafkaException as error:
+                # Denied access comes as an event, while the call itself only times out.
+                event = consumer.poll(0)
+                raise KafkaException(event.error()) if event else error from None
 
     def _result(self, future: Future[Any]) -> Any:
         client, latest = self._client, None
@@ -288,6 +295,13 @@ class _Producer:
 
 
 CONFLUENT_KAFKA = Library(_Admin, _Consumer, _Producer)
+
+
+def _checked(partitions: list[TopicPartition]) -> list[TopicPartition]:
+    for each in partitions:
+        if each.error:
+            raise _client_error(each.error)
+    return partitions
 
 
 def _raise_what_ended_the_transaction(producer: Producer) -> None:

@@ -39,7 +39,7 @@ _LINGER_MS = 1000
 
 class _Admin:
     def __init__(self, connection: Connection, seconds: float) -> None:
-        with _connecting():
+        with _connecting(connection):
             self._client = KafkaAdminClient(**_arguments(connection, seconds), request_timeout_ms=int(1000 * seconds))
 
     def describe(self, topic: str) -> Topic:
@@ -91,7 +91,7 @@ class _Consumer:
     def __init__(self, connection: Connection, seconds: float, topic: str, fetch_bytes: int) -> None:
         self._topic = topic
         self._positions: dict[TopicPartition, int] = {}
-        with _connecting():
+        with _connecting(connection):
             self._client = KafkaConsumer(
                 **_arguments(connection, seconds),
                 isolation_level="read_committed",
@@ -141,7 +141,7 @@ class _Producer:
                 "transactional_id": transactions.id,
                 "transaction_timeout_ms": int(1000 * transactions.seconds),
             }
-        with _connecting():
+        with _connecting(connection):
             self._client = KafkaProducer(
                 **arguments,
                 enable_idempotence=True,
@@ -256,7 +256,7 @@ class _LoggedErrors(logging.Handler):
 
 
 @contextmanager
-def _connecting() -> Iterator[None]:
+def _connecting(connection: Connection) -> Iterator[None]:
     """Report why a client could not connect. kafka-python raises only a time-out, and logs the cause."""
     log, logged = logging.getLogger("kafka"), _LoggedErrors()
     if log.level == logging.NOTSET:
@@ -268,6 +268,10 @@ def _connecting() -> Iterator[None]:
         yield
     except errors.KafkaError as error:
         causes = [_client_error(error), *logged.errors]
+        if connection.login:
+            # A broker hangs up right after it refuses a login, and kafka-python then often drops the refusal unread.
+            hang_ups = (each.detail for each in logged.errors if "socket disconnected" in each.detail)
+            causes += [ClientError(Problem.LOGIN_CUT_OFF, detail) for detail in hang_ups]
         raise next((each for each in causes if each.problem is not Problem.UNAVAILABLE), causes[-1]) from None
     finally:
         log.removeHandler(logged)

@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from allocator.errors import InputError
-from allocator.parsing.encodings import wide_encoding
+from allocator.parsing.encodings import decode_text
 from pipelines.kafka.properties import parse_properties, unescape
 from pipelines.kafka.tls import Tls, read_tls
 
@@ -103,10 +103,7 @@ def _read(path: Path) -> dict[str, str]:
         raise InputError(f"cannot read it: {error.strerror}. Check --kafka-config.") from None
     if len(content) > _MOST_BYTES:
         raise InputError("it is over 1 MiB, so it is no client.properties file. Check --kafka-config.")
-    try:
-        text = content.decode(wide_encoding(content) or "utf-8").removeprefix("\ufeff")
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
+    text = decode_text(content)
     properties = {}
     for line, spelling, value in parse_properties(text):
         name = _LIBRDKAFKA_NAMES.get(spelling, spelling)
