@@ -1,4 +1,4 @@
-"""What is fuzzed. A target may return or raise InputError; anything else is a finding."""
+"""Define the fuzzer's targets. A target may return or raise InputError; anything else is a finding."""
 
 import gzip
 import io
@@ -57,11 +57,14 @@ COLUMNS = Columns("carrier", "freight", True, ["zone"], "kg", ["insured"], "ref"
 
 
 class Target(NamedTuple):
+    """A function to fuzz, and the valid inputs that the fuzzer starts from."""
+
     run: Callable[[bytes], None]
     seeds: Callable[[], list[bytes]]
 
 
 def read_any_log(data: bytes) -> None:
+    """Decode a log, check its blocks, and compare the scanner's dead letters with those of `parse_record`."""
     for chunk in read_log(io.BytesIO(data), "log"):
         decoded = decode_chunk(unpack(pack(chunk), Chunk), DECODER)
         for letter in decoded.dead_letters:

@@ -13,8 +13,8 @@ from allocator.contracts.values import ContractError, expected, known_keys
 from allocator.errors import InputError, printable, shown
 from allocator.parsing.encodings import decode_text
 
-MAX_FILE_BYTES = 128 << 20  # room for a million resources
-_SLIPS = (  # what a line that is not TOML has in it, and the remedy
+MAX_FILE_BYTES = 128 << 20  # This is enough for a million resources.
+_COMMON_MISTAKES = (  # Each is a pattern in a line that is not TOML, and the remedy.
     (r'^\s*\{\s*"', "This looks like JSON. Contracts are TOML; a log goes before --pools."),
     (r"[“”„‘’]", 'Use straight quotes, as in "7%".'),
     (r"[^\S \t]", "It has a space that is not a plain one, as text from a web page may. Type it again."),
@@ -28,7 +28,7 @@ _SLIPS = (  # what a line that is not TOML has in it, and the remedy
 
 
 def load_pools(path: str | os.PathLike[str]) -> dict[str, Pool]:
-    """The pools of a contracts file by name, in the file's order."""
+    """Return the pools of a contracts file by name, in the file's order."""
     path = Path(path)
     text = _read_text(path)
     document = _parse(text, path)
@@ -54,7 +54,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         cause, _, place = str(error).rpartition(" (at ")
         number = int(found[1]) if (found := re.match(r"line (\d+)", place)) else text.rstrip().count("\n") + 1
         line = text.split("\n", number)[number - 1].strip(" \t")
-        remedy = next(remedy for slip, remedy in _SLIPS if re.search(slip, line[:1000]))
+        remedy = next(remedy for pattern, remedy in _COMMON_MISTAKES if re.search(pattern, line[:1000]))
         raise InputError(
             f"{path}:{number}: not valid TOML: {printable(cause[:200])} in {shown(line)}. {remedy}"
         ) from None
@@ -79,7 +79,7 @@ def _read_text(path: Path) -> str:
 
 def _pool(name: str, table: object, folder: Path) -> Pool:
     if isinstance(table, dict) and isinstance(table.get("distribution"), str):
-        table["distribution"] = os.path.abspath(folder / table["distribution"])  # noqa: PTH100  # `resolve` may fail
+        table["distribution"] = os.path.abspath(folder / table["distribution"])  # noqa: PTH100  # `resolve` may fail.
     if isinstance(table, dict) and isinstance(table.get("resources"), str):
         pool = _pool_with_sheet(name, table, folder / table["resources"])
     else:
@@ -104,7 +104,7 @@ def _pool_with_sheet(name: str, table: dict[str, object], path: Path) -> Pool:
 
 
 def _line_of(keys: tuple[str, ...], text: str) -> int | None:
-    """Where the last key stands, found by following the keys down the text: tomllib keeps no positions."""
+    """Return the line of the last key by following the keys down the text, since tomllib keeps no positions."""
     position = None
     for key in keys:
         as_key = rf"""^[^#\n]*?(?<![\w-])(["']?{re.escape(key)}["']?)\s*[=.\]]"""

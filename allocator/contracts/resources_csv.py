@@ -1,4 +1,4 @@
-"""A pool's resources from a CSV file, as a spreadsheet saves it."""
+"""Read a pool's resources from a CSV file, as a spreadsheet saves it."""
 
 import math
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ _TOTALS = ("total", "totals", "grandtotal", "sum")
 
 
 class Sheet(NamedTuple):
-    """Each resource's keys as `pools.toml` would give them, and its line."""
+    """The resources of a CSV file, each with its keys as `pools.toml` would give them, and with its line."""
 
     resources: dict[str, dict[str, object]]
     lines: dict[str, int]
@@ -48,7 +48,7 @@ def read_resources(text: str, path: str) -> Sheet:
 
 
 def _refuse_totals(sheet: Sheet, path: str) -> None:
-    """Read as a resource, a last row of sums would be a promise that nothing can keep."""
+    """Refuse a last row of sums, which would become a resource with a floor that nothing can meet."""
     if len(sheet.resources) < 3 or folded(name := next(reversed(sheet.resources))) not in _TOTALS:
         return
     for key in ("floor", "cap"):
@@ -61,7 +61,7 @@ def _refuse_totals(sheet: Sheet, path: str) -> None:
 
 
 def _keys(header: Header, where: str) -> list[str | None]:
-    """Each column's key; None for remarks, and "" where it has no name."""
+    """Return each column's key, which is None for remarks and "" for a column with no name."""
     keys: list[str | None] = []
     for name in header.names:
         key = _KEYS.get(folded(name)) if name else ""
@@ -102,7 +102,7 @@ def _rows(lines: list[str], header: Header, keys: list[str | None], path: str) -
 
 
 def _value(key: str, cell: str, mark: DecimalMark, where: str) -> object:
-    """What is not understood stays text, for the resource's own checks to refuse."""
+    """Return a cell's value. What is not understood stays text, for the resource's own checks to refuse."""
     if key in ("start", "end"):
         try:
             return parse_date(cell)

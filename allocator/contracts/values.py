@@ -1,4 +1,4 @@
-"""The kinds of value that contracts hold. Each reader returns the plain form or says what it expected."""
+"""Check the values that contracts hold. Each reader returns the plain form, or raises what it expected."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from typing import Any
 
 from allocator.errors import InputError, shown, suggestion
 
-LARGEST = 1e100  # leaves room to add and multiply amounts without overflow
+LARGEST = 1e100  # Amounts up to this size can be added and multiplied without overflow.
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
 
@@ -46,6 +46,7 @@ def read_fields(owner: object, readers: Mapping[str, Callable[[Any], object]], r
 
 
 def known_keys(table: object, keys: Collection[str]) -> dict[str, Any]:
+    """Return the table as a dict. Raise ContractError at a key that is not among `keys`."""
     if not isinstance(table, Mapping):
         raise expected(f"a table with keys among {', '.join(keys)}", table)
     for key in table:
@@ -91,6 +92,7 @@ def amount_or_share(value: object) -> float | str:
 
 
 def limit(value: object) -> float | str | None:
+    """Return an amount or a share, or None for infinity, which means no limit."""
     return None if isinstance(value, float) and value == math.inf else amount_or_share(value)
 
 
@@ -116,7 +118,7 @@ def one_of(*choices: str) -> Callable[[object], str]:
 
 
 def moment(value: object) -> date:
-    """A bare date, or a datetime with or without an offset."""
+    """Return a bare date, or a datetime with or without an offset."""
     found = value
     if isinstance(value, str):
         try:
@@ -130,7 +132,7 @@ def moment(value: object) -> date:
 
 
 def instant(when: date, zone: tzinfo, *, closing: bool = False) -> int:
-    """Microseconds since 1970. A time with no offset is in `zone`; a bare closing date includes its day."""
+    """Return microseconds since 1970. A time with no offset is in `zone`; a bare closing date includes its day."""
     if not isinstance(when, datetime):
         when = datetime.combine(when + timedelta(days=closing), time())
     return ((when if when.tzinfo else when.replace(tzinfo=zone)) - EPOCH) // MICROSECOND

@@ -6,7 +6,6 @@ from typing import NotRequired, TypedDict
 
 import msgspec
 
-from allocator.decision.assignment_lines import assignment_lines
 from allocator.decision.cap_guard import REASONS
 from allocator.kernels.compilation import Bytes, Floats, Indices
 from allocator.requests.names import Names
@@ -76,6 +75,4 @@ class AssignmentBlock(msgspec.Struct, frozen=True):
         )
 
     def to_json_lines(self) -> bytes:
-        columns = self._ids, self._channel, self._names.texts, self._revenue, self._reason
-        lines = None if self._explain else assignment_lines(self.pool, self.seq, self._period, *columns)
-        return lines or msgspec.json.Encoder().encode_lines(self)
+        return msgspec.json.Encoder().encode_lines(self)

@@ -1,7 +1,11 @@
-"""One request at a time, without the fixed cost of a block.
+"""Decide one request at a time, without the fixed cost of a block.
 
-While nothing falls due, a plain request goes from the scanner straight to the decision loop. The sequencer hears of
-such requests later, as one block, and so ends in the state that it would have had anyway. All else takes the long way.
+This fast path is hand-written because it makes a loop over `Allocator.decide` more than twice as fast as a block for
+each request does, as `python -m benchmarks.fast_paths` shows. `Engine.push` stays the authority, and
+`test_single_request.py` checks that the two give the same assignments and state.
+
+While no estimate, forecast or period is due, a plain request goes from the scanner straight to the decision loop.
+The sequencer gets these deferred requests later, as one block, and so ends in the state that it would have had anyway.
 """
 
 from __future__ import annotations
@@ -39,24 +43,24 @@ from allocator.sequencing.resource_lookup import to_sorted_columns
 from allocator.sequencing.sequencer import Sequencer
 from allocator.sequencing.steps import SequencedBlock
 
-MOST_AHEAD = 1000  # requests; more spread the cost of catching up, and make that one call longer
-MOST_BYTES = 1 << 16  # a longer record costs more than a block's fixed part anyway
+MAX_DEFERRED = 1000  # More requests spread the cost of catching up, and make that one call longer.
+MAX_BYTES = 1 << 16  # A longer record costs more than a block's fixed cost anyway.
 
 
-def _cells(*arrays: np.ndarray) -> list[Any]:
-    """Flat views, whose items Python reads and writes sooner than an array's."""
+def _views(*arrays: np.ndarray) -> list[Any]:
+    """Return flat memory views, whose items Python reads and writes faster than an array's."""
     return [array.ravel().data for array in arrays]
 
 
-class _Room:
+class _ScanBuffers:
     """The scanner's columns for one record of up to some size."""
 
     def __init__(self, size: int) -> None:
         self.columns = out = columns_for(1, size)
         self.options = Options(out.first_option, out.revenue, out.first_use, out.resource, out.amount)
         self.scratch = np.empty(len(out.names), np.int32)
-        self.counts, self.channel, self.revenue = _cells(out.counts, out.channel, out.revenue)
-        self.amount, self.spans, self.names = _cells(out.amount, out.spans, out.names)
+        self.counts, self.channel, self.revenue = _views(out.counts, out.channel, out.revenue)
+        self.amount, self.spans, self.names = _views(out.amount, out.spans, out.names)
 
     def round_long_numbers(self, data: bytes) -> None:
         for start, stop, place in self.columns.long_numbers[: self.counts[LONG_NUMBERS]].tolist():
@@ -67,73 +71,75 @@ class _Room:
 
 
 class SingleRequestPath:
-    """Call `catch_up` before anything else uses the engine."""
+    """Decides single requests with an engine's parts. Call `catch_up` before anything else uses the engine."""
 
     def __init__(self, sequencer: Sequencer, decider: Decider, decoder: Decoder) -> None:
         self._sequencer, self._decider, self._decoder, self._pool = sequencer, decider, decoder, decider.pool
         self._pool_name = self._pool.name.encode()
-        self._rooms: dict[int, _Room] = {}
+        self._buffers: dict[int, _ScanBuffers] = {}
         self._start, self._stop = np.zeros((2, 1), np.int32)
         self._left, self._clock = np.zeros((2, 1))
         self._choices = Choices(np.zeros(1, np.int32), np.zeros(1, np.uint8), np.empty(0), np.empty(0, np.int32))
-        self._cells = _cells(self._stop, self._left, self._clock, *self._choices[:2])
-        self._ahead: dict[str, bytes] = {}  # the records decided so far, by id
+        self._views = _views(self._stop, self._left, self._clock, *self._choices[:2])
+        self._deferred: dict[str, bytes] = {}  # These records, by id, are decided but not yet sequenced.
         self._reasons = bytearray()
         self._latest: int = NO_TIME
-        self._look_ahead()
+        self._refresh()
 
     def decide(self, data: bytes) -> Assignment | None:
-        """None, with nothing changed, if this record must take the long way."""
+        """Return the assignment, or None, with nothing changed, if this record must be decided as a block."""
         if self._stale:
-            self._look_ahead()
-        calm, ahead, size = self._calm, len(self._ahead), len(data)
-        if ahead >= calm.requests or size > MOST_BYTES:
+            self._refresh()
+        calm, deferred, size = self._calm, len(self._deferred), len(data)
+        if deferred >= calm.requests or size > MAX_BYTES:
             return None
-        stop, left, clock, taken, reason = self._cells
-        room = self._rooms.get(bits := size.bit_length()) or self._rooms.setdefault(bits, _Room(1 << bits))
+        stop, left, clock, taken, reason = self._views
+        bits = size.bit_length()
+        buffers = self._buffers.get(bits) or self._buffers.setdefault(bits, _ScanBuffers(1 << bits))
         stop[0] = size
-        scan_into(data, self._start, self._stop, is_utf8(data), room.columns)
-        if room.counts[LONG_NUMBERS]:
-            room.round_long_numbers(data)
-        if not _resolve(data, room.columns, room.scratch, self._pool_name, calm.resources, *calm.ids):
+        scan_into(data, self._start, self._stop, is_utf8(data), buffers.columns)
+        if buffers.counts[LONG_NUMBERS]:
+            buffers.round_long_numbers(data)
+        if not _resolve(data, buffers.columns, buffers.scratch, self._pool_name, calm.resources, *calm.ids):
             return None
-        id_start, id_stop, time_start, time_stop = room.spans
+        id_start, id_stop, time_start, time_stop = buffers.spans
         try:
             time = parse_time(data[time_start:time_stop].decode(), self._pool.zone) if time_stop else NO_TIME
         except BadRecord:
             return None
-        if (request_id := data[id_start:id_stop].decode()) in self._ahead:
+        if (request_id := data[id_start:id_stop].decode()) in self._deferred:
             return None
         if calm.until is not None:
-            # A control event may have moved the clock past the calm, and an earlier time counts as the latest.
+            # A control event may have moved the clock past `until`, and an earlier time counts as the latest.
             if time == NO_TIME or max(self._latest, time) >= calm.until:
                 return None
             self._latest = max(self._latest, time)
 
-        left[0], clock[0] = calm.foresee(ahead, self._latest)
-        self._decider.loop(self._view, room.options, self._left, self._clock, self._choices)
-        self._ahead[request_id] = data
+        left[0], clock[0] = calm.foresee(deferred, self._latest)
+        self._decider.loop(self._view, buffers.options, self._left, self._clock, self._choices)
+        self._deferred[request_id] = data
         self._reasons.append(reason[0])
         channel, revenue = None, 0.0
         if (option := taken[0]) >= 0:
-            name = 3 * room.channel[option]
-            channel, revenue = data[room.names[name] : room.names[name + 1]].decode(), room.revenue[option]
+            name = 3 * buffers.channel[option]
+            channel, revenue = data[buffers.names[name] : buffers.names[name + 1]].decode(), buffers.revenue[option]
         return Assignment(
-            request_id, self._pool.name, calm.seq + ahead, channel, revenue, REASONS[reason[0]], calm.period
+            request_id, self._pool.name, calm.seq + deferred, channel, revenue, REASONS[reason[0]], calm.period
         )
 
     def catch_up(self) -> None:
-        if self._ahead:
-            records = Texts.of(list(self._ahead.values()))
+        """Give the deferred requests to the sequencer, and add them to the decider's counts."""
+        if self._deferred:
+            records = Texts.of(list(self._deferred.values()))
             (block,) = self._decoder.decode(JsonChunk(records, Sources.of("record", range(len(records))))).blocks
-            (batch,) = self._sequencer.push(block).steps
-            assert isinstance(batch, SequencedBlock)
-            self._decider.count(batch, np.array(self._reasons, np.uint8))
-            self._ahead, self._reasons = {}, bytearray()
+            (sequenced,) = self._sequencer.push(block).steps
+            assert isinstance(sequenced, SequencedBlock)
+            self._decider.count(sequenced, np.array(self._reasons, np.uint8))
+            self._deferred, self._reasons = {}, bytearray()
         self._stale = True
 
-    def _look_ahead(self) -> None:
-        self._calm, self._view = self._sequencer.calm(MOST_AHEAD), self._decider.view
+    def _refresh(self) -> None:
+        self._calm, self._view = self._sequencer.calm(MAX_DEFERRED), self._decider.view
         self._latest, self._stale = self._calm.latest, False
 
 
@@ -141,7 +147,7 @@ class SingleRequestPath:
 def _resolve(
     data: bytes, out: Columns, columns: Indices, pool: bytes, resources: NameIndex, ring: Hashes, index: Indices
 ) -> bool:
-    """Turn the scanned names into the pool's columns. False unless it is a new request that the pool can take."""
+    """Turn the scanned names into the pool's columns. Return whether this is a new request that the pool can take."""
     names, named = out.names, out.pool[0]
     if not out.accepted[0] or is_recent(data, wide(out.spans[0, 0]), wide(out.spans[0, 1]), ring, index):
         return False

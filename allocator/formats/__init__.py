@@ -1,1 +1,1 @@
-"""Log files, cut into chunks that can be decoded independently."""
+"""Cut log files into chunks that can be decoded independently."""

@@ -18,8 +18,8 @@ from allocator.parsing.csv_rows import MAX_TITLE_LINES, Header, find_header, rea
 from allocator.parsing.encodings import is_utf8
 from allocator.parsing.numbers import DecimalMark, decimal_mark
 from allocator.requests.blocks import Sources
-from allocator.requests.columns import flags, whole
-from allocator.requests.flat_tables import request_starts
+from allocator.requests.columns import contiguous, flags
+from allocator.requests.flat_tables import table_request_starts
 from allocator.requests.layout import REQUIRED, key_columns
 from allocator.requests.options import offsets
 from allocator.requests.record import MAX_RECORD_BYTES
@@ -32,7 +32,7 @@ _ROUNDED_ID = r"^\d[.,]\d+E\+\d\d$"
 
 
 class CsvChunk(msgspec.Struct, array_like=True, frozen=True, tag=True):
-    """The rows of whole requests as a table of text, with what only the file can tell of them."""
+    """The rows of whole requests as a table of text, with their raw bytes and faults."""
 
     rows: TableChunk
     origin: CsvOrigin
@@ -121,13 +121,12 @@ def _width_error(row: list[str], header: Header) -> str | None:
 
 def _last_request(table: pyarrow.Table, places: dict[str, int]) -> int:
     """Return the row where the last request begins, since it may go on in the next buffer."""
-    keys = {key: whole(table.column(places[key])) for key in ("id", "pool") if key in places}
-    return int(np.flatnonzero(request_starts(keys)).max(initial=0))
+    return int(np.flatnonzero(table_request_starts(table, places)).max(initial=0))
 
 
 def _faults(rows: _Rows, raw: Texts, id_place: int) -> dict[int, tuple[str, str]]:
     """Return the reason and detail for each bad row among `raw`. Of several faults, the last one found here counts."""
-    ids = whole(rows.table.column(id_place))[: len(raw)]
+    ids = contiguous(rows.table.column(id_place))[: len(raw)]
     no_id = "id: it is empty; if the row belongs to the request above, repeat the id in it"
     details = dict.fromkeys(np.flatnonzero(flags(ids.is_null())).tolist(), no_id)
     for row in np.flatnonzero(flags(pc.match_substring_regex(ids, _ROUNDED_ID))).tolist():

@@ -1,4 +1,4 @@
-"""Warnings about a table that could be read, but perhaps not as it was meant."""
+"""Warn about a table that could be read, but perhaps not as it was meant."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,6 +12,7 @@ from allocator.requests.times import are_spreadsheet_days
 
 
 def input_warnings(blocks: Sequence[Block], columns: Sequence[str]) -> Iterator[str]:
+    """Yield a warning for each sign of a misreading in the blocks that were decoded from these columns."""
     names, requests = set(map(folded, columns)), [block.requests for block in blocks]
     if any(pc.count_distinct(each.ids.to_arrow()).as_py() < len(each) for each in requests):
         yield (

@@ -1,4 +1,10 @@
-"""Cut JSON records that are not one to a line into chunks: an array of them, or pretty-printed one after another."""
+"""Cut JSON records that are not one to a line into chunks: an array of them, or pretty-printed one after another.
+
+This fast path is hand-written because it makes a whole replay more than twice as fast as `raw_decode` of the standard
+`json` module does, as `python -m benchmarks.fast_paths` shows. msgspec would need the whole array in memory, and
+neither goes on after a broken record. This only finds where records end. `record.parse_record` is the authority on
+each, and `test_formats.py` checks that they are the records that `json` finds.
+"""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -17,21 +23,21 @@ _REMEDY = "Check its brackets and quotes, or write one record to a line."
 
 
 def read_json_array(buffers: Buffers, name: str, *, by_line: bool) -> Iterator[JsonChunk]:
-    """A record's source is the line where it begins or, without `by_line`, its place in the array from 1."""
-    rest, line, count, in_array = b"", 1, 0, False
+    """Yield the chunks. A record's source is the line where it begins or, without `by_line`, its place from 1."""
+    pending, line, count, in_array = b"", 1, 0, False
     for buffer in chain(buffers, [b"\n"]):
-        data = rest + buffer
-        spans = np.empty((len(data) // 2 + 2, 3), np.int32)  # a value and what ends it take two bytes or more
+        data = pending + buffer
+        spans = np.empty((len(data) // 2 + 2, 3), np.int32)  # A value and what ends it take two bytes or more.
         found, end, lines, in_array = _split(np.frombuffer(data, np.uint8), in_array, spans)
         start, stop, below = np.ascontiguousarray(spans[:found].T)
         numbers = below.astype(np.int64) + line if by_line else np.arange(found) + count + 1
         if found and stop[0] - start[0] > MAX_KEPT_BYTES:
             raise too_long(f"{name}:{numbers[0]}", "this record", _REMEDY)
         yield from in_chunks(Texts(data[:end], start, stop), name, numbers)
-        rest, line, count = data[end:], line + lines, count + found
-        if len(rest) > MAX_KEPT_BYTES:
+        pending, line, count = data[end:], line + lines, count + found
+        if len(pending) > MAX_KEPT_BYTES:
             raise too_long(f"{name}:{line if by_line else count + 1}", "this record", _REMEDY)
-    if rest:
+    if pending:
         raise InputError(f"{name}:{line if by_line else count + 1}: this record is never closed. {_REMEDY}")
     if in_array:
         raise InputError(f"{name}: the array has no closing ], so the file may be cut short. Copy it again, or add it.")
@@ -39,7 +45,7 @@ def read_json_array(buffers: Buffers, name: str, *, by_line: bool) -> Iterator[J
 
 @kernel
 def _split(data: Bytes, in_array: bool, spans: Indices) -> tuple[int, int, int, bool]:
-    """Note each whole record's start, stop and line. Returns their count, and the bytes and lines that are done."""
+    """Note each whole record's start, stop and line. Return their count, and the bytes and lines that are done."""
     found = at = line = 0
     while at < len(data):
         byte = data[at]
@@ -58,22 +64,22 @@ def _split(data: Bytes, in_array: bool, spans: Indices) -> tuple[int, int, int, 
 
 @kernel
 def _value_end(data: Bytes, start: int, closer: int) -> tuple[int, int]:
-    """Where the value stops, or -1, and the line breaks in it.
+    """Return where the value stops, or -1, and the number of line breaks in it.
 
-    What is no object runs up to a comma, the `closer` or a line's end.
+    A value that is no object or list runs up to a comma, the `closer` or a line's end.
     """
     depth = lines = 0
-    in_text = escaped = False
+    in_string = escaped = False
     for at in range(start, len(data)):
         byte = data[np.uint64(at)]
-        if not depth and at > start and (byte == LINE_FEED or (not in_text and byte in (COMMA, closer))):
+        if not depth and at > start and (byte == LINE_FEED or (not in_string and byte in (COMMA, closer))):
             return at, lines
         if byte == LINE_FEED:
-            lines, in_text = lines + 1, False  # no text spans lines, so a lost quote spoils few records
-        elif in_text:
-            in_text, escaped = escaped or byte != QUOTE, not escaped and byte == BACKSLASH
+            lines, in_string = lines + 1, False  # No string spans lines, so a lost quote spoils few records.
+        elif in_string:
+            in_string, escaped = escaped or byte != QUOTE, not escaped and byte == BACKSLASH
         elif byte == QUOTE:
-            in_text, escaped = True, False
+            in_string, escaped = True, False
         elif byte in (OPEN_OBJECT, OPEN_LIST):
             depth += 1
         elif depth and byte in (CLOSE_OBJECT, CLOSE_LIST):

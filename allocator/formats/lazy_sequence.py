@@ -1,4 +1,4 @@
-"""A sequence too large to hold, whose items are made again each time they are asked for."""
+"""Stand in for a sequence that is too large to hold in memory."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -7,6 +7,8 @@ Item = TypeVar("Item")
 
 
 class Lazy(Sequence[Item]):
+    """A sequence that calls `load` on an item's key each time the item is asked for."""
+
     def __init__(self, load: Callable[[Any], Item], keys: Sequence[Any]) -> None:
         self._load, self._keys = load, keys
 

@@ -21,11 +21,11 @@ from allocator.requests.tables import decode_table
 __all__ = ["Chunk", "Progress", "decode_chunk", "find_logs", "read_logs", "spooled"]
 
 STANDARD_INPUT = "-"
-_SPOOLED = "spooled-input-"  # begins the name of a folder whose one file is shown as standard input or a pipe
+_SPOOLED = "spooled-input-"  # Messages name a file in a folder with this prefix as the pipe that it came from.
 
 
 def find_logs(patterns: Sequence[str], files: Files) -> list[tuple[str, int]]:
-    """Each log's path and size, in the order given; the files of one glob are in the order of their names."""
+    """Return each log's path and size, in the order given. The files of one glob are sorted by name."""
     logs: list[tuple[str, int]] = []
     for pattern in patterns:
         try:
@@ -42,7 +42,7 @@ def find_logs(patterns: Sequence[str], files: Files) -> list[tuple[str, int]]:
 
 @contextmanager
 def spooled(patterns: Sequence[str]) -> Iterator[list[str]]:
-    """The same logs, with standard input and pipes copied to temporary files so that they can be read again."""
+    """Yield the same logs, with standard input and pipes copied to temporary files that can be read again."""
     if patterns.count(STANDARD_INPUT) > 1:
         raise InputError("-: standard input can be read only once. Name it once.")
     with ExitStack() as folders:
@@ -50,6 +50,7 @@ def spooled(patterns: Sequence[str]) -> Iterator[list[str]]:
 
 
 def read_logs(paths: Sequence[str], files: Files, progress: Progress = lambda _: None) -> Iterator[Chunk]:
+    """Yield the chunks of the logs in order. Raise InputError for a file that cannot be read."""
     for path in paths:
         folder, _, base = path.rpartition("/")
         name = base if folder.rpartition("/")[2].startswith(_SPOOLED) else path
@@ -61,6 +62,7 @@ def read_logs(paths: Sequence[str], files: Files, progress: Progress = lambda _:
 
 
 def decode_chunk(chunk: Chunk, decoder: Decoder) -> Decoded:
+    """Decode a chunk of any format into blocks, dead letters and warnings."""
     if isinstance(chunk, JsonChunk):
         return decoder.decode(chunk)
     rows, origin = (chunk.rows, chunk.origin) if isinstance(chunk, CsvChunk) else (chunk, None)
@@ -74,7 +76,7 @@ def _is_pipe(pattern: str) -> bool:
     try:
         return pattern == STANDARD_INPUT or Path(pattern).is_fifo()
     except OSError:
-        return False  # `find_logs` tells what is wrong with it
+        return False  # `find_logs` tells what is wrong with it.
 
 
 def _spool(pattern: str, folders: ExitStack) -> str:
@@ -86,7 +88,7 @@ def _spool(pattern: str, folders: ExitStack) -> str:
             shutil.copyfileobj(source, copy)
     except OSError as error:
         raise AllocatorError(
-            f"{pattern}: cannot copy it to a temporary file: {error.strerror}. Set TMPDIR to a folder with room."
+            f"{pattern}: cannot copy it to a temporary file: {error.strerror}. Set TMPDIR to a folder with free space."
         ) from None
     return path.as_posix()
 

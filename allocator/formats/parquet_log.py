@@ -15,17 +15,16 @@ from allocator.errors import InputError, printable
 from allocator.formats.byte_stream import MAX_KEPT_BYTES, PIECE_BYTES, Progress, too_long
 from allocator.formats.table_chunk import MAX_COLUMNS, MAX_ROWS, TableChunk
 from allocator.requests.blocks import Sources
-from allocator.requests.columns import whole
-from allocator.requests.flat_tables import request_starts
+from allocator.requests.flat_tables import table_request_starts
 from allocator.requests.layout import is_nested, key_columns
 
 PARQUET_SIGNATURE = b"PAR1"
-MAX_BATCH_BYTES = 128 << 20  # what rows that should come to PIECE_BYTES may turn out to hold
+MAX_BATCH_BYTES = 128 << 20  # A batch is sized by the footer's estimate, and may turn out to hold this much.
 MAX_BATCH_ROWS = 1 << 16
 # A row group may be of any size, since it is read a page at a time, unless it is packed more tightly than a log can be.
 MAX_BYTES_PER_STORED_BYTE, ALWAYS_SAFE_BYTES = 200, 64 << 20
 MAX_VALUES_PER_STORED_BYTE, ALWAYS_SAFE_VALUES = 20, 4 << 20
-MAX_LISTED = 200_000  # row groups or columns in the footer; Arrow makes room for as many as it declares, unread
+MAX_LISTED = 200_000  # Arrow allocates for as many row groups or columns as the footer declares, unchecked.
 _BYTES_PER_VALUE = 8
 _READING = {"pre_buffer": False, "page_checksum_verification": True}
 
@@ -49,36 +48,34 @@ def _chunks(file: BinaryIO, name: str, progress: Progress) -> Iterator[TableChun
     if metadata.num_columns > MAX_COLUMNS:
         raise InputError(f"{name}: more than {MAX_COLUMNS:,} columns. Write a row for each use, or uses as a map.")
     places = key_columns(schema.names, name, nested=is_nested(schema))
-    keys = {key: places[key] for key in ("id", "pool") if key in places}
-    rest, done, told = None, 0, 0
+    pending, done, reported = None, 0, 0
     for table in _tables(file, opened, name):
-        if rest is not None:
-            table = pyarrow.concat_tables([rest, table])
+        if pending is not None:
+            table = pyarrow.concat_tables([pending, table])
         end = len(table)
         if "channel" in places and done + end != metadata.num_rows:
-            starts = request_starts({key: whole(table.column(place)) for key, place in keys.items()})
-            end = int(np.flatnonzero(starts).max(initial=0))
+            end = int(np.flatnonzero(table_request_starts(table, places)).max(initial=0))
         if end:
             yield _chunk(table.slice(0, end), name, done)
-        rest, done = table.slice(end), done + end
-        if len(rest) >= MAX_ROWS or rest.nbytes > MAX_KEPT_BYTES:
+        pending, done = table.slice(end), done + end
+        if len(pending) >= MAX_ROWS or pending.nbytes > MAX_KEPT_BYTES:
             raise too_long(f"{name}:{done + 1}", "this request", "Give each request its own id.")
-        progress((reached := min(size, size * done // max(metadata.num_rows, 1))) - told)
-        told = reached
-    if done + len(rest or ()) != metadata.num_rows:
+        progress((reached := min(size, size * done // max(metadata.num_rows, 1))) - reported)
+        reported = reached
+    if done + len(pending or ()) != metadata.num_rows:
         raise ValueError(f"it does not hold the {metadata.num_rows:,} rows that it declares")
-    if rest:
-        yield _chunk(rest, name, done)
-    progress(size - told)
+    if pending:
+        yield _chunk(pending, name, done)
+    progress(size - reported)
 
 
 def _reading(size: int) -> dict[str, object]:
-    """A page at a time only where the file's size needs it: Arrow then reserves whatever a page's header declares."""
+    """Return Arrow's options. Only large files are read by the page, as Arrow then reserves what a page declares."""
     return {**_READING, "buffer_size": 1 << 16 if size > ALWAYS_SAFE_BYTES else 0}
 
 
 def _tables(file: BinaryIO, opened: parquet.ParquetFile, name: str) -> Iterator[pyarrow.Table]:
-    """Batches of about PIECE_BYTES. Text comes as a dictionary, so that its size can be told before it is spelt out."""
+    """Yield tables of about PIECE_BYTES. Text is read as a dictionary, so its size is checked before it expands."""
     metadata = opened.metadata
     for index in range(metadata.num_row_groups):
         group = metadata.row_group(index)
@@ -93,31 +90,32 @@ def _tables(file: BinaryIO, opened: parquet.ParquetFile, name: str) -> Iterator[
             or sum(unpacked) > max(ALWAYS_SAFE_BYTES, MAX_BYTES_PER_STORED_BYTE * stored)
             or listed > max(ALWAYS_SAFE_VALUES, MAX_VALUES_PER_STORED_BYTE * stored)
         ):
-            raise _bomb(name, index)
+            raise _decompression_bomb(name, index)
         texts = [at for at, c in enumerate(columns) if c.physical_type == "BYTE_ARRAY" and c.has_dictionary_page]
         reader = parquet.ParquetFile(file, metadata=metadata, read_dictionary=texts, **_reading(file.seek(0, 2)))
         rows = int(np.clip(PIECE_BYTES / row_bytes, 1, MAX_BATCH_ROWS))
-        schema = pyarrow.schema([field.with_type(_spelt_out(field.type)) for field in reader.schema_arrow])
+        schema = pyarrow.schema([field.with_type(_expanded_type(field.type)) for field in reader.schema_arrow])
         for batch in reader.iter_batches(rows, [index], use_threads=False):
             batch.validate(full=True)
-            if sum(map(_spelt_out_bytes, batch.columns)) > MAX_BATCH_BYTES:
-                raise _bomb(name, index)
+            if sum(map(_expanded_bytes, batch.columns)) > MAX_BATCH_BYTES:
+                raise _decompression_bomb(name, index)
             yield pyarrow.table(batch.cast(schema))
 
 
 def _column_chunks(opened: parquet.ParquetFile, index: int) -> list[parquet.ColumnChunkMetaData]:
-    """Arrow aborts the process if asked about a damaged chunk. Reading no rows finds the same damage, and raises."""
+    """Return the metadata of each column of a row group."""
     group = opened.metadata.row_group(index)
     if group.num_columns != opened.metadata.num_columns:
         raise ValueError(f"row group {index + 1} does not have the file's columns")
+    # Arrow aborts the process if asked about a damaged column. Reading no rows finds the same damage, and raises.
     next(opened.reader.iter_batches(0, [index], use_threads=False), None)
     return [group.column(place) for place in range(group.num_columns)]
 
 
-def _spelt_out(kind: pyarrow.DataType) -> pyarrow.DataType:
+def _expanded_type(kind: pyarrow.DataType) -> pyarrow.DataType:
     if types.is_dictionary(kind):
         return kind.value_type
-    fields = [kind.field(place).with_type(_spelt_out(kind.field(place).type)) for place in range(kind.num_fields)]
+    fields = [kind.field(place).with_type(_expanded_type(kind.field(place).type)) for place in range(kind.num_fields)]
     if types.is_map(kind):
         return pyarrow.map_(*fields[0].type)
     if types.is_struct(kind):
@@ -125,15 +123,15 @@ def _spelt_out(kind: pyarrow.DataType) -> pyarrow.DataType:
     return pyarrow.list_(fields[0]) if fields else kind
 
 
-def _spelt_out_bytes(column: pyarrow.Array) -> int:
+def _expanded_bytes(column: pyarrow.Array) -> int:
     if types.is_dictionary(column.type):
         return pc.sum(pc.binary_length(column.dictionary).take(column.indices)).as_py() or 0
     if types.is_struct(column.type):
-        return sum(map(_spelt_out_bytes, column.flatten()))
-    return _spelt_out_bytes(column.values) if column.type.num_fields else column.nbytes
+        return sum(map(_expanded_bytes, column.flatten()))
+    return _expanded_bytes(column.values) if column.type.num_fields else column.nbytes
 
 
-def _bomb(name: str, group: int) -> InputError:
+def _decompression_bomb(name: str, group: int) -> InputError:
     return InputError(
         f"{name}: row group {group + 1} unpacks to far more than its requests can hold. "
         "Check it for a huge cell, or write it in smaller row groups."

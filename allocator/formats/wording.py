@@ -1,4 +1,4 @@
-"""Figures and verdicts in words, the same in the terminal and in the report."""
+"""Put figures and statuses into words, the same in the terminal and in the report."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,7 +19,7 @@ def count_of(count: int, noun: str) -> str:
 
 
 def standing(resource: Mapping[str, Any]) -> str:
-    """Where one entry of a status's `resources` stands."""
+    """Describe one entry of a status's `resources` against its floor and cap, as in "at cap" or "5 short"."""
     floor, used, cap = resource["floor"] or 0, resource["used"], resource["cap"]
     if resource["at_risk"]:
         return f"{number(floor - used)} short" if resource["projected"] == used else "at risk"

@@ -1,4 +1,4 @@
-"""Text eight bytes at a time, inside kernels."""
+"""Search, hash and compare text inside kernels, one 64-bit word at a time."""
 
 import numpy as np
 
@@ -12,20 +12,20 @@ _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 @inlined
 def word_at(data: bytes, at: int, stop: int) -> np.uint64:
-    """The next bytes before `stop` as one number, the first in the lowest place, filled up with 0."""
+    """Return up to eight bytes before `stop` as one little-endian number, padded with zeros."""
     word = np.uint64(0)
     if at + 8 > len(data):
         for place in range(stop - at):
             word |= np.uint64(data[np.uint64(at + place)]) << np.uint64(8 * place)
         return word
-    for place in range(8):  # the compiler makes one load of this
+    for place in range(8):  # The compiler makes one load of this loop.
         word |= np.uint64(data[np.uint64(at) + np.uint64(place)]) << np.uint64(8 * place)
     return word if stop - at >= 8 else word & ((np.uint64(1) << np.uint64(8 * (stop - at))) - np.uint64(1))
 
 
 @inlined
 def plain_until(data: bytes, at: int, stop: int) -> int:
-    """Where the next quote, backslash or control character is, or `stop`."""
+    """Return where the next quote, backslash or control character is, or `stop`."""
     while True:
         word = word_at(data, at, stop)
         # A subtraction sets the high bit of the first byte that is too small for it, and of none before that.
@@ -38,7 +38,7 @@ def plain_until(data: bytes, at: int, stop: int) -> int:
 
 @inlined
 def text_code(data: bytes, start: int, stop: int, salt: int) -> int:
-    """31 bits for a hash table. Nothing that is stored or decided depends on them."""
+    """Return a hash of 31 bits. Nothing that is stored or decided depends on it."""
     code = np.uint64(salt)
     for at in range(start, stop, 8):
         code = (code ^ word_at(data, at, stop)) * _MIX

@@ -1,1 +1,1 @@
-"""Text as people save it: its encodings, and the headers, numbers and dates of a spreadsheet."""
+"""Parse text as people save it: its encodings, and the rows, numbers and dates of a spreadsheet."""

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from dateutil import parser
 
-_LONGEST = 100  # characters; dateutil is slow on long text
+_LONGEST = 100  # No date has more characters, and dateutil is slow on long text.
 _BEFORE_CLOCK = re.compile(r"(?:,? |T)(?=\d\d?:\d\d)")
 _DAY_FIRST = re.compile(r"(\d\d?)\.\d\d?\.\d{4}")
 _EITHER_ORDER = re.compile(r"\d\d?[/. -]\d\d?[/. -]\d{2,4}\b")

@@ -1,13 +1,13 @@
-"""Numbers as spreadsheets write them: 7,000 or 7.000 or 7 000, 4,2, (4.20), 4.20-, 93 %, $5."""
+"""Read numbers as spreadsheets write them: 7,000 or 7.000 or 7 000, 4,2, (4.20), 4.20-, 93 %, $5."""
 
 import re
 from collections.abc import Iterable
 from typing import Literal
 
-DecimalMark = Literal[".", ",", ""]  # empty where a file does not show which it uses
+DecimalMark = Literal[".", ",", ""]  # It is empty where a file does not show which mark it uses.
 
 _SPACES = " \u00a0\u202f\u2009"
-_LONGEST = 400  # longer than any float written out in full
+_LONGEST = 400  # No float has more characters, even written out in full.
 _CURRENCY = re.compile(rf"^([-+(]?)[$€£¥][{_SPACES}]?|[{_SPACES}]?[$€£¥](?=\)?$)")
 _DIGITS = {
     mark: re.compile(
@@ -19,11 +19,11 @@ _DIGITS = {
 
 
 class AmbiguousNumberError(ValueError):
-    """Such as 1,234 in a file that does not show its decimal mark."""
+    """A number such as 1,234 in a file that does not show its decimal mark."""
 
 
 def plain_number(written: str, mark: DecimalMark) -> str | None:
-    """The number as `float` reads it, with its % if it has one; None if it is no number.
+    """Return the number in the form that `float` reads, with its % if it has one, or None if it is no number.
 
     `mark` settles only what could be read both ways.
     """
@@ -39,6 +39,7 @@ def plain_number(written: str, mark: DecimalMark) -> str | None:
 
 
 def written_float(written: str, mark: DecimalMark) -> float | None:
+    """Return the number's value, with 93% as 0.93, or None if it is no number."""
     if (plain := plain_number(written, mark)) is None:
         return None
     if not plain.endswith("%"):
@@ -47,7 +48,7 @@ def written_float(written: str, mark: DecimalMark) -> float | None:
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> DecimalMark:
-    """The mark shown by the numbers that can be read only one way. Failing that, commas between cells imply points."""
+    """Return the mark that the unambiguous numbers show. Failing that, commas between cells imply points."""
     shown = {next(iter(readings)) for readings in map(_readings, set(cells)) if len(readings) == 1}
     if len(shown) == 1:
         return "." if "." in shown else ","
@@ -55,7 +56,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> DecimalMark:
 
 
 def _readings(written: str) -> dict[str, str]:
-    """The plain form under each decimal mark that makes sense of it."""
+    """Return the plain form of the number under each decimal mark that it is valid with."""
     if len(written) > _LONGEST:
         return {}
     text = _CURRENCY.sub(lambda found: found[1] or "", written.strip().replace("−", "-"), count=1)

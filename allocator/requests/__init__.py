@@ -1,1 +1,1 @@
-"""From bytes, dicts and tables to columnar blocks of requests."""
+"""Decode bytes, dicts and tables into columnar blocks of requests."""

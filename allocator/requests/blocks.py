@@ -1,4 +1,4 @@
-"""Many records at a time: chunks as they were read, and blocks of one pool's records in columns."""
+"""Hold many records at once: a chunk has raw records, and a block has one pool's decoded records in columns."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from allocator.requests.texts import Texts
 
 
 class Sources(msgspec.Struct, array_like=True, frozen=True):
-    """Where each record came from: a file and its line, or a partition and its offset."""
+    """The origin of each record, which is a file and its line, or a partition and its offset."""
 
     names: list[str]
     name: Indices
@@ -83,8 +83,8 @@ class Requests(msgspec.Struct, array_like=True, frozen=True):
 class Block(msgspec.Struct, array_like=True, frozen=True):
     """One pool's records in the log's order. Here `options.resource`, like `channel`, holds places in `names`.
 
-    A control event is a row with no options and an entry in `controls`. The raw bytes come along
-    because a record may yet turn out to be a repeat; they are None for records that never were bytes.
+    A control event is a row with no options and an entry in `controls`. The raw bytes are kept
+    because a record may yet turn out to be a duplicate; they are None for records that never were bytes.
     """
 
     pool: str
@@ -105,6 +105,7 @@ class Block(msgspec.Struct, array_like=True, frozen=True):
         return DeadLetter(fault.reason, fault.detail, self.sources[row], raw)
 
     def _rewritten(self, row: int) -> bytes:
+        """Write a request as JSON, for the dead letter of one that has no raw bytes."""
         request = self.requests.between(row, row + 1)
         names, (_, revenue, first_use, resource, amount) = request.names, request.options
         options = [
@@ -116,7 +117,7 @@ class Block(msgspec.Struct, array_like=True, frozen=True):
 
 
 def with_rows_replaced(requests: Requests, rows: Sequence[int], others: Requests) -> Requests:
-    """For requests whose resources are still places in `names`."""
+    """Return the requests with `others` in these rows. In both, resources must still be places in `names`."""
     place = np.arange(len(requests))
     place[rows] = len(requests) + np.arange(len(rows))
     return _concatenated(requests, others).take(place)
@@ -135,7 +136,7 @@ def _concatenated(first: Requests, second: Requests) -> Requests:
 
 
 def with_own_names(requests: Requests) -> Requests:
-    """Without the names and ids that belong to other pools' requests."""
+    """Return the requests without the names and ids that belong to other pools' requests."""
     places, names = requests.names.only(np.concatenate([requests.channel, requests.options.resource]))
     channel, resource = np.split(places, [len(requests.channel)])
     return Requests(requests.ids.compact(), requests.time, requests.options._replace(resource=resource), channel, names)

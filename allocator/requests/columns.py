@@ -1,4 +1,4 @@
-"""Arrow columns as the arrays of a block. What is not plainly valid is marked, for `request.py` to judge."""
+"""Convert Arrow columns to the arrays of a block, and mark what may be invalid for `check_record` to judge."""
 
 from collections import deque
 from contextlib import suppress
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from allocator.contracts.values import LARGEST, instant
-from allocator.kernels.compilation import Flags, Floats, Indices, Longs, kernel, unsigned
+from allocator.kernels.compilation import Flags, Floats, Indices, Longs
 from allocator.parsing.numbers import AmbiguousNumberError, DecimalMark, written_float
 from allocator.requests.dead_letters import BadRecord
 from allocator.requests.names import Names
@@ -23,16 +23,17 @@ _MINUTE = 60_000_000
 _PLAIN_NUMBER = {".": r"^-?\d+(\.\d+)?$", ",": r"^-?\d+(,\d+)?$", "": r"^-?\d+$"}
 
 
-def whole(column: pyarrow.Array | pyarrow.ChunkedArray) -> pyarrow.Array:
+def contiguous(column: pyarrow.Array | pyarrow.ChunkedArray) -> pyarrow.Array:
+    """Return the column as one array, of a type that Arrow's compute functions accept."""
     if isinstance(column, pyarrow.ChunkedArray):
         if types.is_dictionary(column.type) and any(chunk.dictionary.null_count for chunk in column.chunks):
-            column = pyarrow.chunked_array(map(plain, column.chunks))  # Arrow cannot unify such dictionaries
+            column = pyarrow.chunked_array(map(without_dictionary, column.chunks))  # Arrow cannot unify these.
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     return column.cast(pyarrow.large_string()) if types.is_string_view(column.type) else column
 
 
-def plain(column: pyarrow.Array) -> pyarrow.Array:
-    return whole(column.dictionary).take(column.indices) if types.is_dictionary(column.type) else column
+def without_dictionary(column: pyarrow.Array) -> pyarrow.Array:
+    return contiguous(column.dictionary).take(column.indices) if types.is_dictionary(column.type) else column
 
 
 def is_text(column: pyarrow.Array) -> bool:
@@ -40,7 +41,7 @@ def is_text(column: pyarrow.Array) -> bool:
 
 
 def flags(column: pyarrow.Array) -> Flags:
-    """A column of booleans, with null as false."""
+    """Return a column of booleans as an array, with null as false."""
     return (column.fill_null(False) if column.null_count else column).to_numpy(zero_copy_only=False, writable=True)
 
 
@@ -49,9 +50,9 @@ def present(column: pyarrow.Array) -> Flags:
 
 
 def name_codes(column: pyarrow.Array) -> tuple[Indices, Names]:
-    """Each cell's place among the distinct names, or EMPTY, or NOT_A_NAME."""
+    """Return each cell's place among the distinct names (or EMPTY, or NOT_A_NAME), and those names."""
     if not types.is_dictionary(column.type) or len(column.dictionary) > len(column):
-        column = plain(column)
+        column = without_dictionary(column)
         if not (is_text(column) or types.is_integer(column.type)):
             return np.where(present(column), np.int32(NOT_A_NAME), np.int32(EMPTY)), Names.of([])
         encoded = column.dictionary_encode()
@@ -60,7 +61,7 @@ def name_codes(column: pyarrow.Array) -> tuple[Indices, Names]:
         places = np.where(filled, np.cumsum(filled, dtype=np.int32) - 1, np.int32(EMPTY))
         names = Names(texts.take(np.flatnonzero(filled)))
     else:
-        (places, names), indices = _dictionary_codes(whole(column.dictionary)), column.indices
+        (places, names), indices = _dictionary_codes(contiguous(column.dictionary)), column.indices
     if indices.null_count:
         indices = indices.cast(pyarrow.int32()).fill_null(len(places))
     elif np.array_equal(places, np.arange(len(places))):
@@ -69,18 +70,18 @@ def name_codes(column: pyarrow.Array) -> tuple[Indices, Names]:
 
 
 def _dictionary_codes(dictionary: pyarrow.Array) -> tuple[Indices, Names]:
-    """Tables often share a dictionary, and comparing two takes a hundredth of the time of reading one."""
+    """Return `name_codes` of a dictionary from a cache, since successive tables often share a large one."""
     for known, codes in tuple(_last_dictionaries):
         if known.equals(dictionary):
             return codes
     codes = name_codes(dictionary)
-    _last_dictionaries.append((pyarrow.concat_arrays([dictionary]), codes))  # a copy, which keeps no table alive
+    _last_dictionaries.append((pyarrow.concat_arrays([dictionary]), codes))  # A copy keeps no table alive.
     return codes
 
 
 def id_texts(column: pyarrow.Array) -> Texts:
-    """Empty where the cell is not a name."""
-    column = plain(column)
+    """Return the cells as text, which is empty where a cell is neither text nor a whole number."""
+    column = without_dictionary(column)
     if not (is_text(column) or types.is_integer(column.type)):
         column = pyarrow.nulls(len(column))
     column = column.cast(pyarrow.string()).fill_null("")
@@ -90,22 +91,17 @@ def id_texts(column: pyarrow.Array) -> Texts:
 
 
 def numbers(column: pyarrow.Array, empty: float, mark: DecimalMark | None = None) -> Floats:
-    """NaN for a cell that is not a number within the limits. Text is read only if its decimal mark is given."""
-    column = plain(column)
+    """Return the cells as floats, with NaN for any but a number within the limits. Text needs a decimal mark."""
+    column = without_dictionary(column)
     if types.is_decimal(column.type):
-        column = column.cast(pyarrow.string()).cast(pyarrow.float64())  # the direct cast rounds differently
+        column = column.cast(pyarrow.string()).cast(pyarrow.float64())  # The direct cast rounds differently.
     elif is_text(column) and mark is not None:
         column = _read_numbers(column, mark)
     if not (types.is_floating(column.type) or types.is_integer(column.type)):
         return np.where(present(column), np.nan, empty)
     column = column.cast(pyarrow.float64(), safe=False)
-    with np.errstate(invalid="ignore"):
-        values = (column.fill_null(empty) if column.null_count else column).to_numpy() + 0.0  # a copy, without -0.0
-    return marked_past_limits(values)
-
-
-def marked_past_limits(values: Floats) -> Floats:
-    """The same array, with NaN for each number that is too large."""
+    with np.errstate(invalid="ignore"):  # Adding 0 makes a copy, and turns -0.0 into 0.0.
+        values = (column.fill_null(empty) if column.null_count else column).to_numpy() + 0.0
     if len(values) and not -LARGEST <= values.min() <= values.max() <= LARGEST:
         values[np.abs(values) > LARGEST] = np.nan
     return values
@@ -130,13 +126,13 @@ def _read_number(text: str, mark: DecimalMark) -> float | None:
 
 
 def times(column: pyarrow.Array, zone: tzinfo) -> Longs:
-    """Microseconds since 1970, or NO_TIME, or BAD_TIME."""
-    column = plain(column)
+    """Return the cells as microseconds since 1970, or NO_TIME, or BAD_TIME."""
+    column = without_dictionary(column)
     if types.is_date(column.type):
         column = column.cast(pyarrow.string())
     if is_text(column):
         try:
-            column = column.cast(pyarrow.timestamp("us", "UTC"))  # succeeds only if every time has an offset
+            column = column.cast(pyarrow.timestamp("us", "UTC"))  # This needs an offset on every time.
         except pyarrow.ArrowInvalid:
             codes, texts = name_codes(column)
             return np.array([*(_read_time(text, zone) for text in texts), NO_TIME]).take(codes)
@@ -168,7 +164,7 @@ def _timestamps(column: pyarrow.Array, zone: tzinfo) -> Longs:
 
 
 def changes(column: pyarrow.Array) -> Flags:
-    """For each row after the first, whether it differs from the row above."""
+    """Tell, for each row after the first, whether it differs from the row above."""
     if types.is_dictionary(column.type) or types.is_nested(column.type) or types.is_null(column.type):
         codes = name_codes(column)[0]
         return codes[1:] != codes[:-1]
@@ -180,23 +176,13 @@ def changes(column: pyarrow.Array) -> Flags:
 
 
 def owners(first: Indices, marked: Flags) -> Longs:
-    """The group of each marked member."""
+    """Return the group of each marked member, where group g has members first[g]:first[g + 1]."""
     return np.searchsorted(first, np.flatnonzero(marked), side="right") - 1
 
 
 def repeats(first: Indices, codes: Indices, names: int) -> Flags:
-    """The members whose name came earlier in their group."""
-    repeated = np.zeros(len(codes), np.bool_)
-    _mark_repeats(first, codes, np.full(names, -1, np.int32), repeated)
-    return repeated
-
-
-@kernel
-def _mark_repeats(first: Indices, codes: Indices, last_group: Indices, repeated: Flags) -> None:
-    for group in range(len(first) - 1):
-        if first[group + 1] - first[group] < 2:
-            continue
-        for member in range(unsigned(first[group]), unsigned(first[group + 1])):
-            if codes[member] >= 0:
-                repeated[member] = last_group[unsigned(codes[member])] == group
-                last_group[unsigned(codes[member])] = group
+    """Flag the members whose name came earlier in their group. Codes run from NOT_A_NAME to `names`."""
+    keys = np.repeat(np.arange(len(first) - 1) * (names - NOT_A_NAME), np.diff(first)) + codes
+    order, repeated = np.argsort(keys, kind="stable"), np.zeros(len(codes), np.bool_)
+    repeated[order[1:][np.diff(keys[order]) == 0]] = True
+    return repeated & (codes >= 0)

@@ -1,4 +1,4 @@
-"""Records that could not be used, kept with their bytes and the reason."""
+"""Keep the records that could not be used, with their bytes and the reason."""
 
 from base64 import b64encode
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from allocator.errors import InputError
 
 
 class DeadLetter(msgspec.Struct, frozen=True):
-    """`reason` is bad_json, bad_field, unknown_pool, duplicate or too_large."""
+    """A refused record. `reason` is bad_json, bad_field, unknown_pool, duplicate or too_large."""
 
     reason: str
     detail: str
@@ -26,7 +26,7 @@ class DeadLetter(msgspec.Struct, frozen=True):
 
 
 def in_order(letters: Iterable[DeadLetter]) -> list[DeadLetter]:
-    """One chunk's dead letters, by the line or row at the end of their source."""
+    """Sort one chunk's dead letters by the line or row at the end of their source."""
     return sorted(letters, key=lambda letter: int(letter.source.rpartition(":")[2]))
 
 

@@ -1,4 +1,4 @@
-"""From a chunk of records to one block for each pool in it, and a dead letter for each bad record."""
+"""Decode a chunk of records into one block for each pool in it, and a dead letter for each bad record."""
 
 from __future__ import annotations
 
@@ -22,13 +22,15 @@ UNKNOWN = -1
 
 
 class Decoded(NamedTuple):
+    """The result of decoding one chunk."""
+
     blocks: list[Block]
     dead_letters: list[DeadLetter]
-    warnings: tuple[str, ...] = ()  # about a table's columns; each chunk of one log repeats them
+    warnings: tuple[str, ...] = ()  # These concern a table's columns, so each chunk of one log repeats them.
 
 
 class _Checked(NamedTuple):
-    """The records that passed the checks one at a time."""
+    """The records that were checked one at a time and passed."""
 
     rows: list[int]
     pools: list[int]
@@ -37,7 +39,7 @@ class _Checked(NamedTuple):
 
 
 class Decoder:
-    """Of the contracts it needs only the pools' names, and their zones for times with no offset.
+    """Decodes records. Of the contracts it needs only the pools' names, and their zones for times with no offset.
 
     `resources`, the names declared in any pool, tells which columns of a table are uses. Without it, all are.
     """
@@ -54,20 +56,21 @@ class Decoder:
         resources = dict.fromkeys(name for pool in pools.values() for name in pool.resources)
         return cls({name: pool.zone for name, pool in pools.items()}, resources)
 
-    def decode(self, lines: JsonChunk) -> Decoded:
-        scanned = scan(lines.records)
-        pool, time = self._place(scanned)
-        doubtful = np.flatnonzero(pool == UNKNOWN).tolist()
-        checked, dead_letters = self._check(((row, lines.records[row]) for row in doubtful), lines.sources)
+    def decode(self, chunk: JsonChunk) -> Decoded:
+        """Decode JSON records with the scanner, and those that it does not accept with `parse_record`."""
+        scanned = scan(chunk.records)
+        pool, time = self._pools_and_times(scanned)
+        needs_check = np.flatnonzero(pool == UNKNOWN).tolist()
+        checked, dead_letters = self._check(((row, chunk.records[row]) for row in needs_check), chunk.sources)
         requests = Requests(scanned.ids, time, scanned.options, scanned.channel, scanned.names)
         if checked.rows:
             pool[checked.rows] = checked.pools
             requests = with_rows_replaced(requests, checked.rows, Requests.of(checked.records, checked.times))
         controls = {row: r.control for row, r in zip(checked.rows, checked.records, strict=True) if r.control}
-        return Decoded(self.by_pool(Block("", requests, controls, lines.sources, lines.records), pool), dead_letters)
+        return Decoded(self.by_pool(Block("", requests, controls, chunk.sources, chunk.records), pool), dead_letters)
 
     def decode_objects(self, records: Sequence[object], sources: Sources) -> Decoded:
-        """Dicts, Requests or JSON texts, one at a time: the plain way, to which tests hold the fast ones."""
+        """Decode dicts, Requests or JSON texts one at a time. Tests compare the faster decoders with this one."""
         checked, dead_letters = self._check(enumerate(records), sources)
         controls = {row: record.control for row, record in enumerate(checked.records) if record.control}
         kept = sources.take(np.array(checked.rows, np.int64))
@@ -75,6 +78,7 @@ class Decoder:
         return Decoded(self.by_pool(block, np.array(checked.pools, np.int32)), dead_letters)
 
     def pool_index(self, name: str | None) -> int:
+        """Return the place of a record's pool in `pools`. Raise BadRecord if there is no such pool."""
         if name in self._index:
             return self._index[name]
         if name is None:
@@ -96,8 +100,8 @@ class Decoder:
                 blocks.append(Block(name, with_own_names(own.requests), own.controls, own.sources, raw))
         return blocks
 
-    def _place(self, scanned: Scanned) -> tuple[Indices, Longs]:
-        """Each row's pool and time. The pool is UNKNOWN where the record needs a closer look."""
+    def _pools_and_times(self, scanned: Scanned) -> tuple[Indices, Longs]:
+        """Return each row's pool and time. The pool is UNKNOWN where `parse_record` must judge the record."""
         named, place = np.unique(scanned.pool, return_inverse=True)
         indices = [self._index.get(scanned.names[code] if code >= 0 else None, UNKNOWN) for code in named.tolist()]
         pool = np.where(scanned.accepted, np.array(indices, np.int32)[place], np.int32(UNKNOWN))

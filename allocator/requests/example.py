@@ -1,4 +1,4 @@
-"""The demo's parcel routing: the cheap carriers are small, and the dear ones are owed a volume."""
+"""Generate the demo's parcels. The cheap carriers have low caps, and the expensive ones have floors."""
 
 import msgspec
 import numpy as np
@@ -16,7 +16,7 @@ express = {{ floor = "12%", cap = "25%" }}
 on_time = {{ floor = "87%" }}
 """
 
-# For each carrier: its cost for a parcel of 1 kg, its rate of on-time delivery, and the share of districts it serves.
+# Each carrier has a cost for a parcel of 1 kg, a rate of on-time delivery, and a share of districts that it serves.
 _CARRIERS = {
     "budget_post": (3.1, 0.74, 0.9),
     "city_bikes": (3.4, 0.93, 0.35),
@@ -29,6 +29,7 @@ _FEE = 7.5
 
 
 def example_log(requests: int, seed: int = 0) -> bytes:
+    """Return that many seeded requests as JSON Lines."""
     rng = np.random.default_rng(seed)
     cost, punctuality, coverage = np.array(list(_CARRIERS.values())).T
     shape = (_DISTRICTS, len(_CARRIERS))

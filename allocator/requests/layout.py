@@ -1,4 +1,4 @@
-"""What the layouts of a table share: its named columns, and the options gathered from them."""
+"""Find the key columns of a table, and assemble requests from the columns of any layout."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow
 
 from allocator.errors import InputError, shown, suggestion
-from allocator.kernels.compilation import Bytes, Flags, Floats, Indices, kernel, unsigned
+from allocator.kernels.compilation import Flags, Floats, Indices, Longs
 from allocator.parsing.csv_rows import folded
 from allocator.parsing.numbers import DecimalMark
-from allocator.requests.columns import marked_past_limits, numbers, owners
+from allocator.requests.columns import numbers, owners
 from allocator.requests.names import Names
 from allocator.requests.options import Options, offsets
 from allocator.requests.record import MAX_OPTIONS
@@ -23,7 +23,7 @@ Columns = Mapping[str, pyarrow.Array]
 
 
 class Uses(NamedTuple):
-    """Option o uses first[o]:first[o + 1]. An amount is NaN where it, or its resource's name, is not plainly valid."""
+    """Option o has uses first[o]:first[o + 1]. An amount is NaN where it or its resource's name may be invalid."""
 
     first: Indices
     resource: Indices
@@ -36,25 +36,29 @@ class Uses(NamedTuple):
         )
 
 
-class Gathered(NamedTuple):
-    """Request j stands in rows first_row[j]:first_row[j + 1]. `record(j)` gives it as JSON would."""
+class TableRequests(NamedTuple):
+    """A table's requests, not yet checked. Request j stands in rows first_row[j]:first_row[j + 1].
+
+    `record(j)` returns it as a dict, which `check_record` must judge wherever `needs_check` is set.
+    """
 
     first_row: Indices
     options: Options
     channel: Indices
     names: Names
-    doubtful: Flags
+    needs_check: Flags
     record: Callable[[int], dict[str, Any]]
 
 
 def is_nested(schema: pyarrow.Schema) -> bool:
+    """Tell whether the table has a row for each record, nested as in JSON."""
     return any(folded(field.name) in NESTED and field.type.num_fields for field in schema) or (
         "channel" not in map(folded, schema.names) and not set(NESTED).isdisjoint(schema.names)
     )
 
 
 def key_columns(names: Sequence[str], where: str, *, nested: bool = False) -> dict[str, int]:
-    """The place of each column that the layout gives a meaning to. Raises InputError if they make no layout."""
+    """Return the place of each column that the layout gives a meaning to. Raise InputError if one is missing."""
     wanted = (*HEAD, *NESTED) if nested else (*HEAD, *REQUIRED, "resource", "amount")
     places: dict[str, int] = {}
     for place, name in enumerate(names):
@@ -76,55 +80,26 @@ def key_columns(names: Sequence[str], where: str, *, nested: bool = False) -> di
     return places
 
 
-def uses_by_column(amounts: Sequence[tuple[str, tuple[Indices, Floats]]], options: int) -> Uses:
-    """From each resource's `filled` cells."""
+def uses_by_column(amounts: Sequence[tuple[str, tuple[Longs, Floats]]], options: int) -> Uses:
+    """Return each option's uses, given each resource's name and `nonzero_cells`."""
     counts = np.zeros(options, np.int32)
     for _, (rows, _) in amounts:
-        _count(rows, counts)
+        counts[rows] += 1
     first = offsets(counts)
     resource, amount, free = np.empty(first[-1], np.int32), np.empty(first[-1]), first[:-1].copy()
     for code, (_, (rows, values)) in enumerate(amounts):
-        _place(rows, code, values, free, resource, amount)
+        use = free[rows]
+        resource[use], amount[use], free[rows] = code, values, use + 1
     return Uses(first, resource, amount, Names.of(name for name, _ in amounts))
 
 
-@kernel
-def _count(rows: Indices, counts: Indices) -> None:
-    for row in rows:
-        counts[unsigned(row)] += 1
-
-
-@kernel
-def _place(rows: Indices, code: int, values: Floats, free: Indices, resource: Indices, amount: Floats) -> None:
-    for place, row in enumerate(rows):
-        use = unsigned(free[unsigned(row)])
-        resource[use], amount[use], free[unsigned(row)] = code, values[unsigned(place)], use + 1
-
-
-def filled(column: pyarrow.Array, mark: DecimalMark | None = None) -> tuple[Indices, Floats]:
-    """The rows of a resource's column that are neither empty nor 0, and their amounts."""
+def nonzero_cells(column: pyarrow.Array, mark: DecimalMark | None = None) -> tuple[Longs, Floats]:
+    """Return the rows of a resource's column that are neither empty nor 0, and their amounts."""
     if column.null_count == len(column):
-        return np.empty(0, np.int32), np.empty(0)
-    if column.type != pyarrow.float64():
-        column = pyarrow.array(numbers(column, 0.0, mark))
-    bits, cells = (memoryview(buffer or b"").toreadonly() for buffer in column.buffers())
-    values = np.frombuffer(cells, np.float64, len(column), 8 * column.offset)
-    room = min(len(column) - column.null_count + 1, len(column))
-    rows, amounts = np.empty(room, np.int32), np.empty(room)
-    count = _compact(values, np.frombuffer(bits, np.uint8), column.offset, rows, amounts)
-    return rows[:count], marked_past_limits(amounts[:count])
-
-
-@kernel
-def _compact(values: Floats, valid_bits: Bytes, first_bit: int, rows: Indices, amounts: Floats) -> int:
-    """Every cell is written and only those that count are kept, as no processor could predict which those are."""
-    count, has_nulls = 0, len(valid_bits) > 0
-    for row in range(len(values)):
-        rows[unsigned(count)], amounts[unsigned(count)] = row, values[row]
-        bit = first_bit + row
-        valid = valid_bits[unsigned(bit >> 3)] >> (bit & 7) & 1 if has_nulls else 1
-        count += valid & (values[row] != 0)
-    return count
+        return np.empty(0, np.int64), np.empty(0)
+    values = numbers(column, 0.0, mark)
+    rows = np.flatnonzero(values != 0)
+    return rows, values[rows]
 
 
 def gather(
@@ -134,23 +109,23 @@ def gather(
     revenue: Floats,
     uses: Uses,
     record: Callable[[int], dict[str, Any]],
-) -> Gathered:
-    """Put the parts together, doubting each request that has a part which is not plainly valid."""
+) -> TableRequests:
+    """Assemble the requests, and flag each that has a part which may be invalid."""
     channel, names = channels
     faulty = (channel < 0) | np.isnan(revenue)
-    if not uses.amount.min(initial=1) > 0:  # which a NaN makes true as well
+    if not uses.amount.min(initial=1) > 0:  # A NaN makes this true as well.
         faulty[owners(uses.first, ~(uses.amount >= 0))] = True
         uses = uses.keeping(uses.amount > 0)
-    doubtful = np.diff(first_option) > MAX_OPTIONS
-    doubtful[owners(first_option, faulty)] = True
+    needs_check = np.diff(first_option) > MAX_OPTIONS
+    needs_check[owners(first_option, faulty)] = True
     options = Options(first_option, revenue, uses.first, uses.resource, uses.amount)
-    if names is uses.names:  # both columns have one dictionary
-        return Gathered(first_row, options, channel, names, doubtful, record)
-    return Gathered(first_row, options, channel + len(uses.names), uses.names + names, doubtful, record)
+    if names is uses.names:  # The two columns share one dictionary.
+        return TableRequests(first_row, options, channel, names, needs_check, record)
+    return TableRequests(first_row, options, channel + len(uses.names), uses.names + names, needs_check, record)
 
 
 def cell(column: pyarrow.Array, row: int) -> Any:
-    """A cell as a Python value. One that Python cannot hold, such as a time in the year 50,000, is described."""
+    """Return a cell as a Python value, or describe one that Python cannot hold, such as the year 50,000."""
     try:
         return column[row].as_py()
     except (ValueError, OverflowError, KeyError):

@@ -1,4 +1,4 @@
-"""Names of channels and resources. A block may hold as many as it has uses, so none is a Python object until read."""
+"""Store the names of channels and resources in one buffer, since a block may hold as many names as uses."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ ABSENT = -1
 
 
 class Names(msgspec.Struct, array_like=True, frozen=True):
+    """A list of names, which blocks refer to by place."""
+
     texts: Texts
 
     @classmethod
@@ -36,7 +38,7 @@ class Names(msgspec.Struct, array_like=True, frozen=True):
         return Names(self.texts.followed_by(other.texts))
 
     def only(self, places: Indices) -> tuple[Indices, Names]:
-        """The same places among just the names that they point at."""
+        """Drop the names that no place refers to. Return the renumbered places and the names that are left."""
         if len(self) > 8 * len(places):
             used, new_places = np.unique(places, return_inverse=True)
             return new_places.astype(np.int32), self._take(used)
@@ -52,7 +54,7 @@ class NameIndex(NamedTuple):
     """A hash table of distinct names, for kernels. With a secret salt, no input can make its names collide."""
 
     data: bytes
-    slots: Indices  # each row: a name's place plus 1, and where it starts and stops in `data`
+    slots: Indices  # Each row holds a name's place plus 1, and where it starts and stops in `data`.
     salt: int
 
     @classmethod
@@ -63,7 +65,7 @@ class NameIndex(NamedTuple):
         return index
 
     def places(self, names: Names) -> Indices:
-        """Where each of these names is among ours, or ABSENT."""
+        """Return the place of each of these names in the index, or ABSENT."""
         places = np.empty(len(names), np.int32)
         _find_all(self, names.texts.data, names.texts.start, names.texts.stop, places)
         return places
@@ -76,7 +78,7 @@ def place_of(index: NameIndex, data: bytes, start: int, stop: int) -> int:
 
 @inlined
 def _slot(index: NameIndex, data: bytes, start: int, stop: int) -> int:
-    """The one that holds this name, or the empty one where it belongs."""
+    """Return the slot that holds this name, or the empty one where it belongs."""
     slots, slot = index.slots, text_code(data, start, stop, index.salt)
     while True:
         slot = (slot + 1) & (len(slots) - 1)

@@ -1,4 +1,4 @@
-"""Tables with a row for each record, nested as in JSON."""
+"""Read tables that have a row for each record, nested as in JSON."""
 
 from datetime import UTC, datetime, time
 from functools import partial
@@ -9,8 +9,18 @@ import pyarrow
 import pyarrow.compute as pc
 from pyarrow import types
 
-from allocator.requests.columns import name_codes, numbers, owners, present, repeats, whole
-from allocator.requests.layout import HEAD, NESTED, Columns, Gathered, Uses, cell, filled, gather, uses_by_column
+from allocator.requests.columns import contiguous, name_codes, numbers, owners, present, repeats
+from allocator.requests.layout import (
+    HEAD,
+    NESTED,
+    Columns,
+    TableRequests,
+    Uses,
+    cell,
+    gather,
+    nonzero_cells,
+    uses_by_column,
+)
 from allocator.requests.names import Names
 from allocator.requests.options import offsets
 
@@ -18,7 +28,7 @@ from allocator.requests.options import offsets
 INFERRED_TIME = pyarrow.timestamp("s")
 
 
-def gather_nested(keys: Columns) -> Gathered:
+def gather_nested(keys: Columns) -> TableRequests:
     rows = len(keys["id"])
     lists = keys.get("options", pyarrow.nulls(rows))
     if not (types.is_list(lists.type) or types.is_large_list(lists.type) or types.is_fixed_size_list(lists.type)):
@@ -33,14 +43,13 @@ def gather_nested(keys: Columns) -> Gathered:
         _uses(fields.get("uses", absent)),
         partial(_record, keys),
     )
-    gathered.doubtful[~present(lists)] = True
-    if others := fields.keys() - {"channel", "revenue", "uses"}:  # perhaps a misspelling of uses
-        filled_in = np.logical_or.reduce([present(fields[name]) for name in others])
-        gathered.doubtful[owners(gathered.options.first_option, filled_in & ~present(fields.get("uses", absent)))] = (
-            True
-        )
+    gathered.needs_check[~present(lists)] = True
+    if others := fields.keys() - {"channel", "revenue", "uses"}:  # One may be a misspelling of "uses".
+        has_others = np.logical_or.reduce([present(fields[name]) for name in others])
+        suspect = has_others & ~present(fields.get("uses", absent))
+        gathered.needs_check[owners(gathered.options.first_option, suspect)] = True
     for control in keys.keys() & {"amend", "adjust"}:
-        gathered.doubtful[present(keys[control])] = True
+        gathered.needs_check[present(keys[control])] = True
     return gathered
 
 
@@ -51,18 +60,19 @@ def _offsets(lists: pyarrow.Array) -> np.ndarray:
 def _fields(structs: pyarrow.Array) -> dict[str, pyarrow.Array]:
     if not types.is_struct(structs.type):
         return {}
-    return {field.name: whole(column) for field, column in zip(structs.type, structs.flatten(), strict=True)}
+    return {field.name: contiguous(column) for field, column in zip(structs.type, structs.flatten(), strict=True)}
 
 
 def _uses(uses: pyarrow.Array) -> Uses:
+    """Read a map or a struct of amounts. A value of any other type gives a NaN, so that its request is checked."""
     if types.is_map(uses.type):
         lists = uses.cast(pyarrow.list_(pyarrow.struct([uses.type.key_field, uses.type.item_field])))
-        first, (names, amounts) = _offsets(lists), map(whole, lists.flatten().flatten())
+        first, (names, amounts) = _offsets(lists), map(contiguous, lists.flatten().flatten())
         (resource, resources), amount = name_codes(names), numbers(amounts, np.nan)
         amount[(resource < 0) | repeats(first, resource, len(resources))] = np.nan
         return Uses(first, resource, amount, resources)
     if types.is_struct(uses.type) and "" not in (fields := _fields(uses)):
-        return uses_by_column([(name, filled(column)) for name, column in fields.items()], len(uses))
+        return uses_by_column([(name, nonzero_cells(column)) for name, column in fields.items()], len(uses))
     first = offsets(present(uses))
     return Uses(first, np.zeros(first[-1], np.int32), np.full(first[-1], np.nan), Names.of([]))
 
@@ -74,7 +84,7 @@ def _record(keys: Columns, row: int) -> dict[str, Any]:
 
 
 def _as_json(value: Any, kind: pyarrow.DataType) -> Any:
-    """A struct has the fields of every row, with null for those that this row never had."""
+    """Return a cell as JSON would hold it, without the nulls that a struct has for other rows' fields."""
     if isinstance(value, dict) and types.is_struct(kind):
         return {f.name: _as_json(value[f.name], f.type) for f in kind if value[f.name] is not None}
     if isinstance(value, list) and types.is_map(kind):

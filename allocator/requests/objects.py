@@ -1,4 +1,4 @@
-"""Records that come as Python objects. They are written as JSON, so that one decoder serves every input."""
+"""Decode records that come as Python objects. They are written as JSON, so that one decoder serves every input."""
 
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -24,7 +24,7 @@ def as_json(record: object) -> bytes:
         return record.encode(errors="surrogatepass")
     try:
         written = _encode(record)
-        if b"null" not in written:  # which may stand for a NaN
+        if b"null" not in written:  # msgspec writes a NaN as null, which would hide it.
             return written
     except (TypeError, ValueError, OverflowError, RecursionError):
         pass
@@ -32,7 +32,7 @@ def as_json(record: object) -> bytes:
 
 
 def decode_any(records: Iterable[object] | pyarrow.Table, decoder: Decoder) -> Iterator[Decoded]:
-    """Sources count records, or a table's rows, from 1."""
+    """Decode records or a table, a chunk at a time. Sources count the records or the rows from 1."""
     if isinstance(records, pyarrow.Table | pyarrow.RecordBatch):
         from allocator.requests.tables import decode_in_slices
 
@@ -53,6 +53,7 @@ def decode_any(records: Iterable[object] | pyarrow.Table, decoder: Decoder) -> I
 
 
 def comes_in_slices(records: object) -> bool:
+    """Tell whether this is a table large enough for `decode_any` to decode it in several slices."""
     if not isinstance(records, pyarrow.Table):
         return False
     from allocator.requests.tables import slice_rows

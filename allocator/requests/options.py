@@ -1,4 +1,4 @@
-"""The numbers of many requests as flat arrays: what kernels and the LP work on."""
+"""Hold the numbers of many requests as flat arrays, which the kernels and the LP work on."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Options(NamedTuple):
         return len(self.first_option) - 1
 
     def is_sound(self, resources: int) -> bool:
-        """Whether kernels may be given these, for a pool with that many resources."""
+        """Tell whether kernels can safely be given these arrays, for a pool with that many resources."""
         return bool(
             _are_offsets(self.first_option, len(self.revenue))
             and _are_offsets(self.first_use, len(self.resource))
@@ -39,7 +39,7 @@ class Options(NamedTuple):
         )
 
     def between(self, start: int, stop: int) -> Options:
-        """Requests start to stop, sharing this one's memory where it can."""
+        """Return requests start:stop, sharing memory with these where possible."""
         low, high = self.first_option[start], self.first_option[stop]
         uses = slice(self.first_use[low], self.first_use[high])
         return Options(
@@ -54,15 +54,15 @@ class Options(NamedTuple):
         return self.gathered(*members(self.first_option, requests))
 
     def keeping(self, kept: Flags) -> Options:
-        """The same requests, with only the options flagged."""
+        """Return the same requests with only the flagged options."""
         return self.gathered(offsets(kept)[self.first_option], np.flatnonzero(kept))
 
     def without_any(self, uses: Flags) -> Flags:
-        """Flags for the options that have none of the flagged uses."""
+        """Flag the options that have none of the flagged uses."""
         return np.diff(offsets(uses)[self.first_use]) == 0
 
     def gathered(self, first_listed: Indices, listed: Indices | Longs) -> Options:
-        """A copy of the listed options, as requests. -1 gives an option that earns and uses nothing."""
+        """Copy the listed options, grouped by `first_listed`. -1 gives an option that earns and uses nothing."""
         listed, first_use = listed.astype(np.int32, copy=False), np.empty(len(listed) + 1, np.int32)
         uses = _count_uses(self.first_use, listed, first_use)
         part = Options(first_listed.copy(), np.zeros(len(listed)), first_use, np.empty(uses, np.int32), np.empty(uses))
@@ -75,21 +75,21 @@ def _are_offsets(first: Indices, members: int) -> bool:
 
 
 def offsets(sizes: np.ndarray) -> Indices:
-    """Where each group begins, and then where the last one ends."""
+    """Return where each group of these sizes begins, and then where the last one ends."""
     first = np.zeros(len(sizes) + 1, np.int32)
     np.cumsum(sizes, out=first[1:])
     return first
 
 
 def members(first: Indices, groups: Longs) -> tuple[Indices, Longs]:
-    """The offsets of the chosen groups laid end to end, and the old index of each of their members."""
+    """Return the offsets of the chosen groups laid end to end, and the old index of each of their members."""
     sizes = first[groups + 1] - first[groups]
     new_first = offsets(sizes)
     return new_first, np.repeat(first[groups] - new_first[:-1], sizes) + np.arange(new_first[-1])
 
 
 def join_options(parts: Sequence[Options]) -> Options:
-    """The requests of all parts in order; with no parts, no requests."""
+    """Return the requests of all parts in order. There may be no parts."""
     if len(parts) == 1:
         return parts[0]
     no_indices, no_floats = np.empty(0, np.int32), np.empty(0)

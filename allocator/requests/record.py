@@ -1,4 +1,4 @@
-"""One record at a time: the definition of what is a valid request or control event."""
+"""Define what makes a request or a control event valid. Every faster decoder defers to `check_record`."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class Request(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Amend(msgspec.Struct, frozen=True, tag="amend"):
-    """New terms by resource. Kept as JSON, since only the pool's contracts can tell whether they are valid."""
+    """New terms by resource. They stay JSON, since only the pool's contracts can tell whether they are valid."""
 
     changes: str
 
@@ -62,6 +62,7 @@ class Record(msgspec.Struct, frozen=True):
 
 
 def parse_record(raw: bytes) -> Record:
+    """Parse and check one JSON record. Raise BadRecord with the cause and the remedy."""
     if len(raw) > MAX_RECORD_BYTES:
         raise BadRecord("too_large", f"the record has {len(raw):,} bytes, and the limit is {MAX_RECORD_BYTES:,}")
     try:
@@ -80,6 +81,7 @@ def parse_record(raw: bytes) -> Record:
 
 
 def check_record(record: object) -> Record:
+    """Check a dict or a Request. Raise BadRecord with the field and the remedy."""
     fields = _fields(record, "the record")
     record_id = _name(_required(fields, "id"), "id")
     pool = None if fields.get("pool") is None else _name(fields["pool"], "pool")
@@ -100,7 +102,7 @@ def check_record(record: object) -> Record:
 
 
 def record_bytes(record: object) -> bytes:
-    """A record that came as a Python object, as a dead letter keeps it."""
+    """Write a Python object as JSON, whatever it holds, for a dead letter to keep."""
     try:
         return json.dumps(record, default=_plain).encode()
     except (TypeError, ValueError, RecursionError):
@@ -117,8 +119,8 @@ def _option(option: object, path: str) -> Option:
     fields = _fields(option, path)
     channel = _name(_required(fields, "channel", f"{path}."), f"{path}.channel")
     revenue = _number(_required(fields, "revenue", f"{path}."), f"{path}.revenue")
-    if "uses" not in fields and (slip := next((key for key in fields if folded(str(key)) in _MEANT_AS_USES), None)):
-        raise BadRecord("bad_field", f'{path}: it has {shown(slip)} and no "uses", so it would use nothing; rename it')
+    if "uses" not in fields and (typo := next((key for key in fields if folded(str(key)) in _MEANT_AS_USES), None)):
+        raise BadRecord("bad_field", f'{path}: it has {shown(typo)} and no "uses", so it would use nothing; rename it')
     uses = _uses(fields.get("uses"), f"{path}.uses")
     for name, amount in uses.items():
         if amount < 0:
@@ -127,7 +129,7 @@ def _option(option: object, path: str) -> Option:
 
 
 def _uses(uses: object, path: str) -> dict[str, float]:
-    """Uses of 0 are left out, so that they decide nothing that an empty cell in a table would not."""
+    """Return the amounts without those of 0, so that 0 means the same as an empty cell in a table."""
     checked = {}
     for name, amount in ({} if uses is None else _fields(uses, path)).items():
         if type(amount) not in (int, float) or not abs(amount) <= LARGEST:
@@ -159,8 +161,8 @@ def _fields(value: object, path: str) -> Mapping[str, Any]:
 
 def _required(fields: Mapping[str, Any], key: str, prefix: str = "") -> object:
     if key not in fields:
-        slip = next((other for other in fields if folded(str(other)) == key), None)
-        remedy = f"rename {shown(slip)}" if slip else "add this field"
+        typo = next((other for other in fields if folded(str(other)) == key), None)
+        remedy = f"rename {shown(typo)}" if typo else "add this field"
         raise BadRecord("bad_field", f"{prefix}{key}: missing; {remedy}")
     return fields[key]
 
@@ -175,7 +177,7 @@ def _name(value: Any, path: str) -> str:
     elif isinstance(value, Integral) and not isinstance(value, bool) and abs(int(value)) <= LARGEST:
         return str(value)
     elif isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        return str(int(value))  # as pandas stores a column of whole numbers that has a gap
+        return str(int(value))  # pandas stores whole numbers as floats in a column that has a gap.
     raise _wrong(path, "text that is not empty", value)
 
 
@@ -184,7 +186,7 @@ def _number(value: Any, path: str) -> float:
         raise _wrong(path, "a number", value)
     if value != value or not -LARGEST <= cast(float, value) <= LARGEST:
         raise _wrong(path, f"a finite number, at most {LARGEST:g} in size", value)
-    return float(value) + 0.0  # adding 0 turns -0.0 into 0.0
+    return float(value) + 0.0  # Adding 0 turns -0.0 into 0.0.
 
 
 def _wrong(path: str, expected: str, value: object) -> BadRecord:

@@ -1,4 +1,4 @@
-"""Which of a table's other columns are resources.
+"""Decide which of a table's other columns are resources.
 
 An export has columns of its own, such as a weight or a comment. Read as undeclared resources they would have every
 option passed over, so they are left out, with a warning. But leaving out a misspelt resource would lift its cap.
@@ -13,8 +13,8 @@ from typing import NamedTuple
 from allocator.errors import InputError, shown
 from allocator.parsing.csv_rows import folded
 
-NEAR = 0.8  # lower takes more of an export's own columns for misspellings; higher misses more misspellings
-MAX_COMPARISONS = 200_000  # about a second of looking for misspellings; past it, the warning must do
+NEAR = 0.8  # A lower cutoff takes more of an export's own columns for misspellings, and a higher one misses more.
+MAX_COMPARISONS = 200_000  # These take about a second. With more, misspellings get only the warning.
 NAMED_IN_WARNING = 10
 
 
@@ -26,12 +26,12 @@ class ResourceColumns(NamedTuple):
 
 
 def resource_columns(names: dict[int, str], declared: Collection[str] | None, where: str) -> ResourceColumns:
-    """A column that is nearly named after a resource which has no column stays, as an undeclared resource."""
+    """Match columns to resources. One nearly named after a resource with no column counts as an undeclared one."""
     found = {place: name for place, name in names.items() if declared is None or name in declared}
     if declared is not None and len(found) < len(names):
         taken = set(found.values())
         others = {place: name for place, name in names.items() if place not in found}
-        meant = _meant(tuple(others.values()), tuple(name for name in declared if name not in taken))
+        meant = _near_matches(tuple(others.values()), tuple(name for name in declared if name not in taken))
         found |= {place: meant[name] for place, name in others.items() if name in meant}
     for name, count in Counter(found.values()).most_common(1):
         if count > 1:
@@ -49,7 +49,8 @@ def ignored_warning(names: Sequence[str], where: str) -> str:
 
 
 @lru_cache(maxsize=8)
-def _meant(columns: tuple[str, ...], resources: tuple[str, ...]) -> dict[str, str]:
+def _near_matches(columns: tuple[str, ...], resources: tuple[str, ...]) -> dict[str, str]:
+    """Map each column to the resource that differs only in case or spacing, or to itself if one is merely similar."""
     by_folded: dict[str, list[str]] = {}
     for name in resources:
         by_folded.setdefault(folded(name), []).append(name)

@@ -1,8 +1,11 @@
-"""Plain JSON requests straight to columns, with no Python object per option.
+"""Scan plain JSON requests straight into columns, with no Python object for an option.
 
-The scanner accepts only what it is sure of. Anything else (an escape, a repeated key, a control event,
-a mistake) it leaves to `request.parse_record`, which alone defines what is valid and words the errors.
-Its functions take a position and return the position after what they read, or NO when they give up.
+This fast path is hand-written because it makes a whole replay more than twice as fast as msgspec or `pyarrow.json` do,
+as `python -m benchmarks.fast_paths` shows. `record.parse_record` stays the authority on what is valid, and
+`test_scanner.py` checks that the two agree. The scanner leaves it every record with an escape, a repeated key,
+a control event or a mistake.
+
+Most functions here take a position, and return the position after what they read, or NO when they give up.
 """
 
 from __future__ import annotations
@@ -27,15 +30,15 @@ ID, POOL, TIME, OPTIONS, CHANNEL, REVENUE, USES, AMEND, ADJUST, TRUE, FALSE, NUL
     int.from_bytes(word.encode(), "little")
     for word in "id pool time options channel revenue uses amend adjust true false null".split()  # noqa: SIM905
 )
-POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])  # all that a float holds exactly
+POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])  # A float holds no higher one exactly.
 MAX_EXACT = 2**53
 MAX_DEPTH = 60
-MAX_PROBES = 64  # names that collide more than this go the slow way, so no input takes quadratic time
+MAX_PROBES = 64  # A name that collides more often goes to `parse_record`, so no input takes quadratic time.
 NAMES, OPTION_COUNT, USE_COUNT, LONG_NUMBERS = range(4)
 
 
 class Columns(NamedTuple):
-    """What the scanner fills. A row of `spans` is where a record's id and time start and stop."""
+    """The arrays that the scanner fills. A row of `spans` is where a record's id and time start and stop."""
 
     accepted: Flags
     spans: Indices
@@ -46,26 +49,26 @@ class Columns(NamedTuple):
     first_use: Indices
     resource: Indices
     amount: Floats
-    slots: Indices  # a hash table of places in `names`, plus 1
-    names: Indices  # each row: start, stop, and the mark of the last option that used the name
-    long_numbers: Indices  # each row: start, stop, and a place in `revenue`, or ~place in `amount`
+    slots: Indices  # This is a hash table of places in `names`, plus 1.
+    names: Indices  # Each row holds a start, a stop, and the mark of the last option that used the name.
+    long_numbers: Indices  # Each row holds a start, a stop, and a place in `revenue` or ~place in `amount`.
     counts: Longs
 
 
 class Scanned(NamedTuple):
-    """A row for every record; one that was not accepted has no options."""
+    """The scanned columns, with a row for every record. One that was not accepted has no options."""
 
     accepted: Flags
     ids: Texts
     times: Texts
-    pool: Indices  # a place in `names`, or NO
+    pool: Indices  # Each is a place in `names`, or NO.
     options: Options
     channel: Indices
     names: Names
 
 
 def columns_for(rows: int, size: int) -> Columns:
-    """Room for any such number of records of `size` bytes in all. Memory that is never written costs nothing."""
+    """Allocate for `rows` records of `size` bytes in all. Memory that is never written costs nothing."""
     most_options, most_uses = size // len('{"channel":1,"revenue":1}') + 2, size // len('"a":1,') + 2
     return Columns(
         np.empty(rows, np.bool_),
@@ -194,7 +197,7 @@ def _option(data: bytes, at: int, end: int, out: Columns) -> int:
         else:
             at, has_others = _skip_value(data, at, end), True
         at, more = _next(data, at, end, CLOSE_OBJECT)
-    if at == NO or channel == NO or not has_revenue or (has_others and not has_uses):  # perhaps a misspelt key
+    if at == NO or channel == NO or not has_revenue or (has_others and not has_uses):  # "uses" may be misspelt.
         return NO
     out.channel[option] = channel
     out.counts[OPTION_COUNT] = option + 1
@@ -203,7 +206,7 @@ def _option(data: bytes, at: int, end: int, out: Columns) -> int:
 
 @pasted
 def _uses(data: bytes, at: int, end: int, out: Columns) -> int:
-    mark = at + 1  # tells this option from every other
+    mark = at + 1  # The position tells this option from every other.
     at, more = _open(data, at, end, OPEN_OBJECT)
     while more:
         after = _string(data, at, end)
@@ -223,7 +226,7 @@ def _uses(data: bytes, at: int, end: int, out: Columns) -> int:
 
 @inlined
 def _intern(data: bytes, start: int, stop: int, out: Columns) -> int:
-    """The place of this name among those met so far."""
+    """Return the place of this name among those met so far, and add it if it is new."""
     slot = text_code(data, start, stop, 0)
     for _ in range(MAX_PROBES):
         slot = (slot + 1) & (len(out.slots) - 1)
@@ -240,6 +243,7 @@ def _intern(data: bytes, start: int, stop: int, out: Columns) -> int:
 
 @inlined
 def _stored_number(data: bytes, at: int, end: int, place: int, out: Columns) -> tuple[int, float]:
+    """Read a number. Note one with too many digits in `long_numbers`, for the caller to round and put at `place`."""
     after, number = _number(data, at, end)
     if after != NO and np.isnan(number):
         noted = out.long_numbers[out.counts[LONG_NUMBERS]]
@@ -250,7 +254,7 @@ def _stored_number(data: bytes, at: int, end: int, place: int, out: Columns) -> 
 
 @inlined
 def _number(data: bytes, at: int, end: int) -> tuple[int, float]:
-    """A JSON number well inside the limits. It is NaN if it has too many digits to round correctly here."""
+    """Read a JSON number well inside the limits. It is NaN if it has too many digits to round correctly here."""
     negative = _byte(data, at, end) == MINUS
     start = at + negative
     at, digits = _digits(data, start, end, 0)
@@ -290,7 +294,7 @@ def _digits(data: bytes, at: int, end: int, value: int) -> tuple[int, int]:
 
 @inlined
 def _label(data: bytes, at: int, end: int) -> tuple[int, int, int]:
-    """A string that is not empty, or a whole number, with where its text starts and stops."""
+    """Read a string that is not empty, or a whole number. Also return where its text starts and stops."""
     if _byte(data, at, end) == QUOTE:
         after = _string(data, at, end)
         return (after if after > at + 2 else NO), at + 1, after - 1
@@ -300,7 +304,7 @@ def _label(data: bytes, at: int, end: int) -> tuple[int, int, int]:
 
 @inlined
 def _key(data: bytes, at: int, end: int) -> tuple[int, int]:
-    """A key and its colon, with the key as a number if it is short."""
+    """Read a key and its colon. Also return the key as a number if it is short."""
     after = _string(data, at, end)
     word = wide(word_at(data, at + 1, after - 1)) if 0 < after - at <= 9 else 0
     return _colon(data, after, end), word
@@ -316,7 +320,7 @@ def _string(data: bytes, at: int, end: int) -> int:
 
 @inlined
 def _skip_value(data: bytes, at: int, end: int) -> int:
-    depth = in_object = 0  # `in_object` has a bit for each open bracket
+    depth = in_object = 0  # `in_object` has a bit for each open bracket.
     while True:
         byte, more = _byte(data, at, end), False
         if byte in (OPEN_OBJECT, OPEN_LIST):
@@ -350,17 +354,17 @@ def _skip_scalar(data: bytes, at: int, end: int) -> int:
 
 @inlined
 def _open(data: bytes, at: int, end: int, bracket: int) -> tuple[int, bool]:
-    """An opening bracket, and whether a member follows."""
+    """Read an opening bracket, and tell whether a member follows."""
     if _byte(data, at, end) != bracket:
         return NO, False
     at = _skip_space(data, at + 1, end)
-    empty = _byte(data, at, end) == bracket + 2  # in ASCII each closing bracket is two after its opening one
+    empty = _byte(data, at, end) == bracket + 2  # In ASCII a closing bracket is two after its opening one.
     return at + empty, not empty
 
 
 @inlined
 def _next(data: bytes, at: int, end: int, bracket: int) -> tuple[int, bool]:
-    """A comma or the closing bracket, and whether a member follows."""
+    """Read a comma or the closing bracket, and tell whether a member follows."""
     if at == NO:
         return NO, False
     at = _skip_space(data, at, end)
@@ -386,7 +390,7 @@ def _skip_space(data: bytes, at: int, end: int) -> int:
 
 @inlined
 def _byte(data: bytes, at: int, end: int) -> int:
-    """0 past the record's end, which nothing accepts. An unsigned index spares the check for a negative one."""
+    """Return a byte, or 0 past the record's end. An unsigned index spares the check for a negative one."""
     return wide(data[np.uint64(at)]) if at < end else 0
 
 

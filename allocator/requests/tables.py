@@ -1,7 +1,7 @@
-"""Arrow tables straight to blocks, with no Python object per option.
+"""Decode Arrow tables into blocks with Arrow's and NumPy's column operations.
 
-As with JSON, the fast way accepts only what is plainly valid. Any other request is rebuilt as a record and left to
-`request.check_record`, which alone defines what is valid and words the errors.
+These accept only what is clearly valid. Any other request is rebuilt as a dict and left to `record.check_record`,
+which alone defines what is valid and words the errors.
 """
 
 from collections.abc import Iterator
@@ -17,11 +17,11 @@ from allocator.kernels.compilation import Indices, Longs
 from allocator.kernels.threads import CORES, mapped_ahead
 from allocator.parsing.numbers import DecimalMark
 from allocator.requests.blocks import Block, Requests, Sources, with_rows_replaced
-from allocator.requests.columns import EMPTY, id_texts, name_codes, times, whole
+from allocator.requests.columns import EMPTY, contiguous, id_texts, name_codes, times
 from allocator.requests.dead_letters import BadRecord, DeadLetter
 from allocator.requests.decoding import UNKNOWN, Decoded, Decoder
-from allocator.requests.flat_tables import gather_flat, request_starts
-from allocator.requests.layout import HEAD, Columns, Gathered, cell, is_nested, key_columns
+from allocator.requests.flat_tables import gather_flat, table_request_starts
+from allocator.requests.layout import HEAD, Columns, TableRequests, cell, is_nested, key_columns
 from allocator.requests.nested_tables import INFERRED_TIME, gather_nested
 from allocator.requests.record import MAX_RECORD_BYTES, Record, check_record, record_bytes
 from allocator.requests.resource_columns import ignored_warning, resource_columns
@@ -30,23 +30,23 @@ from allocator.requests.times import BAD_TIME, NO_TIME, parse_time
 
 Table: TypeAlias = pyarrow.Table | pyarrow.RecordBatch
 
-SLICE_BYTES = 16 << 20  # larger slices spread fixed costs; smaller ones stay in the processor's cache
-SLICES_AHEAD = 8  # enough to go on decoding through the early stages' estimates
+SLICE_BYTES = 16 << 20  # Larger slices spread fixed costs, and smaller ones stay in the processor's cache.
+SLICES_AHEAD = 8  # So many keep the decoding threads busy during the early stages' estimates.
 _TABLE = "table"
 
 
 class CsvOrigin(msgspec.Struct, array_like=True, frozen=True):
-    """What only a table's CSV file can tell: its decimal mark, each row's bytes, and bad rows' reasons and details."""
+    """The facts that a table's CSV file adds: its decimal mark, each row's bytes, and each bad row's fault."""
 
     mark: DecimalMark
     raw: Texts
-    faults: dict[int, tuple[str, str]]
+    faults: dict[int, tuple[str, str]]  # Each is a dead letter's reason and detail.
 
 
 def decode_table(
     table: Table, decoder: Decoder, sources: Sources | None = None, origin: CsvOrigin | None = None
 ) -> Decoded:
-    """`sources` has an entry for each row; by default rows count from 1. Raises InputError if a column is missing."""
+    """Decode a table, or raise InputError if it lacks a column. By default, `sources` counts its rows from 1."""
     if not table.num_rows:
         return Decoded([], [])
     where = sources.names[0] if sources else _TABLE
@@ -54,12 +54,12 @@ def decode_table(
     first_row = gathered.first_row
     heads = {key: _take(keys[key], first_row[:-1]) for key in HEAD if key in keys}
     sources = sources.take(first_row[:-1].astype(np.int64)) if sources else Sources.of(where, first_row[:-1] + 1)
-    pool, time = _place(heads, decoder)
+    pool, time = _pools_and_times(heads, decoder)
     ids = id_texts(heads["id"])
     sizes = ids.stop - ids.start
     bad_rows = sorted(origin.faults.items(), reverse=True) if origin else []  # A request's first bad row is told.
     faults = {int(np.searchsorted(first_row, row, "right")) - 1: fault for row, fault in bad_rows}
-    pool[gathered.doubtful | (sizes == 0) | (sizes > MAX_RECORD_BYTES) | (time == BAD_TIME)] = UNKNOWN
+    pool[gathered.needs_check | (sizes == 0) | (sizes > MAX_RECORD_BYTES) | (time == BAD_TIME)] = UNKNOWN
     pool[list(faults)] = UNKNOWN
 
     checked: dict[int, Record] = {}
@@ -88,7 +88,7 @@ def decode_table(
 
 
 def decode_in_slices(table: Table, decoder: Decoder) -> Iterator[Decoded]:
-    """A table of any size, with the next slices decoded on other cores. Each warning comes once."""
+    """Decode a table of any size, with the next slices on other cores. Each warning comes once."""
     if not (rows := slice_rows(table)):
         yield decode_table(table, decoder)
         return
@@ -104,20 +104,19 @@ def decode_in_slices(table: Table, decoder: Decoder) -> Iterator[Decoded]:
 
 
 def slice_rows(table: Table) -> int:
-    """The rows in a slice, or 0 for a table that is decoded whole."""
+    """Return the rows in a slice, or 0 for a table that is decoded whole."""
     rows = max(SLICE_BYTES * len(table) // max(table.nbytes, 1), 1)
     return rows if len(table) >= 2 * rows else 0
 
 
 def _whole_requests(table: Table, rows: int) -> Iterator[range]:
-    """Spans of at least so many rows, each ending where a request does."""
+    """Yield spans of at least so many rows, each ending where a request does."""
     places = key_columns(table.schema.names, _TABLE, nested=is_nested(table.schema))
     start = 0
     while start < len(table):
         stop, reach = start + rows, 16
         while "channel" in places and stop < len(table):
-            near = table.slice(stop - 1, reach + 1)
-            starts = request_starts({key: whole(near.column(places[key])) for key in ("id", "pool") if key in places})
+            starts = table_request_starts(table.slice(stop - 1, reach + 1), places)
             if starts[1:].any():
                 stop += int(starts[1:].argmax())
                 break
@@ -126,10 +125,13 @@ def _whole_requests(table: Table, rows: int) -> Iterator[range]:
         start = stop
 
 
-def _gather(table: Table, decoder: Decoder, where: str, mark: DecimalMark) -> tuple[Columns, Gathered, tuple[str, ...]]:
+def _gather(
+    table: Table, decoder: Decoder, where: str, mark: DecimalMark
+) -> tuple[Columns, TableRequests, tuple[str, ...]]:
+    """Return the table's key columns, its requests in whichever layout it has, and warnings about its columns."""
     names = table.schema.names
     places = key_columns(names, where, nested=is_nested(table.schema))
-    keys = {key: whole(table.column(place)) for key, place in places.items()}
+    keys = {key: contiguous(table.column(place)) for key, place in places.items()}
     warnings: tuple[str, ...] = ()
     if "channel" not in keys:
         if "time" in keys and keys["time"].type == INFERRED_TIME:
@@ -157,7 +159,7 @@ def _gather(table: Table, decoder: Decoder, where: str, mark: DecimalMark) -> tu
         if key in declared
     )
     found, ignored = resource_columns(others, decoder.resources, where)
-    resources = {name: whole(table.column(place)) for place, name in found.items()}
+    resources = {name: contiguous(table.column(place)) for place, name in found.items()}
     if ignored:
         warnings += (ignored_warning(list(ignored.values()), where),)
         # A column named after the row's own channel is that channel's resource, declared or not.
@@ -166,7 +168,7 @@ def _gather(table: Table, decoder: Decoder, where: str, mark: DecimalMark) -> tu
         for place, name in ignored.items():
             if name in codes and name not in resources:
                 rows = np.arange(len(channel))
-                resources[name] = whole(table.column(place)).take(pyarrow.array(rows, mask=channel != codes[name]))
+                resources[name] = contiguous(table.column(place)).take(pyarrow.array(rows, mask=channel != codes[name]))
     return keys, gather_flat(keys, resources, mark), warnings
 
 
@@ -174,8 +176,8 @@ def _take(column: pyarrow.Array, rows: Indices) -> pyarrow.Array:
     return column if len(rows) == len(column) else column.take(rows)
 
 
-def _place(heads: Columns, decoder: Decoder) -> tuple[Indices, Longs]:
-    """Each request's pool and time. The pool is UNKNOWN where the request needs a closer look."""
+def _pools_and_times(heads: Columns, decoder: Decoder) -> tuple[Indices, Longs]:
+    """Return each request's pool and time. The pool is UNKNOWN where `check_record` must judge the request."""
     count = len(heads["id"])
     codes, names = name_codes(heads["pool"]) if "pool" in heads else (np.full(count, EMPTY), ())
     known = {name: index for index, name in enumerate(decoder.pools)}
@@ -195,7 +197,7 @@ def _joined(rows: Texts, start: int, stop: int) -> bytes:
 
 
 def _as_json(table: Table, start: int, stop: int) -> bytes:
-    """Rows that never were text, one to a line."""
+    """Write rows that never were text as JSON, one to a line."""
     columns = list(zip(table.schema.names, table.slice(start, stop - start).columns, strict=True))
     rows = ({name: cell(column, row) for name, column in columns} for row in range(stop - start))
     return b"\n".join(record_bytes({name: v for name, v in row.items() if v is not None}) for row in rows)

@@ -1,4 +1,4 @@
-"""Many byte strings in one buffer, with no Python object for each."""
+"""Hold many byte strings in one buffer, with no Python object for each."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Texts(msgspec.Struct, array_like=True, frozen=True):
         return Texts(self.data, self.start, stop - (self.array[stop - 1] == ord("\r")))
 
     def compact(self) -> Texts:
-        """The same texts end to end in a buffer of their own, as Arrow lays strings out."""
+        """Return the same texts end to end in a buffer of their own, as Arrow lays strings out."""
         if len(self) and np.array_equal(self.start[1:], self.stop[:-1]):
             low, high = self.start[0], self.stop[-1]
             return Texts(self.data[low:high], self.start - low, self.stop - low)

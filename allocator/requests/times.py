@@ -1,4 +1,4 @@
-"""A record's `time` as microseconds since 1970."""
+"""Read a record's `time` as microseconds since 1970."""
 
 import re
 from datetime import date, datetime, tzinfo
@@ -15,15 +15,15 @@ from allocator.requests.texts import Texts
 NO_TIME = np.iinfo(np.int64).min
 BAD_TIME = NO_TIME + 1
 
-_EARLIEST, _LATEST = -2_208_988_800e6, 7_258_118_400e6  # 1900 and 2200
+_EARLIEST, _LATEST = -2_208_988_800e6, 7_258_118_400e6  # These are the starts of 1900 and 2200.
 _EPOCH_NUMBER = re.compile(r"\d+([.,]\d+)?")
-_COMPACT = re.compile(r"((?:19|20|21)\d{6})(\d{4}|\d{6})?")  # 20260308 or 202603081405, not counts from the 1970s
-_MILLISECONDS_FROM = 1e11  # as seconds this is the year 5138, as milliseconds 1973
-_SPREADSHEET_DAYS = 30_000e6, 70_000e6  # 1982 to 2091 in days from 1900, had they been taken for seconds
+_COMPACT = re.compile(r"((?:19|20|21)\d{6})(\d{4}|\d{6})?")  # 20260308 is a date, not a count from 1970.
+_MILLISECONDS_FROM = 1e11  # As seconds this is the year 5138, and as milliseconds 1973.
+_SPREADSHEET_DAYS = 30_000e6, 70_000e6  # These are the day numbers of 1982 and 2091, mistaken for seconds.
 
 
 def parse_time(value: object, zone: tzinfo) -> int:
-    """ISO 8601 text, a datetime, or seconds or milliseconds since 1970. A time with no offset is in `zone`."""
+    """Read a written date, a datetime, or seconds or milliseconds since 1970. A time with no offset is in `zone`."""
     written = str(value).strip() if isinstance(value, str | int | float) else ""
     cause = ""
     try:
@@ -57,12 +57,12 @@ def _from_text(written: str) -> date:
 
 
 def are_spreadsheet_days(earliest: int, latest: int) -> bool:
-    """Whether times that were read as seconds since 1970 look like a spreadsheet's day numbers."""
+    """Tell whether times that were read as seconds since 1970 look like a spreadsheet's day numbers."""
     return _SPREADSHEET_DAYS[0] <= earliest and latest < _SPREADSHEET_DAYS[1]
 
 
 def parse_times(texts: Texts, zone: tzinfo) -> Longs:
-    """`parse_time` of each text: NO_TIME for an empty one, BAD_TIME for one that cannot be read."""
+    """Return `parse_time` of each text, with NO_TIME for an empty one and BAD_TIME for one that cannot be read."""
     if not (texts.stop > texts.start).any():
         return np.full(len(texts), NO_TIME)
     strings = texts.strings()
@@ -76,12 +76,13 @@ def parse_times(texts: Texts, zone: tzinfo) -> Longs:
 
 
 def epoch_times(numbers: Floats) -> Longs:
-    """`parse_time` of each number, or BAD_TIME where it must judge: it may be a date, such as 20260308."""
+    """Return `parse_time` of each number, or BAD_TIME for one that needs its judgement, such as 20260308."""
     compact = (numbers < 1e8) | ((numbers >= 1.9e11) & (numbers < 2.2e11))
     numbers = np.where(~compact & (numbers < _LATEST), numbers, np.inf)
     return checked_times(np.rint(numbers * np.where(numbers < _MILLISECONDS_FROM, 1e6, 1e3)))
 
 
 def checked_times(microseconds: Floats | Longs) -> Longs:
+    """Return the times as integers, with BAD_TIME for those outside the years 1900 to 2199."""
     known = (microseconds >= _EARLIEST) & (microseconds < _LATEST)
     return np.where(known, np.where(known, microseconds, 0).astype(np.int64), BAD_TIME)

@@ -1,1 +1,1 @@
-"""Coverage-guided fuzzing of everything that reads a user's bytes. Run it with `python -m benchmarks.fuzz`."""
+"""Fuzz everything that reads a user's bytes. Run it with `python -m benchmarks.fuzz`."""

@@ -1,4 +1,4 @@
-"""Fuzz each target for a given time, and fail if any crashes, hangs or passes 1 GiB. Needs atheris."""
+"""Fuzz each target for a given time, and fail if any crashes, hangs or passes 1 GiB. This needs Atheris."""
 
 import argparse
 import os
@@ -12,11 +12,12 @@ from pathlib import Path
 from testkit.fuzz_targets import TARGETS
 from testkit.markdown import header, row
 
-LIMITS = ["-timeout=300", "-rss_limit_mb=1024", "-max_len=8192"]  # for a true hang; slow inputs fail by CPU time
+# The timeout is for hangs. Inputs that are merely slow fail by their CPU time.
+LIMITS = ["-timeout=300", "-rss_limit_mb=1024", "-max_len=8192"]
 
 
 def fuzz(name: str, seconds: int, out: Path) -> tuple[bool, list[str]]:
-    """Whether the target passed, and its row of the table."""
+    """Fuzz one target. Return whether it passed, and its row of the table."""
     corpus, log = out / name, out / f"{name}.log"
     corpus.mkdir(parents=True, exist_ok=True)
     command = [sys.executable, "-m", "benchmarks.fuzz.one_target", name, str(corpus), *LIMITS]

@@ -13,11 +13,11 @@ import atheris
 from allocator.errors import InputError
 from testkit.fuzz_targets import TARGETS
 
-MOST_SECONDS = 5
+MAX_SECONDS = 5
 
 
 def instrument() -> None:
-    """Only plain functions: Numba cannot compile instrumented bytecode, so kernels are checked by their bounds."""
+    """Instrument the plain functions. Numba cannot compile instrumented bytecode, so kernels get bounds checks."""
     for name, module in list(sys.modules.items()):
         if name.startswith(("allocator.", "tomllib.")):
             own = [value for value in vars(module).values() if getattr(value, "__module__", None) == name]
@@ -28,7 +28,7 @@ def instrument() -> None:
 
 
 def mutate(data: bytes, most_bytes: int, seed: int) -> bytes:
-    """Half of the changes keep the length, since Parquet finds its parts by their offsets."""
+    """Return a changed input. Half of the changes keep the length, since Parquet finds its parts by their offsets."""
     chance = random.Random(seed)
     if not data or chance.random() < 0.5:
         return atheris.Mutate(data, most_bytes)
@@ -43,13 +43,13 @@ def main() -> None:
     logging.disable()
 
     def run(data: bytes) -> None:
-        for _ in range(2):  # the first try may have compiled a kernel
+        for _ in range(2):  # The first try may have compiled a kernel.
             began = time.process_time()
             with suppress(InputError):
                 target.run(data)
-            if time.process_time() - began < MOST_SECONDS:
+            if time.process_time() - began < MAX_SECONDS:
                 return
-        raise TimeoutError(f"this input takes more than {MOST_SECONDS} s of CPU time")
+        raise TimeoutError(f"this input takes more than {MAX_SECONDS} s of CPU time")
 
     # A changed log may turn out to be of another format, so the kernels of all are compiled now.
     for other in TARGETS.values():

@@ -1,1 +1,1 @@
-"""From an export of what happened, a row for each request, to a log of what could have."""
+"""Turn an export of past decisions, a row for each request, into a log of the options that each request had."""

@@ -1,4 +1,4 @@
-"""The rows of a CSV export, as a spreadsheet or a database saves it."""
+"""Read the rows of a CSV export, as a spreadsheet or a database saves it."""
 
 from __future__ import annotations
 
@@ -17,10 +17,12 @@ MAX_BYTES, MAX_LINES = 128 << 20, 1_000_000
 
 
 class Export(NamedTuple):
+    """The wanted columns of an export, and the line of each row."""
+
     path: str
     delimiter: str
     lines: list[int]
-    cells: dict[str, list[str]]  # by column, under the name that it was asked for by
+    cells: dict[str, list[str]]  # Each column stands under the name that it was asked for by.
 
 
 def read_export(path: str, columns: Sequence[str]) -> Export:

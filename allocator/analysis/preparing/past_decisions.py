@@ -1,4 +1,4 @@
-"""An export's rows as past decisions: what each request was like, where it went, and what came of that."""
+"""Read an export's rows as past decisions: each request's kind, the channel that it took, and the outcome."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from allocator.parsing.numbers import AmbiguousNumberError, decimal_mark, writte
 from allocator.requests.dead_letters import BadRecord
 from allocator.requests.times import are_spreadsheet_days, parse_time
 
-_TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_BOOLEANS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 class Columns(NamedTuple):
-    """Which of the export's columns means what."""
+    """The names of the export's columns, by their role."""
 
     channel: str
     money: str
@@ -31,15 +31,17 @@ class Columns(NamedTuple):
     uses: Sequence[str] = ()
     id: str | None = None
     time: str | None = None
-    on_time: Sequence[str] = ()  # when a request was done, and when it was due
+    on_time: Sequence[str] = ()  # These say when a request was done, and when it was due.
 
     @property
     def resources(self) -> list[str]:
-        """Those beside the channels, in the order of each row's `uses`."""
+        """Return the resources other than the channels, in the order of each row's `uses`."""
         return [*self.uses, *["on_time"] * bool(self.on_time)]
 
 
 class Past(NamedTuple):
+    """One past decision. Requests with the same `kind` are taken to have had the same options."""
+
     id: str
     time: str | None
     kind: tuple[str, ...]
@@ -50,14 +52,14 @@ class Past(NamedTuple):
 
 
 def read_history(path: str, columns: Columns) -> tuple[list[Past], list[str]]:
-    """The rows that can be used, in the order of their times, and warnings about the rest."""
+    """Return the rows that can be used, in the order of their times, and warnings about the rest."""
     numeric = [columns.money, *filter(None, [columns.per]), *columns.uses]
     labels, times = [columns.channel, *columns.like], [*filter(None, [columns.time]), *columns.on_time]
     export = read_export(path, [*labels, *numeric, *times, *filter(None, [columns.id])])
     cells, numbers = export.cells, _numbers(export, numeric)
     rows, warnings = _usable_rows(export, columns, numbers)
     for column in labels:
-        warnings += _spell_alike(export, column)
+        warnings += _unify_spellings(export, column)
     instants = {column: _instants(export, column, rows) for column in times}
     if columns.time:
         rows.sort(key=instants[columns.time].__getitem__)
@@ -84,26 +86,27 @@ def read_history(path: str, columns: Columns) -> tuple[list[Past], list[str]]:
 
 
 def _usable_rows(export: Export, columns: Columns, numbers: dict[str, list[float]]) -> tuple[list[int], list[str]]:
-    """With a warning for each column that spoils some. NaN fails every comparison."""
+    """Return the rows whose cells can all be used, and a warning for each column that rules some out."""
     texts = filter(None, [columns.channel, columns.id, columns.time, *columns.on_time])
+    # NaN, which stands for a cell that is no number, fails every comparison.
     sound = {columns.money: [abs(money) >= 0 for money in numbers[columns.money]]}
     sound |= {name: [size >= 1 / LARGEST for size in numbers[name]] for name in filter(None, [columns.per])}
     sound |= {name: [use >= 0 for use in numbers[name]] for name in columns.uses if name != columns.per}
     sound |= {name: list(map(bool, export.cells[name])) for name in texts if name not in sound}
     rows, warnings = list(range(len(export.lines))), []
     for name, holds in sound.items():
-        if spoilt := [row for row in rows if not holds[row]]:
-            rows, cell = [row for row in rows if holds[row]], export.cells[name][spoilt[0]]
-            fault = f"{export.path}:{export.lines[spoilt[0]]}: {name} is {shown(cell) if cell else 'empty'}"
+        if unusable := [row for row in rows if not holds[row]]:
+            rows, cell = [row for row in rows if holds[row]], export.cells[name][unusable[0]]
+            fault = f"{export.path}:{export.lines[unusable[0]]}: {name} is {shown(cell) if cell else 'empty'}"
             if not rows:
                 raise InputError(f"{fault}, and no other row can be used either.")
-            warnings.append(f"{count_of(len(spoilt), 'row')} left out, such as {fault}.")
+            warnings.append(f"{count_of(len(unusable), 'row')} left out, such as {fault}.")
     if not rows:
         raise InputError(f"{export.path}: there are no rows below the header. Export it again.")
     return rows, warnings
 
 
-def _spell_alike(export: Export, column: str) -> list[str]:
+def _unify_spellings(export: Export, column: str) -> list[str]:
     """Give labels that differ only in case, spacing or Unicode form their commonest spelling, and say so."""
     commonest: dict[str, str] = {}
     spelling = {
@@ -146,12 +149,12 @@ def _refuse_clashes(history: Sequence[Past], columns: Columns, path: str) -> Non
 
 
 def _numbers(export: Export, columns: Sequence[str]) -> dict[str, list[float]]:
-    """NaN where a cell is no number."""
+    """Return each column as floats, with NaN where a cell is no number."""
     distinct = {cell for column in columns for cell in export.cells[column]}
     mark, read = decimal_mark(distinct, export.delimiter), {}
     for cell in sorted(distinct):
         try:
-            number = _TRUTHS.get(cell.lower(), written_float(cell, mark))
+            number = _BOOLEANS.get(cell.lower(), written_float(cell, mark))
         except AmbiguousNumberError as error:
             raise InputError(f"{export.path}: {error}.") from None
         read[cell] = number if number is not None and abs(number) <= LARGEST else float("nan")

@@ -1,4 +1,4 @@
-"""`decide` takes a short way where it can. It must give what `decide_many` gives, and leave the same state."""
+"""`decide` takes a fast path where it can. It must give what `decide_many` gives, and leave the same state."""
 
 import json
 import random
@@ -18,8 +18,8 @@ TIMES = {
 }
 
 
-def troubled(chance, records, pool):
-    """A log of three days, with every kind of record that must take the long way."""
+def with_irregular_records(chance, records, pool):
+    """Yield a log of three days, with every kind of record that the fast path must decline."""
     first = next(iter(pool.resources))
     for number, record in enumerate(records):
         record["time"] = START + number * 3 * 86_400 // len(records) - chance.choice([0, 0, 0, 500])
@@ -55,14 +55,14 @@ def troubled(chance, records, pool):
 def test_one_at_a_time_agrees_with_all_at_once(generator, horizon, monkeypatch):
     chance, market = random.Random(1), GENERATORS[generator](3000, 1)
     pool = replace(market.pool, requests=2500, **TIMES[horizon])
-    records = list(troubled(chance, list(market.records()), pool))
-    short, decide = [], SingleRequestPath.decide
-    monkeypatch.setattr(SingleRequestPath, "decide", lambda *arguments: short.append(decide(*arguments)) or short[-1])
+    records = list(with_irregular_records(chance, list(market.records()), pool))
+    fast, decide = [], SingleRequestPath.decide
+    monkeypatch.setattr(SingleRequestPath, "decide", lambda *arguments: fast.append(decide(*arguments)) or fast[-1])
 
-    single, answers, refused = Allocator(pool), [], []
+    single, assignments, refused = Allocator(pool), [], []
     for record in records:
         try:
-            answers += filter(None, [single.decide(record)])
+            assignments += filter(None, [single.decide(record)])
         except BadRecord as fault:
             refused.append((fault.reason, fault.detail))
         if chance.random() < 0.002:
@@ -70,16 +70,16 @@ def test_one_at_a_time_agrees_with_all_at_once(generator, horizon, monkeypatch):
     whole = Allocator(pool)
     expected = whole.decide_many(records)
 
-    assert answers == list(expected)
+    assert assignments == list(expected)
     assert refused == [(letter.reason, letter.detail) for letter in expected.dead_letters]
     assert single.status() == whole.status()
     assert single._engine.decider.state().keys() == whole._engine.decider.state().keys()
     for ours, theirs in zip(single._engine.decider.view, whole._engine.decider.view, strict=True):
         assert ours.tolist() == theirs.tolist()
-    assert sum(map(bool, short)) > len(records) / 2
+    assert sum(map(bool, fast)) > len(records) / 2
 
 
-def test_a_long_calm_is_caught_up_with_in_parts():
+def test_many_deferred_requests_are_sequenced_in_parts():
     allocator = Allocator(Pool("p", {"a": {"cap": 1500}}, requests=10**9, policy="greedy"))
     options = [{"channel": "a", "revenue": 1, "uses": {"a": 1}}]
     assert [allocator.decide({"id": number, "options": options}).seq for number in range(2500)] == list(range(2500))
@@ -91,5 +91,5 @@ def test_a_late_request_after_an_event_that_moved_the_clock_gets_a_new_forecast(
     log = [{"id": number, "time": START + number, "options": options} for number in range(12)]
     log.insert(10, {"id": "event", "time": START + 3 * 3600, "adjust": {"revenue": 1}})
     single, whole = (Allocator(Pool("p", {"a": {"cap": 50}}, period="day", policy="greedy")) for _ in range(2))
-    assert [answer for record in log if (answer := single.decide(record))] == list(whole.decide_many(log))
+    assert [assignment for record in log if (assignment := single.decide(record))] == list(whole.decide_many(log))
     assert single.snapshot() == whole.snapshot()

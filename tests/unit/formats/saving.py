@@ -1,4 +1,4 @@
-"""Logs as programs and spreadsheets save them, and the way back."""
+"""Write logs as programs and spreadsheets save them, and read them back."""
 
 import csv
 import io
@@ -47,7 +47,7 @@ FORMATS = {name: lambda records, text=text: text(records).encode() for name, tex
 
 
 def read(data):
-    """Each chunk decoded, after the trip that it would make between workers."""
+    """Decode each chunk, after packing and unpacking it as it would be between workers."""
     chunks = read_log(io.BytesIO(data.encode() if isinstance(data, str) else data), "log")
     return [decode_chunk(unpack(pack(chunk), Chunk), decoder()) for chunk in chunks]
 

@@ -138,6 +138,20 @@ def test_an_array_is_split_into_the_members_that_the_standard_parser_finds(inden
     assert list(map(json.loads, chunk.records.strings())) == members
 
 
+@pytest.mark.parametrize(
+    ("broken", "raw"),
+    [
+        ('"id": "a", "options": []}', ['"id": "a"', '"options": []', "}"]),
+        ('{"id": "a", "options": [,\n{"id": "b", "options": []}]}', None),
+    ],
+    ids=["several dead letters for one record", "one dead letter for two records"],
+)
+def test_a_lost_bracket_in_an_array_breaks_up_or_merges_records(broken, raw):
+    decoded = read(f'[{{"id": "r", "options": []}},\n{broken},\n{{"id": "s", "options": []}}]')
+    assert [letter.raw.decode() for letter in dead_letters(decoded)] == (raw or [broken])
+    assert [record["id"] for record in records_in(*decoded)] == ["r", "s"]
+
+
 def test_brackets_after_an_array_are_one_dead_letter():
     assert [letter.raw for letter in dead_letters(read("[]" + "]" * 5000))] == [b"]" * 5000]
 

@@ -11,7 +11,7 @@ import pytest
 
 from tests.unit.formats.saving import parquet_bytes
 
-# One process for all, since starting takes longer than refusing.
+# One process runs all cases, since starting takes longer than refusing.
 REPLAY_EACH = """
 import contextlib, io, json, resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (1 << 30, 1 << 30))
@@ -29,7 +29,7 @@ GOOD = b'{"id": "good", "options": [{"channel": "a", "revenue": 1}]}\n'
 
 
 def replay_each(folder, cases, engine="local"):
-    """For each (log, contracts): the exit status and what was told."""
+    """Replay each pair of a log and contracts, and return its exit status and error output."""
     calls = {}
     for name, (log, pools) in cases.items():
         (folder / name).write_bytes(log)
@@ -86,7 +86,7 @@ def test_a_log_past_each_limit_is_refused(tmp_path):
 
 def test_a_parquet_page_that_declares_two_gibibytes_is_refused_without_reserving_them(tmp_path):
     sound = parquet_of(revenue=[1.0])
-    assert sound[4:9:2] == b"\x15" * 3  # the first page's type and two sizes
+    assert sound[4:9:2] == b"\x15" * 3  # These begin the first page's type and two sizes.
     damaged = sound[:9] + b"\xfe\xff\xff\xff\x0f" + sound[10:]
     assert not_refused(replay_each(tmp_path, {"page": (damaged, POOLS)}), {"page": "Page was smaller"}) == {}
 

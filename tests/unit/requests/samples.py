@@ -1,4 +1,4 @@
-"""Seeded requests, the tables that stand for them, and a way back from blocks to plain values."""
+"""Make seeded requests and their tables, and turn blocks back into plain values."""
 
 import random
 from datetime import UTC, datetime, timedelta
@@ -56,7 +56,7 @@ def long_rows(records):
 
 
 def records_in(*decoded):
-    """What the blocks hold, in the form of `requests`."""
+    """Return what the blocks hold, in the form of `requests`."""
     found = []
     for block in (block for part in decoded for block in part.blocks):
         ids, times, channel, names = (getattr(block.requests, key) for key in ("ids", "time", "channel", "names"))

@@ -10,7 +10,7 @@ from allocator.requests.scanner import scan
 from allocator.requests.texts import Texts
 from tests.unit.requests.samples import decoder, records_in, requests
 
-PIECES = [
+FRAGMENTS = [
     *(bytes([byte]) for byte in b'{}[]",:\\ \t\r-+.eE0019\x00\x1f\x7f\xff\xc3'),
     *b'null true false NaN Infinity "" [] {} \\u0041 \\ud800 \\n \\"'.split(),
     *b"\xc3\xa9 \xed\xa0\x80 \xef\xbb\xbf 1e400 -0".split(),
@@ -26,7 +26,7 @@ def mutated(chance, record):
     for _ in range(chance.choice([1, 1, 2, 3])):
         after_marks = [at + 1 for at, byte in enumerate(data) if byte in b"{,:"]
         at = chance.choice(after_marks) if chance.random() < 0.6 else chance.randrange(len(data))
-        data[at : at + chance.choice([0, 0, 0, 1, 1, 4])] = chance.choice([b"", *PIECES])
+        data[at : at + chance.choice([0, 0, 0, 1, 1, 4])] = chance.choice([b"", *FRAGMENTS])
     return bytes(data)
 
 
@@ -43,7 +43,7 @@ def assert_agree(records):
     sources = Sources.of("log", range(len(records)))
     fast, slow = decoder().decode(JsonChunk(Texts.of(records), sources)), decoder().decode_objects(records, sources)
     assert fast.dead_letters == slow.dead_letters
-    assert list(map(repr, records_in(fast))) == list(map(repr, records_in(slow)))  # also the uses' order, and -0.0
+    assert list(map(repr, records_in(fast))) == list(map(repr, records_in(slow)))  # `repr` shows order and -0.0.
     assert 0.02 < scan(Texts.of(records)).accepted.mean() < 0.97
 
 

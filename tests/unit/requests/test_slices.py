@@ -9,7 +9,7 @@ import pytest
 from allocator import Allocator, AllocatorError, Pool
 from allocator.engine import Engine
 from allocator.requests import tables
-from allocator.requests.layout import filled
+from allocator.requests.layout import nonzero_cells
 from testkit.generators import campaigns, carriers
 
 
@@ -54,7 +54,7 @@ def test_a_large_dictionary_is_read_anew_when_it_or_the_contracts_change():
 @pytest.mark.parametrize("start", [0, 1, 7, 8, 11])
 def test_a_resource_column_is_read_from_any_offset(kind, start):
     cells = [3, None, 0, 1, 2, None, None, 5, 0, 7, 1, None, 4]
-    rows, amounts = filled(pyarrow.array(cells).cast(kind)[start:], ".")
+    rows, amounts = nonzero_cells(pyarrow.array(cells).cast(kind)[start:], ".")
     assert list(zip(rows, amounts, strict=True)) == [(row, cell) for row, cell in enumerate(cells[start:]) if cell]
 
 
