@@ -102,7 +102,7 @@ def _read_rows(data: bytes, header: Header, places: dict[str, int], most: int, *
     # Later rows begin at a quote that is still open, so lines with no quote are blank and need not be kept.
     read = stops[-1] if stops else 0
     starts.append(next((number for number in range(read, len(lines)) if '"' in lines[number]), len(lines)))
-    text = pc.ascii_trim(pyarrow.array(cells, pyarrow.string()), " \t\r\n")
+    text = pc.ascii_trim(pyarrow.array(cells, pyarrow.string()), " \t\r")
     text = pc.if_else(pc.equal(text, ""), None, text)
     columns = [text.take(np.arange(place, len(text), width)) for place in range(width)]
     return _Rows(pyarrow.table(columns, names), np.array(starts, np.int64), np.array(stops, np.int64), errors)

@@ -46,7 +46,7 @@ def split_lines(text: str) -> list[str]:
 def read_rows(lines: Sequence[str], delimiter: str, *, final: bool = True) -> Iterator[Row]:
     """Yield the rows that are not blank. Unless the lines are `final`, stop before a quoted cell that may go on.
 
-    After an error, each line that the row took is read alone, so that a stray quote spoils only its own line.
+    A row with an error is one line long, so that a stray quote spoils only its own line.
     """
     reader, start = _reader(lines, delimiter=delimiter), 0
     while start < len(lines):
@@ -58,10 +58,7 @@ def read_rows(lines: Sequence[str], delimiter: str, *, final: bool = True) -> It
         except csv.Error:
             if reader.line_num == len(lines) and not final:
                 return
-            for number in range(start, reader.line_num):
-                cells, error = _read_alone(lines[number], delimiter)
-                if error or "".join(cells).strip():
-                    yield number, number + 1, cells, error
+            yield from _read_again(lines, start, reader.line_num, delimiter)
             start = reader.line_num
 
 
@@ -91,15 +88,24 @@ def rows_below(header: Header, lines: Sequence[str], path: str) -> Iterator[tupl
         yield line, [cell.strip() for cell in cells]
 
 
-def _read_alone(line: str, delimiter: str) -> tuple[list[str], str | None]:
-    """Return one line's cells and its error. The cells of a broken line serve only to find its request."""
-    unpadded = re.sub(rf'" +(?=[{delimiter}\r\n]|$)', '"', line)  # the module refuses spaces after a closing quote
+def _read_again(lines: Sequence[str], start: int, stop: int, delimiter: str) -> Iterator[Row]:
+    """Read lines that failed as one row again, without spaces after closing quotes, and failing that one by one."""
+    text = "".join(lines[start:stop]).rstrip("\r\n")
     try:
-        return next(_reader([unpadded], delimiter=delimiter)), None
+        cells = next(_reader([re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', text)], delimiter=delimiter))
+        if "".join(cells).strip():
+            yield start, stop, cells, None
     except csv.Error as error:
-        cause = "a cell opens a quote that does not close at its end; close it, or double it"
-        if "limit" in str(error):
-            cause = f"a cell is longer than {MAX_CELL_LENGTH:,} characters; shorten it"
-        elif "new-line" in str(error):
-            cause = "a cell has a carriage return in it; put quotes around it"
-        return line.replace('"', "").split(delimiter), cause
+        if stop - start == 1:
+            yield start, stop, text.replace('"', "").split(delimiter), _cause(error)  # The cells give its request's id.
+        else:
+            for number in range(start, stop):
+                yield from _read_again(lines, number, number + 1, delimiter)
+
+
+def _cause(error: csv.Error) -> str:
+    if "limit" in str(error):
+        return f"a cell is longer than {MAX_CELL_LENGTH:,} characters; shorten it"
+    if "new-line" in str(error):
+        return "a cell has a carriage return in it; put quotes around it"
+    return "a cell opens a quote that does not close at its end; close it, or double it"

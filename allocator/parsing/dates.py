@@ -9,6 +9,7 @@ from dateutil import parser
 
 _LONGEST = 100  # No date has more characters, and dateutil is slow on long text.
 _BEFORE_CLOCK = re.compile(r"(?:,? |T)(?=\d\d?:\d\d)")
+_UTC = re.compile(r" ?(UTC|GMT)$")
 _DAY_FIRST = re.compile(r"(\d\d?)\.\d\d?\.\d{4}")
 _EITHER_ORDER = re.compile(r"\d\d?[/. -]\d\d?[/. -]\d{2,4}\b")
 # dateutil takes what a text leaves out from a default. Two defaults that differ in every part expose that.
@@ -24,7 +25,7 @@ def parse_date(written: str) -> date:
     if len(text := " ".join(written.upper().split())) > _LONGEST:
         raise ValueError("the text is too long")
     with suppress(ValueError):
-        return (date if len(text) <= len("2026-03-08") else datetime).fromisoformat(text)
+        return (date if len(text) <= len("2026-03-08") else datetime).fromisoformat(_UTC.sub("Z", text))
     day, *clock = _BEFORE_CLOCK.split(text, maxsplit=1)
     try:
         return datetime.combine(_day(day), _clock(*clock)) if clock else _day(day)

@@ -127,6 +127,11 @@ def test_a_quote_that_never_closes_spoils_only_its_own_row(size, monkeypatch):
     assert [record["id"] for record in records_in(*decoded)] == list(map(str, range(50)))
 
 
+def test_a_cell_of_several_lines_may_have_spaces_after_its_quote():
+    (record,) = records_in(*read('id,channel,revenue\nr,"two\nlines" ,1\n'))
+    assert record["options"][0]["channel"] == "two\nlines"
+
+
 def test_a_misspelt_header_is_named_with_its_line():
     with pytest.raises(InputError, match=r'log:2: there is no column "revenue"\. Is it "Revenu"'):
         read("March\nid,channel,Revenu\nr,a,1\n")
