@@ -1,6 +1,7 @@
-"""An S3 server on loopback, for tests of both tiers."""
+"""Fixtures for both tiers: an S3 server and free ports on loopback."""
 
 import logging
+import socket
 import uuid
 
 import pytest
@@ -61,3 +62,12 @@ def bucket(s3_variables, monkeypatch):
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(AnyFiles, "default_s3_options", S3Options())
     return Bucket()
+
+
+@pytest.fixture
+def free_port():
+    def find():
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            return server.getsockname()[1]
+
+    return find

@@ -68,7 +68,9 @@ class ObjectStoreFiles:
             if found.is_file:
                 store.delete_file(key)
             elif found.type == fs.FileType.Directory:
-                store.delete_dir(key)
+                # In Cloud Storage, Arrow removes the files and then misses an object for the folder itself.
+                with suppress(FileNotFoundError):
+                    store.delete_dir(key)
 
     @contextmanager
     def _opened(self, url: str) -> Iterator[tuple[fs.FileSystem, str]]:

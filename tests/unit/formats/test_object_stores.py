@@ -1,10 +1,12 @@
-"""Read and write s3:// URLs against Moto's server on loopback."""
+"""Read and write URLs, against Moto's S3 server and an emulator of Cloud Storage on loopback."""
 
 import gzip
 import json
 import pickle
+import socket
 import subprocess
 import sys
+import time
 
 import pyarrow
 import pyarrow.parquet
@@ -121,3 +123,37 @@ def test_beams_s3_flags_win_over_the_variables_and_reach_a_worker(bucket, s3_ser
     assert "hidden" not in repr(AnyFiles.default_s3_options)
     worker = "import pickle, sys; print(pickle.load(sys.stdin.buffer).open(sys.argv[1]).read().decode(), end='')"
     assert subprocess.check_output([sys.executable, "-c", worker, url], input=pickle.dumps(AnyFiles())) == b"content"
+
+
+@pytest.fixture
+def cloud_storage(tmp_path, monkeypatch, free_port):
+    """Serve gs://logs from another process, because Arrow holds the GIL during some of its requests."""
+    port = free_port()
+    monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"http://127.0.0.1:{port}")  # With this, the client is anonymous.
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    flags = ["--host=127.0.0.1", f"--port={port}", "--in-memory", "--default-bucket=logs"]
+    with subprocess.Popen([sys.executable, "-m", "gcp_storage_emulator", "start", *flags], cwd=tmp_path) as server:
+        try:
+            while True:
+                assert server.poll() is None
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.05)
+            yield
+        finally:
+            server.kill()
+
+
+def test_replay_reads_from_cloud_storage_and_writes_there(tmp_path, cloud_storage):
+    (pool, records), files = market(1, 300), AnyFiles()
+    for path in (write_pools(tmp_path / "pools.toml", pool), write_log(tmp_path / "1.jsonl", records)):
+        with files.create(f"gs://logs/{path.name}") as file:
+            file.write(path.read_bytes())
+
+    call = ["replay", "gs://logs/*.jsonl", "--pools=gs://logs/pools.toml", "--out=gs://logs/run", "--engine=local"]
+    assert main(call) == 0
+
+    with files.open("gs://logs/run/assignments.jsonl") as file:
+        assert lines_of(file.read()) == decided(pool, records)
+    assert files.match("gs://logs/run/.unfinished/*") == {}
