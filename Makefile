@@ -1,33 +1,54 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP_INSTALL := install --quiet --no-compile --editable
 
-.PHONY: demo test lint bench
+# Beam's Flink runner exists for one release, so the integration tests have an environment of their own with it.
+# With another release, as in `make test-all BEAM=2.78.0`, they run without the tests of Flink.
+FLINK_BEAM := $(shell sed -n 's/^BEAM_VERSION = "\([^"]*\)".*/\1/p' services/flink_java.py)
+BEAM ?= $(FLINK_BEAM)
+INTEGRATION := .services/venv-beam-$(BEAM)
+WITHOUT_FLINK := $(if $(filter $(FLINK_BEAM),$(BEAM)),,--ignore-glob='*flink*')
+
+.PHONY: demo test test-all test-integration lint bench
+.NOTPARALLEL:
 
 demo: .venv/installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" allocator demo
 	@echo "To have the allocator command in this shell: . $(BIN)/activate"
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest tests/unit --numprocesses=logical --maxprocesses=8 --dist=worksteal
+
+test-all: test test-integration
+
+test-integration: $(INTEGRATION)/installed
+	.ci/install-programs
+	PATH="$(CURDIR)/.services/go/bin:$$PATH" $(INTEGRATION)/bin/python -m services.prism
+	$(INTEGRATION)/bin/pytest tests/integration benchmarks/test_benchmarks.py $(WITHOUT_FLINK)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python -m testkit.public_apis
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.speed
 
-$(BIN)/pip:
+$(BIN)/pip $(INTEGRATION)/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(@:/bin/pip=)
 
 .venv/installed: setup.py | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip $(PIP_INSTALL) .
 	@touch $@
 
 .venv/installed-dev: setup.py | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip $(PIP_INSTALL) '.[dev]'
 	@touch $@ .venv/installed
+
+$(INTEGRATION)/installed: setup.py | $(INTEGRATION)/bin/pip
+	$(INTEGRATION)/bin/pip $(PIP_INSTALL) '.[dev]' 'apache-beam==$(BEAM)'
+	@touch $@

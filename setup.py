@@ -3,14 +3,16 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 FAST = ["confluent-kafka>=2.6"]
-S3 = ["boto3>=1.28"]
-GCP = [  # the parts of Beam's own `gcp` extra that Dataflow and gs:// need
+GCP = [  # Dataflow and Secret Manager need these parts of Beam's own `gcp` extra.
     "google-auth-httplib2",
-    "google-cloud-dataflow-client>=0.13,<0.14",
-    "google-cloud-secret-manager>=2,<3",
-    "google-cloud-storage>=2.18.2,<4",
+    "google-cloud-dataflow-client>=0.13",
+    "google-cloud-secret-manager>=2",
+    "google-cloud-storage>=2.18.2",
 ]
-TESTS = ["flask", "flask-cors", "hypothesis", "moto[s3]>=5", "playwright", "pytest", "pyyaml"]
+TESTS = ["hypothesis", "playwright", "pytest", "pytest-xdist>=3.2", "pyyaml"]
+EMULATORS = ["flask", "flask-cors", "gcp-storage-emulator", "moto[s3]>=5"]
+LINTERS = ["import-linter", "mypy>=2.5", "ruff>=0.17", "types-python-dateutil"]
+BENCHMARKS = ["matplotlib", "ortools"]
 
 setup(
     name="twosided-allocator",
@@ -26,14 +28,16 @@ setup(
         "pipelines": ["py.typed"],
     },
     install_requires=[
-        "apache-beam==2.77.0",  # pipelines/rounds.py extends this release's local runner
+        "apache-beam>=2.77",
         "charset-normalizer>=3.3",
-        "crc32c>=2.7",
+        "crc32c>=2.7",  # kafka-python uses this for checksums, and lz4, python-snappy and zstandard for compression.
         "cryptography>=42",
-        "kafka-python>=3.0.13,<3.1",  # pipelines/kafka builds on this release's connections
+        "grpcio",
+        "kafka-python>=3.0.13",
+        "llvmlite",
         "lz4>=4.3",
         "msgspec>=0.19",
-        "numba>=0.68,<0.69",  # allocator/kernel_cache.py extends this release's cache
+        "numba>=0.68",
         "numpy>=2.0",
         "prometheus-client>=0.20",
         "pyarrow>=18",
@@ -46,9 +50,9 @@ setup(
     ],
     extras_require={
         "fast": FAST,
-        "s3": S3,
+        "s3": [],  # pyarrow reads S3 by itself. The name stays so that install commands which have it go on working.
         "gcp": GCP,
-        "dev": [*FAST, *S3, *GCP, *TESTS, "matplotlib", "import-linter", "mypy==2.5.0", "ortools", "ruff==0.17.8"],
+        "dev": [*FAST, *GCP, *TESTS, *EMULATORS, *LINTERS, *BENCHMARKS],
         "fuzz": ["atheris>=3"],
     },
     entry_points={"console_scripts": ["allocator = pipelines.cli:main"]},

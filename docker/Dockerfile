@@ -15,7 +15,7 @@ ENV PATH=/opt/allocator/bin:$PATH
 RUN PIP_NO_CACHE_DIR=1 sh /tmp/source/docker/install.sh /opt/allocator
 WORKDIR /data
 
-# Kafka and Flink for compose.yaml, from Maven's jars.
+# This stage runs Kafka and Flink for compose.yaml, from Maven's jars.
 FROM installed AS services
 USER root
 RUN apt-get update && apt-get install -y --no-install-recommends default-jdk-headless maven && rm -r /var/lib/apt/lists
@@ -24,7 +24,7 @@ COPY --chown=10001 services /home/allocator/services
 ENV PYTHONPATH=/home/allocator
 RUN python /tmp/source/docker/fetch_jars.py
 
-# The command, a Beam worker and a Flex Template's launcher.
+# This stage serves as the command, as a Beam worker and as a Flex Template's launcher.
 FROM installed AS allocator
 COPY --from=beam /opt/apache/beam /opt/apache/beam
 COPY --from=launcher /opt/google/dataflow/python_template_launcher /opt/google/dataflow/python_template_launcher

@@ -14,8 +14,8 @@ from allocator.contracts.policy_names import BUILT_IN
 from allocator.requests.example import CONTRACTS, example_log
 from pipelines.cli import main
 
-REQUESTS = 2000  # enough for several stages
-PAPERS_KEYS = 'max_revenue = 20\nepsilon = 0.1\nmargin = 0.05\noptimum = 6000\ndistribution = "sample.jsonl"'
+REQUESTS = 2000  # This is enough for several stages.
+PAPER_POLICY_KEYS = 'max_revenue = 20\nepsilon = 0.1\nmargin = 0.05\noptimum = 6000\ndistribution = "sample.jsonl"'
 TIMED_KEYS = 'period = "day"'
 
 
@@ -25,7 +25,7 @@ def contracts(name: str, keys: str) -> str:
 
 
 def write_inputs() -> None:
-    pools = {policy: f'policy = "{policy}"\n{PAPERS_KEYS}' for policy in BUILT_IN} | {"timed": TIMED_KEYS}
+    pools = {policy: f'policy = "{policy}"\n{PAPER_POLICY_KEYS}' for policy in BUILT_IN} | {"timed": TIMED_KEYS}
     Path("pools.toml").write_text("".join(contracts(*pool) for pool in pools.items()), encoding="utf-8")
     example = [json.loads(line) for line in example_log(REQUESTS).splitlines()]
     write_lines("sample.jsonl", [{"id": each["id"], "options": each["options"]} for each in example])
@@ -54,7 +54,7 @@ def write_lines(name: str, records: list[dict]) -> None:
 with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
     write_inputs()
     logs = ["log.jsonl", "log.csv", "log.parquet"]
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(said := io.StringIO()):
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(printed := io.StringIO()):
         status = main(["replay", *logs, "--pools", "pools.toml", "--out", "run", "--engine", "local"])
 if status:
-    raise SystemExit(said.getvalue())
+    raise SystemExit(printed.getvalue())

@@ -1,4 +1,4 @@
-# Kafka, Flink, the stream and example traffic, with a dashboard at http://localhost:3000:
+# Run Kafka, Flink, the stream and example traffic, with a dashboard at http://localhost:3000:
 #
 #   docker compose -f docker/compose.yaml up --build
 #

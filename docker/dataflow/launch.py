@@ -1,4 +1,4 @@
-"""A Flex Template's main file. The launcher passes the template's parameters and Dataflow's own as --name=value."""
+"""Start the stream from a Flex Template, whose launcher passes every parameter as --name=value."""
 
 import sys
 
