@@ -1,1 +1,1 @@
-"""Real servers for tests, benchmarks and first tries, assembled from Apache's jars. Not part of the package."""
+"""Run real Kafka, Flink and Prism for tests, benchmarks and first tries. This folder is not installed."""

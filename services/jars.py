@@ -1,4 +1,4 @@
-"""Folders of jars, fetched once from Maven and kept under `.services/`."""
+"""Fetch jars with Maven, once, and keep them under `.services/`."""
 
 import hashlib
 import shutil
@@ -15,9 +15,9 @@ _PROGRAMS = {"java": "Java 17 or later (Debian: default-jdk-headless)", "mvn": "
 
 
 def fetch_jars(name: str, artifacts: Sequence[str]) -> Path:
-    """The folder that holds `artifacts` ("group:artifact:version") and all that they need at run time."""
+    """Return a folder that holds `artifacts` ("group:artifact:version") and all that they need at run time."""
     _require("java")
-    # Named after its contents, so that a changed version is fetched afresh.
+    # The folder is named after its contents, so that a changed version is fetched afresh.
     folder = CACHE / f"{name}-{hashlib.sha256(' '.join(artifacts).encode()).hexdigest()[:12]}"
     if folder.is_dir():
         return folder
@@ -33,7 +33,7 @@ def fetch_jars(name: str, artifacts: Sequence[str]) -> Path:
         try:
             Path(scratch, "lib").rename(folder)
         except OSError:
-            if not folder.is_dir():  # otherwise another process has just fetched the same
+            if not folder.is_dir():  # If it is there, another process has just fetched the same jars.
                 raise
     return folder
 

@@ -1,4 +1,4 @@
-"""The manual's pages, and the fenced blocks in them.
+"""Find the manual's pages, and the fenced blocks in them.
 
 A comment on the line above a fence says how it is treated: `<!-- not run: why -->`, `<!-- file: NAME -->` to save it
 for later blocks, `<!-- exit: 3 -->`, or `<!-- output -->` for lines that the last block printed, with … for anything.
@@ -17,7 +17,7 @@ class Block(NamedTuple):
     where: str
     language: str
     text: str
-    mark: str | None
+    directive: str | None
     argument: str | None
 
 
@@ -28,10 +28,12 @@ def name_of(page):
 def blocks_of(page):
     text = page.read_text("utf-8")
     for found in FENCE.finditer(text):
-        mark, argument, indent, language, body = found.groups()
+        directive, argument, indent, language, body = found.groups()
         where = f"{name_of(page)}:{text.count(chr(10), 0, found.start()) + 1}"
-        assert mark in (None, "not run", "file", "exit", "output"), where
-        yield Block(where, {"bash": "sh"}.get(language, language), re.sub(f"(?m)^{indent}", "", body), mark, argument)
+        assert directive in (None, "not run", "file", "exit", "output"), where
+        yield Block(
+            where, {"bash": "sh"}.get(language, language), re.sub(f"(?m)^{indent}", "", body), directive, argument
+        )
 
 
 def prose_of(page):

@@ -29,7 +29,7 @@ def demo(tmp_path_factory):
 
 
 def run_command(line):
-    """A plain call of `allocator` runs in this process, which saves its imports."""
+    """Return the line's exit status. A plain call of `allocator` runs in this process, which saves its imports."""
     words = shlex.split(line, comments=True)
     if found := LONG_RUNNING.search(line):
         assert find_spec(found[1]), line
@@ -64,14 +64,14 @@ def test_the_pages_commands_and_code_run(page, demo, tmp_path, monkeypatch, capf
     monkeypatch.setitem(sys.modules, "__main__", script := types.ModuleType("__main__"))
     output = ""
     for block in blocks_of(page):
-        if block.mark == "not run":
+        if block.directive == "not run":
             continue
         text = block.text
-        if BROKER in text and block.mark != "output":
+        if BROKER in text and block.directive != "output":
             text = text.replace(BROKER, request.getfixturevalue("broker").address)
-        if block.mark == "output":
+        if block.directive == "output":
             assert_printed(block, output)
-        elif block.mark == "file":
+        elif block.directive == "file":
             Path(block.argument).write_text(text, "utf-8")
         elif block.language == "toml" and text.startswith("[pools."):
             Path("shown.toml").write_text(text, "utf-8")

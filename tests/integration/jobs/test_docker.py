@@ -1,4 +1,4 @@
-"""What can be checked of docker/ without an engine: the image's steps and Compose's commands, run on this machine."""
+"""Check docker/ without an engine, by running the image's steps and Compose's commands on this machine."""
 
 import json
 import os
@@ -34,7 +34,7 @@ def services():
 
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
-    """Follows the Dockerfile with `root` for /, but for steps that need root or another image. Gives its variables."""
+    """Follow the Dockerfile in a folder, without the steps that need root or another image. Return its variables."""
     root = tmp_path_factory.mktemp("image")
     variables = os.environ | {"PYTHONPATH": "", "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     is_root = True
@@ -54,7 +54,7 @@ def image(tmp_path_factory):
                     shutil.copytree(source, target, dirs_exist_ok=True, ignore=shutil.ignore_patterns("__pycache__"))
                 else:
                     shutil.copy(source, target)
-            if sources == ["services"]:  # the jars that the other tests use too
+            if sources == ["services"]:  # Share the jars that the other tests use.
                 (ROOT / ".services").mkdir(exist_ok=True)
                 Path(target).with_name(".services").symlink_to(ROOT / ".services")
         elif word == "RUN" and not is_root:
@@ -89,10 +89,11 @@ def test_every_package_of_the_image_is_pinned(image):
     frozen = subprocess.run(["pip", "freeze"], env=image, capture_output=True, text=True, check=True).stdout
     installed = {line.lower().replace("_", "-") for line in frozen.splitlines() if "twosided" not in line}
     assert installed <= set((ROOT / "docker/constraints.txt").read_text().splitlines())
+    assert any(line.startswith("confluent-kafka==") for line in installed)
     assert Path(image["FLEX_TEMPLATE_PYTHON_PY_FILE"]).is_file()
 
 
-def test_composes_commands_answer_the_traffic_compile_nothing_and_feed_the_dashboard(image, services, free_port):
+def test_composes_commands_decide_the_traffic_compile_nothing_and_feed_the_dashboard(image, services, free_port):
     ports = {port: str(free_port()) for port in ("9092", "8099", "8081", "9464")}
     built = {name: service for name, service in services.items() if "build" in service}
     compiled, running = kernels_of(image), {}
@@ -110,7 +111,7 @@ def test_composes_commands_answer_the_traffic_compile_nothing_and_feed_the_dashb
             return not start(built[name], built[name]["healthcheck"]["test"][1:], stderr=subprocess.DEVNULL).wait()
         return condition == "service_started" or running[name].poll() == 0
 
-    def page_once_all_is_answered():
+    def page_once_all_is_decided():
         assert has_reached("job", "service_started") and running["job"].poll() is None
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with suppress(OSError), opener.open(moved("http://127.0.0.1:9464/metrics")) as response:
@@ -128,7 +129,7 @@ def test_composes_commands_answer_the_traffic_compile_nothing_and_feed_the_dashb
             running[name] = stack.enter_context(start(service, [*entrypoint, *service["command"]]))
             stack.callback(running[name].wait)
             stack.callback(running[name].terminate)
-        page = wait_for("the answers", page_once_all_is_answered)
+        page = wait_for("the assignments", page_once_all_is_decided)
 
     assert compiled and kernels_of(image) == compiled
     shown = set(re.findall(r"allocator_\w+", (ROOT / "docker/grafana/dashboard.json").read_text()))

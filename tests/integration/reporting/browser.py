@@ -1,11 +1,11 @@
-"""The system's Chromium, with nothing of its own that would reach for the network."""
+"""Open reports in the system's Chromium, with its own use of the network turned off."""
 
 import shutil
 from contextlib import contextmanager
 
 from playwright.sync_api import sync_playwright
 
-QUIET = [
+OFFLINE_FLAGS = [
     "--disable-gpu",
     "--disable-quic",
     "--no-first-run",
@@ -20,7 +20,7 @@ def chromium():
     path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     assert path, "Chromium is not on the PATH. Install it, as with `apt-get install chromium`."
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path, args=QUIET)
+        browser = playwright.chromium.launch(executable_path=path, args=OFFLINE_FLAGS)
         try:
             yield browser
         finally:
@@ -29,7 +29,7 @@ def chromium():
 
 @contextmanager
 def opened(browser, report, width=1200, height=900, **settings):
-    """The drawn page. Leaving it checks that it logged nothing, threw nothing and asked for nothing but itself."""
+    """Yield the drawn page, and then check that it logged nothing, threw nothing and requested only itself."""
     page = browser.new_page(viewport={"width": width, "height": height}, **settings)
     page.set_default_timeout(120_000)
     faults, address = [], report.resolve().as_uri()

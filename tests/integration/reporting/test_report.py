@@ -30,7 +30,7 @@ def replay(folder, pools, records, *flags):
 
 
 def figures(element):
-    """Each figure by its key, once its text is seen to agree with its value."""
+    """Return each figure by its key, after checking that its text agrees with its value."""
     found = {}
     for key, value, text in element.locator("data").evaluate_all(
         "all => all.map(d => [d.dataset.key, d.value, d.innerText])"
@@ -119,12 +119,12 @@ def test_names_stay_text_in_the_page_and_the_terminal(browser, tmp_path, capsys)
 
 
 def test_of_several_pools_the_one_in_trouble_is_shown_and_any_can_be_chosen(browser, tmp_path):
-    (calm, calm_log), (hard, hard_log) = market(1, 1000, "calm"), troubled()
+    (easy, easy_log), (hard, hard_log) = market(1, 1000, "easy"), troubled()
     idle = Pool("idle", {"a": {"cap": 1}}, period="week")
-    report, summary = replay(tmp_path, [calm, idle, hard], calm_log + hard_log, "--no-bound")
+    report, summary = replay(tmp_path, [easy, idle, hard], easy_log + hard_log, "--no-bound")
     with opened(browser, report) as page:
         assert_pool_is_shown(page, summary["pools"]["market"])
-        for name in ("calm", "idle"):
+        for name in ("easy", "idle"):
             page.click(f"#pools button:text-is('{name}')")
             assert_pool_is_shown(page, summary["pools"][name])
 

@@ -12,7 +12,7 @@ def links_of(page):
 
 
 def anchors_of(page):
-    """As GitHub makes them."""
+    """Return the anchors that GitHub makes for the page's headings."""
     headings = re.findall(r"(?m)^#+ (.*)$", prose_of(page))
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 

@@ -151,3 +151,14 @@ def test_the_decision_loop_is_cached_for_each_policy_and_follows_an_edit_to_a_us
     assert run(f"{built_in}; {own}", **install) == ["high", "high", "loaded"]
     (tmp_path / "weights.py").write_text(WEIGHTS.format("1 / revenue"))
     assert run(f"{built_in}; {own}", **install)[:2] == ["high", "low"]
+
+
+def test_every_kernel_has_the_same_folder_on_another_machine(run):
+    """Otherwise the kernels in the Docker image would be compiled again."""
+    code = (
+        "import os, pkgutil, allocator.kernels.compilation as compilation; os.cpu_count = lambda: {}; "
+        "find = compilation.cache_folder; compilation.cache_folder = lambda kernel: print(find(kernel).name); "
+        "[pkgutil.resolve_name(each.name) for each in pkgutil.walk_packages(['allocator'], 'allocator.')]"
+    )
+    here = run(code.format(2), PYTHONHASHSEED="1")
+    assert len(here) > 20 and run(code.format(64), PYTHONHASHSEED="2") == here
