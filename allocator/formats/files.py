@@ -73,8 +73,8 @@ class AnyFiles:
 
     default_s3_options: ClassVar[S3Options] = S3Options()  # The command sets these from Beam's flags.
 
-    def __init__(self) -> None:
-        self._working_directory, self._s3_options = Path.cwd(), self.default_s3_options
+    def __init__(self, s3_options: S3Options | None = None) -> None:
+        self._working_directory, self._s3_options = Path.cwd(), s3_options or self.default_s3_options
 
     def match(self, pattern: str) -> dict[str, int]:
         return self._files_for(pattern).match(pattern)

@@ -5,20 +5,25 @@ from __future__ import annotations
 import re
 import tempfile
 import time
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 from allocator.errors import InputError
 from allocator.formats.files import AnyFiles, is_url
+from allocator.formats.s3_options import S3Options
 from pipelines.kafka.settings import Connection, KafkaSettings
 
 _SECRET_VERSION = re.compile(r"projects/[^/]+/secrets/[^/]+/versions/[^/]+")
 _KEPT_SECONDS = 300  # a changed password reaches new connections within this time
 
 
+@dataclass(frozen=True)
 class _StoredSettings(KafkaSettings):
+    s3_options: S3Options = field(default_factory=lambda: AnyFiles.default_s3_options)  # A worker needs them too.
+
     def connection(self) -> Connection:
         with tempfile.NamedTemporaryFile() as copy:  # readable by this user alone
-            copy.write(_fetch(self.config_file, time.monotonic() // _KEPT_SECONDS))
+            copy.write(_fetch(self.config_file, self.s3_options, time.monotonic() // _KEPT_SECONDS))
             copy.flush()
             try:
                 return KafkaSettings(self.brokers, copy.name).connection()
@@ -33,13 +38,13 @@ def kafka_settings(brokers: str, config: str | None, client: str | None = None) 
 
 
 @lru_cache(maxsize=4)
-def _fetch(address: str, unused_period: float) -> bytes:
+def _fetch(address: str, s3_options: S3Options, unused_period: float) -> bytes:
     from apache_beam.utils.secret import GcpSecret
 
     try:
         if not is_url(address):
             return bytes(GcpSecret(address).get_secret_bytes())
-        with AnyFiles().open(address) as file:
+        with AnyFiles(s3_options).open(address) as file:
             return file.read()
     except (OSError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error.__context__
