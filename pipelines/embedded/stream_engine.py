@@ -53,8 +53,8 @@ class InProcessEngine:
         result = RoundResult([], list(decoded.dead_letters), [], [])
         for block in decoded.blocks:
             engine = self._engine(block.pool)
-            plan = engine.plan(block)
-            outcome = engine.follow(plan)
+            plan = engine.sequence(block)
+            outcome = engine.decide(plan)
             result.assignments.extend(outcome.assignments)
             result.dead_letters.extend(outcome.dead_letters)
             result.estimates.extend(plan.estimates)

@@ -10,7 +10,7 @@ import pytest
 from allocator import InputError, Pool, estimate_feasibility, estimate_objective, hindsight, sensitivity
 from tests.markets import market, write_log
 from tests.unit.analysis.dense import Instance
-from tests.unit.policies.transcription import feas_estimator
+from tests.unit.policies.paper.transcription import feas_estimator
 
 SEEDS = range(120)
 # These scale the money and the first resources.

@@ -7,7 +7,7 @@ from allocator import Allocator, Pool, hindsight
 from allocator.engine import Engine
 from allocator.policies.adaptive import policy
 from allocator.policies.adaptive.response import estimate_response
-from allocator.policies.adaptive.steering import UNREST
+from allocator.policies.adaptive.steering import VOLATILITY
 from allocator.sequencing.stages import Sample
 from testkit.generators import GENERATORS, blends, campaigns, carriers
 from testkit.judging import bound_of, program_of, run
@@ -84,7 +84,7 @@ def test_drift_shows_as_volatility_and_steady_traffic_does_not():
         engine.push(next(market.blocks()).take(np.arange(16_000)))
         return engine.decider.view.overall["volatility"][0]
 
-    assert volatility("carriers") < UNREST[0] < 2 < volatility("carriers-drift")
+    assert volatility("carriers") < VOLATILITY[0] < 2 < volatility("carriers-drift")
 
 
 @pytest.mark.parametrize("seed", [22, 23])
