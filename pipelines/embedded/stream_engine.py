@@ -53,11 +53,11 @@ class InProcessEngine:
         result = RoundResult([], list(decoded.dead_letters), [], [])
         for block in decoded.blocks:
             engine = self._engine(block.pool)
-            plan = engine.sequence(block)
-            outcome = engine.decide(plan)
+            pending = engine.sequence(block)
+            outcome = engine.decide(pending)
             result.assignments.extend(outcome.assignments)
             result.dead_letters.extend(outcome.dead_letters)
-            result.estimates.extend(plan.estimates)
+            result.estimates.extend(pending.estimates)
             result.readings.extend(outcome.readings)
         return result
 
