@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
 from functools import partial
 from itertools import chain, islice
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions
+from msgspec.structs import replace
 
 from allocator.formats.files import Files
 from allocator.formats.logs import Progress, decode_chunk, read_logs
@@ -24,7 +26,8 @@ from pipelines.transforms.elements import DeciderInput, InputChunk, typed
 from pipelines.transforms.graph import AllocateChunks, Outputs
 from pipelines.transforms.order import Span
 
-CHUNKS_PER_SEGMENT = 32  # A longer segment spreads a pipeline's fixed cost, and takes more memory.
+CHUNKS_PER_SEGMENT = 64  # A longer segment spreads a pipeline's fixed cost, and takes more memory.
+_CHUNKS_AHEAD = 16  # Decoding further ahead keeps the other cores busy for longer, and takes more memory.
 _STEPS_PER_SEGMENT = 1 << 32  # Each pipeline numbers its steps from 0, so each segment gets a range of its own.
 
 
@@ -44,7 +47,7 @@ def _replay_in_segments(
     chunks: Iterator[InputChunk] = (InputChunk(chunk, number=number) for number, chunk in numbered)
     if options.view_as(DirectOptions).direct_num_workers == 1:
         # A lone worker leaves the other cores free, so they start on the next segment while this one is decided.
-        chunks = mapped_ahead(partial(_decode, Decoder.for_pools(config.pools)), chunks, CHUNKS_PER_SEGMENT // 2)
+        chunks = mapped_ahead(partial(_decode, Decoder.for_pools(config.pools)), chunks, _CHUNKS_AHEAD)
     snapshots: dict[str, bytes] = {}
     # An empty log needs a pipeline too, for its pools' snapshots.
     for segment, first in enumerate(chain([next(chunks, InputChunk())], chunks)):
@@ -59,7 +62,10 @@ def _replay_in_segments(
 
 def _decode(decoder: Decoder, raw: InputChunk) -> InputChunk:
     assert raw.chunk is not None
-    return InputChunk(number=raw.number, decoded=decode_chunk(raw.chunk, decoder))
+    decoded = decode_chunk(raw.chunk, decoder)
+    # The columns are views of much larger buffers, which a whole segment would keep alive. A copy has only their size.
+    blocks = [replace(block, requests=deepcopy(block.requests)) for block in decoded.blocks]
+    return InputChunk(number=raw.number, decoded=decoded._replace(blocks=blocks))
 
 
 def _replay_in_one_job(allocate: AllocateChunks, config: ReplayConfig, options: PipelineOptions) -> None:

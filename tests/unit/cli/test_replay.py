@@ -68,9 +68,13 @@ def test_successive_pipelines_write_the_local_engines_run_folder(tmp_path, monke
         assert replay(tmp_path, [pool], logs, *engine) == 0
         return {path.name: path.read_bytes() for path in (tmp_path / "run").rglob("*") if path.is_file()}
 
-    assert written(BEAM) == written(LOCAL)
+    def bound(engine):
+        assert replay(tmp_path, [pool], logs, *engine) == 0
+        return summary(tmp_path)["pools"]["market"]["bound"]
+
+    assert written([*BEAM, "--no-bound"]) == written([*LOCAL, "--no-bound"])
     assert summary(tmp_path)["dead_letters"] == 2
-    assert summary(tmp_path)["pools"]["market"]["bound"] > 0
+    assert bound(BEAM) == pytest.approx(bound(LOCAL), rel=1e-9)  # The engines sum it in other groups.
 
 
 @on_both_engines
