@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from functools import partial
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 import apache_beam as beam
@@ -28,6 +28,7 @@ from pipelines.transforms.order import Span
 
 CHUNKS_PER_SEGMENT = 64  # A longer segment spreads a pipeline's fixed cost, and takes more memory.
 _CHUNKS_AHEAD = 16  # Decoding further ahead keeps the other cores busy for longer, and takes more memory.
+DEAD_LETTERS_PER_SEGMENT = 500_000  # Each is a Python object, so short bad lines take far more memory than their size.
 _STEPS_PER_SEGMENT = 1 << 32  # Each pipeline numbers its steps from 0, so each segment gets a range of its own.
 
 
@@ -51,13 +52,22 @@ def _replay_in_segments(
     snapshots: dict[str, bytes] = {}
     # An empty log needs a pipeline too, for its pools' snapshots.
     for segment, first in enumerate(chain([next(chunks, InputChunk())], chunks)):
-        of_segment = chain([first], islice(chunks, CHUNKS_PER_SEGMENT - 1))
         add_sinks = partial(_write_outputs, config, first_step=segment * _STEPS_PER_SEGMENT)
-        snapshots = run_segment(allocate, of_segment, snapshots, options, add_sinks)
+        snapshots = run_segment(allocate, _take_segment(chain([first], chunks)), snapshots, options, add_sinks)
     shard = ShardWriter(config.folder.unfinished, config.folder.files)
     for pool, snapshot in snapshots.items():
         shard.write(entries.snapshot_entry(pool, snapshot))
     shard.close()
+
+
+def _take_segment(chunks: Iterator[InputChunk]) -> Iterator[InputChunk]:
+    """Yield the next chunks until they fill a segment, and leave the rest in the iterator."""
+    dead_letters = 0
+    for count, chunk in enumerate(chunks, 1):
+        yield chunk
+        dead_letters += len(chunk.decoded.dead_letters) if chunk.decoded else 0
+        if count == CHUNKS_PER_SEGMENT or dead_letters >= DEAD_LETTERS_PER_SEGMENT:
+            return
 
 
 def _decode(decoder: Decoder, raw: InputChunk) -> InputChunk:

@@ -12,6 +12,7 @@ import pytest
 
 from allocator import Allocator
 from pipelines.cli import main
+from pipelines.jobs.segments import run_segment
 from tests.markets import decided, market, read_lines, used_by, write_log, write_pools
 
 LOCAL, BEAM = ["--engine", "local"], []
@@ -75,6 +76,22 @@ def test_successive_pipelines_write_the_local_engines_run_folder(tmp_path, monke
     assert written([*BEAM, "--no-bound"]) == written([*LOCAL, "--no-bound"])
     assert summary(tmp_path)["dead_letters"] == 2
     assert bound(BEAM) == pytest.approx(bound(LOCAL), rel=1e-9)  # The engines sum it in other groups.
+
+
+def test_a_segment_ends_at_its_limit_of_chunks_or_of_dead_letters(tmp_path, monkeypatch):
+    segments = []
+
+    def recorded(allocate, chunks, *rest):
+        chunks = list(chunks)
+        segments.append([chunk.number for chunk in chunks])
+        return run_segment(allocate, chunks, *rest)
+
+    monkeypatch.setattr("pipelines.jobs.replay_job.run_segment", recorded)
+    monkeypatch.setattr("pipelines.jobs.replay_job.CHUNKS_PER_SEGMENT", 3)
+    monkeypatch.setattr("pipelines.jobs.replay_job.DEAD_LETTERS_PER_SEGMENT", 2)
+    pool, records = market(0, 5)
+    assert replay(tmp_path, [pool], [[records[0], b"{", b"{"], *([record] for record in records[1:])]) == 0
+    assert segments == [[0], [1, 2, 3], [4]]
 
 
 @on_both_engines
