@@ -2,10 +2,12 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from allocator import Allocator, Pool
+from allocator.policies.paper.theorems import KNOWN_PARAMETER_POLICIES, STAGED_POLICIES
 from testkit.market import contracts_text
 
 
@@ -62,3 +64,18 @@ def write_log(path, records):
 
 def read_lines(path):
     return [json.loads(line) for line in path.read_bytes().splitlines()]
+
+
+def market_with_distribution(folder, policy, seed, count=600, **keys):
+    """Return a pool under this policy and its requests. Half of them are written out as the pool's `distribution`."""
+    pool, records = market(seed, count, name=policy, policy=policy, seed=seed, **keys)
+    return replace(pool, distribution=write_log(folder / f"{policy}.jsonl", records[::2])), records
+
+
+def write_paper_pools(folder):
+    """Write a pool for each of the paper's policies, and one log for all. Return both paths and the assignments."""
+    policies = enumerate([*KNOWN_PARAMETER_POLICIES, *STAGED_POLICIES])
+    markets = [market_with_distribution(folder, policy, seed, epsilon=0.05) for seed, policy in policies]
+    mixed = [record for records in zip(*(log for _, log in markets), strict=True) for record in records]
+    pools = write_pools(folder / "pools.toml", *(pool for pool, _ in markets))
+    return str(pools), str(write_log(folder / "log.jsonl", mixed)), [a for each in markets for a in decided(*each)]

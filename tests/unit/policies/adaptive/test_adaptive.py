@@ -145,6 +145,6 @@ def test_a_pool_too_large_for_its_samples_earns_more_by_guessing_its_slopes(monk
     monkeypatch.setattr(policy, "LARGEST_SAMPLE", 500)
     market = campaigns(40_000, 41, count=2000).held()
     guessed = run(market, 1.0)
-    monkeypatch.setattr(policy, "SCANT_SAMPLE", 0)
+    monkeypatch.setattr(policy, "MIN_SAMPLE_PER_RESOURCE", 0)
     assert guessed.ratio > 1.005 * run(market, 1.0).ratio
     assert not guessed.floors_missed

@@ -24,7 +24,7 @@ def _error_with_the_discount_over_that_without(monkeypatch, quality, share):
     rng = np.random.default_rng(1)
     thin, ample = (_sample(rng, requests, quality, share) for requests in (3000, 40_000))
     discounted = response.estimate_response(thin, 0)["price"]
-    monkeypatch.setattr(response, "chance_in_prices", lambda *_: 0.0)
+    monkeypatch.setattr(response, "price_noise", lambda *_: 0.0)
     plain, true = (response.estimate_response(sample, 0)["price"] for sample in (thin, ample))
     return np.std(discounted - true) / np.std(plain - true)
 
