@@ -13,7 +13,7 @@ from kafka import KafkaConsumer, TopicPartition
 
 from allocator.contracts.loading import load_pools
 from pipelines.kafka.admin import Admin
-from pipelines.kafka.job_offsets import published_answers
+from pipelines.kafka.job_offsets import published_count
 from pipelines.kafka.settings import KafkaSettings
 from pipelines.kafka.stream_config import StreamConfig
 from pipelines.kafka.topics import ensure_topic
@@ -79,8 +79,8 @@ class FlinkStream(ExitStack):
             raise RuntimeError(f"{error}\nFlink's last failure: {failures[:1]}") from None
 
     def answered(self) -> int:
-        while batches := self._consumer.poll(100, max_records=100_000):
-            self._answers += [record.value for records in batches.values() for record in records]
+        while fetched := self._consumer.poll(100, max_records=100_000):
+            self._answers += [record.value for records in fetched.values() for record in records]
         return len(self._answers)
 
     def until_answered(self, count: int) -> None:
@@ -89,7 +89,7 @@ class FlinkStream(ExitStack):
     def until_published(self, count: int) -> None:
         """Asks the pools' groups, which spares reading millions of answers."""
         with Admin(self.kafka) as admin:
-            self.until(lambda: sum(published_answers(admin, self._described).values()) >= count)
+            self.until(lambda: published_count(admin, self._described) >= count)
 
     def answers(self) -> ByPool:
         """All that is committed, in the topic's order."""

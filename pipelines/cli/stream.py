@@ -17,11 +17,12 @@ from pipelines.cli.status_table import print_summary
 if TYPE_CHECKING:
     from apache_beam.options.pipeline_options import PipelineOptions
 
+    from pipelines.embedded.stream_engine import EngineFactory
     from pipelines.kafka.stream_config import StreamConfig
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Other flags go to Beam; with --runner they send the stream to a cluster."
+    parser.epilog = "Other flags go to Beam; with --runner=PrismRunner or a cluster's runner, the stream is a Beam job."
     add = parser.add_argument
     arguments.add_pools_argument(parser)
     add_broker_arguments(parser)
@@ -42,44 +43,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with _stop_on_signals() as stop:
-        job = _job(args)
+        config = _config(args)
 
         from pipelines.kafka.topics import require_topic
 
-        require_topic(job.kafka, job.input)  # before Beam's slow import
+        require_topic(config.kafka, config.input)  # This mistake should show before Beam's slow import.
 
-        options = _cluster_options(args)
-        _create_outputs(job)
-        if options is not None:
-            from pipelines.jobs.launch import stream_on_cluster
+        options = _runner_options(args)
+        _create_outputs(config)
+        if options is None:
+            from pipelines.embedded.stream_engine import InProcessEngine
 
-            stream_on_cluster(job, options, stop, terminal.note)
-            return 0
+            return _stream_in_rounds(config, InProcessEngine, stop)
 
-        from pipelines.embedded.stream_engine import InProcessEngine
-        from pipelines.embedded.stream_loop import stream_locally
-        from pipelines.kafka.job_offsets import refuse_a_clusters_group
+        from pipelines.jobs.beam_engine import BeamEngine
+        from pipelines.jobs.beam_options import runs_locally
+        from pipelines.jobs.launch import run_stream_job
 
-        refuse_a_clusters_group(job)
-        summary = stream_locally(job, InProcessEngine, stop, terminal.note)
+        if runs_locally(options):
+            return _stream_in_rounds(config, BeamEngine, stop)
+        run_stream_job(config, options, stop, terminal.note)
+        return 0
+
+
+def _runner_options(args: argparse.Namespace) -> PipelineOptions | None:
+    """Check Beam's flags, and return them if they name a runner. Without such flags Beam is never imported."""
+    if not args.beam_flags:
+        return None
+    from pipelines.jobs.beam_options import beam_options, given_flags
+
+    options = beam_options(args.beam_flags, args.own_flags)
+    return options if "runner" in given_flags(options) else None
+
+
+def _stream_in_rounds(config: StreamConfig, engine: EngineFactory, stop: Event) -> int:
+    from pipelines.embedded.stream_loop import stream_locally
+    from pipelines.kafka.job_offsets import refuse_a_jobs_group
+
+    refuse_a_jobs_group(config)
+    summary = stream_locally(config, engine, stop, terminal.note)
     if summary is None:
         terminal.note("Stopped before it was ready. Nothing was sent.")
     else:
-        print_summary(summary, f"topic {job.dead_letters}")
+        print_summary(summary, f"topic {config.dead_letters}")
     return 0
 
 
-def _cluster_options(args: argparse.Namespace) -> PipelineOptions | None:
-    """Check Beam's flags, and return them if they name a cluster. Without such flags Beam is never imported."""
-    if not args.beam_flags:
-        return None
-    from pipelines.jobs.beam_options import beam_options, runs_locally
-
-    options = beam_options(args.beam_flags, args.own_flags)
-    return None if runs_locally(options) else options
-
-
-def _job(args: argparse.Namespace) -> StreamConfig:
+def _config(args: argparse.Namespace) -> StreamConfig:
     from allocator.formats.files import AnyFiles
     from allocator.reporting.warm_start import read_prices
     from pipelines.kafka.secrets import kafka_settings
@@ -105,17 +115,17 @@ def _job(args: argparse.Namespace) -> StreamConfig:
     )
 
 
-def _create_outputs(job: StreamConfig) -> None:
+def _create_outputs(config: StreamConfig) -> None:
     from pipelines.kafka.topics import ensure_topic
 
-    for topic in (job.output, job.dead_letters):
-        if ensure_topic(job.kafka, topic):
+    for topic in (config.output, config.dead_letters):
+        if ensure_topic(config.kafka, topic):
             terminal.note(f"Created topic {topic}.")
 
 
 @contextmanager
 def _stop_on_signals() -> Iterator[Event]:
-    """The first signal lets the round finish. A second interrupts it, which is as safe as any crash."""
+    """Yield an event that the first signal sets. A second signal interrupts, which is as safe as any crash."""
     stop = Event()
 
     def handle(*_: object) -> None:

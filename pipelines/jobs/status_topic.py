@@ -1,4 +1,4 @@
-"""Where each pool stands, published by the workers and served as metrics by the command that started the job."""
+"""Publish each pool's status from the workers, so that the command that started the job can serve it as metrics."""
 
 from __future__ import annotations
 
@@ -21,18 +21,18 @@ from pipelines.transforms.decide import Decide
 from pipelines.transforms.elements import DeciderInput
 from pipelines.transforms.pool_state import JOURNAL, VERSION
 
-STANDINGS = "standings"
-_SECONDS = 2.0  # between a busy pool's standings
-_SECONDS_PER_RESOURCE = 1e-4  # and more, so that a large pool spends its time on requests
+STATUSES = "standings"  # The name of this output is part of a savepoint's graph.
+_SECONDS = 2.0  # A busy pool reports its status this often.
+_SECONDS_PER_RESOURCE = 1e-4  # A large pool reports less often, to spend its time on requests.
 _DUE = userstate.TimerSpec("due", userstate.TimeDomain.REAL_TIME)
 
 
-def standings_topic(job: StreamConfig) -> str | None:
-    return None if job.metrics_port is None else f"{job.output}.standings"
+def status_topic(config: StreamConfig) -> str | None:
+    return None if config.metrics_port is None else f"{config.output}.standings"
 
 
 class DecideAndReport(Decide):
-    """Gives a pool's standing soon after it changes. The clock decides only when."""
+    """Decide, and also give a pool's status soon after it changes. The timer has no effect on any decision."""
 
     def __init__(self, pools: Mapping[str, Pool], explain: bool, prices: Prices, reporting: bool) -> None:
         super().__init__(pools, explain, prices)
@@ -60,11 +60,11 @@ class DecideAndReport(Decide):
     ) -> Iterator:
         if self._reporting:
             with self.open(pool, journal, version) as ordered:
-                yield beam.TaggedOutput(STANDINGS, (pool.encode(), msgspec.json.encode(_standing(ordered.decider))))
+                yield beam.TaggedOutput(STATUSES, (pool.encode(), msgspec.json.encode(_short_status(ordered.decider))))
 
 
-def _standing(decider: Decider) -> dict[str, object]:
-    """A pool's part of `summary.json`, cut to fit in a message: no past periods, and resources at risk first."""
+def _short_status(decider: Decider) -> dict[str, object]:
+    """Return a pool's status, cut to fit in a message: with no past periods, and the resources at risk first."""
     status = pool_status(decider)
     status.pop("periods", None)
     shown = nsmallest(MOST_RESOURCES, status["resources"].items(), key=lambda resource: not resource[1]["at_risk"])

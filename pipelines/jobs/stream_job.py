@@ -1,4 +1,4 @@
-"""The whole streaming job: the graph that every runner runs, between Kafka's source and sinks."""
+"""Build the streaming job: Kafka's source, the allocator's graph in its unbounded form, and Kafka's sinks."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import apache_beam as beam
 
 from allocator.decision.assignments import AssignmentBlock
 from allocator.reporting.entries import Refusals
-from pipelines.jobs.status_topic import STANDINGS, DecideAndReport, standings_topic
+from pipelines.jobs.status_topic import STATUSES, DecideAndReport, status_topic
 from pipelines.kafka.client import Message
 from pipelines.kafka.messages import dead_letter_messages
 from pipelines.kafka.sink import WriteAssignments, WriteMessages
-from pipelines.kafka.source import Lane, ReadTopic
+from pipelines.kafka.source import ReadTopic, SourceSplit
 from pipelines.kafka.stream_config import StreamConfig
 from pipelines.transforms.background_estimate import EstimateInBackground
 from pipelines.transforms.completeness import BACKLOG
@@ -24,13 +24,17 @@ from pipelines.transforms.routing import DecodeAnywhere
 from pipelines.transforms.stable_input import StableInput
 
 
-def build_stream(pipeline: beam.Pipeline, job: StreamConfig, lanes: Sequence[Lane], *, rolls_back: bool) -> None:
-    """`rolls_back` is for a runner that undoes work, as Flink does. Dataflow commits a step before the next sees it.
+def build_stream(
+    pipeline: beam.Pipeline, config: StreamConfig, splits: Sequence[SourceSplit], *, rolls_back: bool
+) -> None:
+    """Add the job's steps to the pipeline.
 
-    A savepoint finds its state by the steps' names and the graph's shape, so neither may depend on a flag.
+    `rolls_back` is for a runner that undoes work after a failure, as Flink does. Dataflow and Prism commit a step's
+    output before the next step sees it. A savepoint finds its state by the steps' labels and the graph's shape, so
+    those must not depend on a flag, and must stay the same from release to release.
     """
-    topics = replace(job, pools={}, prices={})  # each step travels with its own copy, and contracts can be large
-    outputs = pipeline | "Read" >> ReadTopic(topics, lanes) | "Allocate" >> _AllocateLive(job)
+    topics = replace(config, pools={}, prices={})  # Each step gets its own copy, and contracts can be large.
+    outputs = pipeline | "Read" >> ReadTopic(topics, splits) | "Allocate" >> _AllocateUnbounded(config)
     assignments, refusals = outputs.assignments, outputs.refusals
     if rolls_back:
         assignments |= "HoldAssignments" >> StableInput()
@@ -40,25 +44,27 @@ def build_stream(pipeline: beam.Pipeline, job: StreamConfig, lanes: Sequence[Lan
     keyed = typed(assignments | "ByPool" >> beam.Map(_by_pool), tuple[str, AssignmentBlock])
     keyed | "WriteAssignments" >> beam.ParDo(WriteAssignments(topics))
     letters = refusals | "DeadLetters" >> beam.FlatMap(_dead_letters)
-    letters | "WriteDeadLetters" >> beam.ParDo(WriteMessages(job.kafka, job.dead_letters))
+    letters | "WriteDeadLetters" >> beam.ParDo(WriteMessages(config.kafka, config.dead_letters))
 
 
-class _AllocateLive(AllocateChunks):
-    def __init__(self, job: StreamConfig) -> None:
-        super().__init__(job.pools, explain=job.explain, prices=job.prices)
-        self._kafka, self._standings = job.kafka, standings_topic(job)
+class _AllocateUnbounded(AllocateChunks):
+    """The graph for a job that never ends: it decodes on any worker, and solves LPs outside the bundles."""
 
-    def decode(self, feeds: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
-        return feeds | DecodeAnywhere(self.pools)
+    def __init__(self, config: StreamConfig) -> None:
+        super().__init__(config.pools, explain=config.explain, prices=config.prices)
+        self._kafka, self._statuses = config.kafka, status_topic(config)
+
+    def decode(self, chunks: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
+        return chunks | DecodeAnywhere(self.pools)
 
     def estimate(self, samples: beam.PCollection) -> beam.PCollection:
         return samples | "SolveAside" >> EstimateInBackground(self.pools)
 
     def decide(self, messages: beam.PCollection) -> beam.pvalue.DoOutputsTuple:
-        deciding = beam.ParDo(DecideAndReport(self.pools, self.explain, self.prices, self._standings is not None))
-        decided = messages | "Decide" >> deciding.with_outputs(READINGS, SNAPSHOTS, STANDINGS, BACKLOG, main="main")
-        standings = typed(decided[STANDINGS], tuple[bytes, bytes])
-        standings | "WriteStandings" >> beam.ParDo(WriteMessages(self._kafka, self._standings))
+        deciding = beam.ParDo(DecideAndReport(self.pools, self.explain, self.prices, self._statuses is not None))
+        decided = messages | "Decide" >> deciding.with_outputs(READINGS, SNAPSHOTS, STATUSES, BACKLOG, main="main")
+        statuses = typed(decided[STATUSES], tuple[bytes, bytes])
+        statuses | "WriteStandings" >> beam.ParDo(WriteMessages(self._kafka, self._statuses))
         return decided
 
 

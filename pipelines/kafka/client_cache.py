@@ -1,4 +1,4 @@
-"""Kafka clients that a worker keeps from one bundle to the next."""
+"""Keep a worker's Kafka clients from one bundle to the next."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from threading import Lock
 from typing import Generic, Protocol, TypeVar
 
-MOST_KEPT = 128  # each holds a few sockets; making one again costs a few round trips
+MOST_KEPT = 128  # Each client holds a few sockets, and making one again costs a few round trips.
 
 
 class Closable(Protocol):
@@ -17,8 +17,8 @@ class Closable(Protocol):
 Client = TypeVar("Client", bound=Closable)
 
 
-class Clients(Generic[Client]):
-    """Shared by a worker's threads, since a runner may hand a key to any of them."""
+class ClientCache(Generic[Client]):
+    """A worker's threads share this cache, since a runner may hand a key to any of them."""
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, Client] = {}
@@ -28,7 +28,7 @@ class Clients(Generic[Client]):
     def borrowed(
         self, key: Hashable, new: Callable[[], Client], usable: Callable[[Client], bool] = lambda _: True
     ) -> Iterator[Client]:
-        """A client that has seen an error is closed, and never lent again."""
+        """Lend the key's client, or a new one. One that has seen an error is closed, and never lent again."""
         with self._lock:
             client = self._kept.pop(key, None)
         if client is not None and not usable(client):

@@ -1,7 +1,7 @@
-"""What a stream on a cluster stores in Kafka's consumer groups, so that it outlives any job and any checkpoint.
+"""Keep a streaming job's progress in Kafka's consumer groups, where it outlives any job and any checkpoint.
 
 GROUP holds how far the input has been read, and where reading began. GROUP.pool.NAME holds how many of a pool's
-answers are in the output, and their checksum.
+assignments are in the output, and their checksum.
 """
 
 from __future__ import annotations
@@ -18,68 +18,70 @@ from pipelines.kafka.client import Committed
 from pipelines.kafka.stream_config import Offsets, StreamConfig
 
 
-class _InputMark(msgspec.Struct):
-    """A later release may add fields, here and in the next."""
+class _InputMetadata(msgspec.Struct):
+    """The offset metadata of the input. A later release may add fields, here and in the output's."""
 
     cluster_origin: int
 
 
-class _OutputMark(msgspec.Struct):
+class _OutputMetadata(msgspec.Struct):
     checksum: int
 
 
 class Published(NamedTuple):
-    """A pool's first `answers` assignments."""
+    """The count and the checksum of a pool's first assignments."""
 
-    answers: int = 0
+    assignments: int = 0
     checksum: int = 0
 
     @classmethod
     def read(cls, committed: Mapping[int, Committed]) -> Published:
         if 0 not in committed:
             return cls()
-        return cls(committed[0].offset, msgspec.json.decode(committed[0].metadata, type=_OutputMark).checksum)
+        return cls(committed[0].offset, msgspec.json.decode(committed[0].metadata, type=_OutputMetadata).checksum)
 
     def as_offsets(self) -> dict[int, Committed]:
-        return {0: Committed(self.answers, msgspec.json.encode(_OutputMark(self.checksum)).decode())}
+        return {0: Committed(self.assignments, msgspec.json.encode(_OutputMetadata(self.checksum)).decode())}
 
 
-def pool_group(job: StreamConfig, pool: str) -> str:
-    return f"{job.group}.pool.{pool}"
+def pool_group(config: StreamConfig, pool: str) -> str:
+    return f"{config.group}.pool.{pool}"
 
 
-def published_answers(admin: Admin, job: StreamConfig) -> dict[str, int]:
-    return {pool: Published.read(admin.committed(pool_group(job, pool), job.output)).answers for pool in job.pools}
+def published_count(admin: Admin, config: StreamConfig) -> int:
+    """Return how many assignments of all pools are in the output."""
+    groups = (pool_group(config, pool) for pool in config.pools)
+    return sum(Published.read(admin.committed(group, config.output)).assignments for group in groups)
 
 
-def group_offsets(admin: Admin, job: StreamConfig) -> dict[int, Committed]:
-    return admin.committed(job.group, job.input)
+def group_offsets(admin: Admin, config: StreamConfig) -> dict[int, Committed]:
+    return admin.committed(config.group, config.input)
 
 
 def origin_in(committed: Mapping[int, Committed]) -> Offsets:
-    """Empty unless a stream on a cluster set these offsets."""
+    """Return where the group's first job began to read. It is empty unless a streaming job set these offsets."""
     origin = {}
     for partition, (_, metadata) in committed.items():
         with suppress(msgspec.MsgspecError):
-            origin[partition] = msgspec.json.decode(metadata, type=_InputMark).cluster_origin
+            origin[partition] = msgspec.json.decode(metadata, type=_InputMetadata).cluster_origin
     return origin
 
 
-def refuse_a_clusters_group(job: StreamConfig) -> None:
-    """For a stream on one machine. The offsets of such a group say what was read, and not what was answered."""
-    with Admin(job.kafka) as admin:
-        committed = group_offsets(admin, job)
+def refuse_a_jobs_group(config: StreamConfig) -> None:
+    """Keep an embedded stream off a job's group, whose offsets say what was read and not what was assigned."""
+    with Admin(config.kafka) as admin:
+        committed = group_offsets(admin, config)
     if origin_in(committed):
         raise InputError(
-            f"Group {job.group!r} belongs to a stream on a cluster, and one machine cannot go on from there. "
-            "Add the cluster's flags, or choose a new --group and --output."
+            f"Group {config.group!r} belongs to a stream on a cluster or on Prism, and only such a job can go on. "
+            "Add that job's --runner and flags, or choose a new --group and --output."
         )
 
 
-def store_progress(admin: Admin, job: StreamConfig, positions: Offsets, origin: Offsets) -> None:
-    """The positions serve tools that show a group's lag. A restore takes its own from the checkpoint."""
+def store_progress(admin: Admin, config: StreamConfig, positions: Offsets, origin: Offsets) -> None:
+    """Commit the positions for tools that show a group's lag. A restore takes its own from the checkpoint."""
     offsets = {
-        partition: Committed(offset, msgspec.json.encode(_InputMark(origin.get(partition, 0))).decode())
+        partition: Committed(offset, msgspec.json.encode(_InputMetadata(origin.get(partition, 0))).decode())
         for partition, offset in positions.items()
     }
-    admin.commit(job.group, job.input, offsets)
+    admin.commit(config.group, config.input, offsets)

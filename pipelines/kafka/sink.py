@@ -1,6 +1,6 @@
 """Write each assignment to Kafka exactly once, however often the runner delivers it.
 
-A pool's answers go out in transactions that also store how many are out, so whatever a restore brings again is
+A pool's assignments go out in transactions that also store how many are out, so whatever a restore brings again is
 recognised by its `seq` and dropped. A checksum proves that what is dropped is what was written.
 """
 
@@ -16,7 +16,7 @@ from allocator.decision.assignments import AssignmentBlock
 from allocator.errors import InputError
 from allocator.state.packing import Parts, nested, pack, unpack, within
 from pipelines.kafka.client import Message
-from pipelines.kafka.client_cache import Clients
+from pipelines.kafka.client_cache import ClientCache
 from pipelines.kafka.failures import FencedError, RetryableError
 from pipelines.kafka.job_offsets import Published, pool_group
 from pipelines.kafka.messages import shorten
@@ -27,35 +27,40 @@ from pipelines.kafka.writer import Writer
 from pipelines.transforms.order import InOrder, Span
 from pipelines.transforms.pool_state import JOURNAL, VERSION, PoolStates
 
-_ANSWERS = "answers"
+_SOURCE = "answers"  # Savepoints hold this name.
 _EXPLANATION = b',"explain":'
 
 
 class AssignmentLines(NamedTuple):
-    """A pool's answers that follow `before`."""
+    """Some consecutive assignments of a pool as JSON, and the count and checksum of all before them."""
 
     before: Published
-    lines: list[bytes]
+    encoded: list[bytes]
 
     def upto(self, count: int) -> Published:
-        """An explanation is left out of the checksum, so that `--explain` may change between runs."""
-        text = b"".join(self.lines[:count])
+        """Return the count and checksum after the first `count` of these lines.
+
+        An explanation is left out of the checksum, so that `--explain` may change between runs.
+        """
+        text = b"".join(self.encoded[:count])
         if _EXPLANATION in text:
-            text = b"".join(line.partition(_EXPLANATION)[0] + b"}" for line in self.lines[:count])
-        return Published(self.before.answers + count, zlib.crc32(text, self.before.checksum))
+            text = b"".join(line.partition(_EXPLANATION)[0] + b"}" for line in self.encoded[:count])
+        return Published(self.before.assignments + count, zlib.crc32(text, self.before.checksum))
 
 
 class OrderedAssignments:
+    """Put one pool's blocks of assignments in `seq` order, and drop what comes twice."""
+
     def __init__(self) -> None:
         self._waiting = InOrder(AssignmentBlock)
         self._passed = Published()
 
     def push(self, block: AssignmentBlock) -> Iterator[AssignmentLines]:
-        self._waiting.add(Span(_ANSWERS, block.seq, block.seq + len(block)), block)
-        while due := self._waiting.pop(_ANSWERS):
-            run = AssignmentLines(self._passed, due[0].to_json_lines().splitlines()[due[1] - due[0].seq :])
-            self._passed = run.upto(len(run.lines))
-            yield run
+        self._waiting.add(Span(_SOURCE, block.seq, block.seq + len(block)), block)
+        while due := self._waiting.pop(_SOURCE):
+            lines = AssignmentLines(self._passed, due[0].to_json_lines().splitlines()[due[1] - due[0].seq :])
+            self._passed = lines.upto(len(lines.encoded))
+            yield lines
 
     def state(self) -> Parts:
         return nested("waiting", self._waiting.state()) | {"passed": pack(self._passed)}
@@ -66,48 +71,53 @@ class OrderedAssignments:
 
 
 class PoolWriter:
-    """Making one fences any other for the pool, so what it reads of the output stays true while it can write."""
+    """Write one pool's assignments. A new writer fences all others, so the count that it reads stays true."""
 
-    def __init__(self, job: StreamConfig, pool: str) -> None:
-        self._job, self._pool = job, pool
-        self._writer = TransactionalWriter(job.kafka, pool_group(job, pool))
+    def __init__(self, config: StreamConfig, pool: str) -> None:
+        self._config, self._pool = config, pool
+        self._writer = TransactionalWriter(config.kafka, pool_group(config, pool))
         try:
-            self._out = Published.read(self._writer.committed(job.output))
+            self._published = Published.read(self._writer.committed(config.output))
         except BaseException:
             self.close()
             raise
 
-    def publish(self, run: AssignmentLines) -> None:
-        known = max(self._out.answers - run.before.answers, 0)
-        if self._out.answers >= run.before.answers and known <= len(run.lines) and run.upto(known) != self._out:
+    def publish(self, lines: AssignmentLines) -> None:
+        known = max(self._published.assignments - lines.before.assignments, 0)
+        if (
+            self._published.assignments >= lines.before.assignments
+            and known <= len(lines.encoded)
+            and lines.upto(known) != self._published
+        ):
             raise InputError(
-                f"Pool {self._pool!r}: the first {self._out.answers:,} answers in topic {self._job.output!r} are not "
-                "the ones that this job decides. The contracts, the policy or the input differ, or the pool is spread "
-                "over several partitions. Start from the latest checkpoint, or with a new --group and --output."
+                f"Pool {self._pool!r}: the first {self._published.assignments:,} answers in topic "
+                f"{self._config.output!r} are not the ones that this job decides. The contracts, the policy or the "
+                "input differ, or the pool is spread over several partitions. Start from the latest checkpoint, or "
+                "with a new --group and --output."
             )
-        if fresh := run.lines[known:]:
-            key, out = self._pool.encode(), run.upto(len(run.lines))
-            self._writer.send(self._job.output, [(key, line) for line in fresh], shorten)
-            self._writer.commit(self._job.output, out.as_offsets())
-            self._out = out
+        if fresh := lines.encoded[known:]:
+            key, out = self._pool.encode(), lines.upto(len(lines.encoded))
+            self._writer.send(self._config.output, [(key, line) for line in fresh], shorten)
+            self._writer.commit(self._config.output, out.as_offsets())
+            self._published = out
 
     def close(self) -> None:
         self._writer.close()
 
 
-_POOL_WRITERS = Clients[PoolWriter]()
-_WRITERS = Clients[Writer]()
+_POOL_WRITERS = ClientCache[PoolWriter]()
+_WRITERS = ClientCache[Writer]()
 
 
 class WriteAssignments(beam.DoFn):
-    """One transaction for each pool in a bundle, committed before the runner commits the bundle."""
+    """Write a bundle in one transaction for each pool, before the runner commits the bundle."""
 
-    def __init__(self, job: StreamConfig) -> None:
-        self._job = job
+    def __init__(self, config: StreamConfig) -> None:
+        self._config = config
         self._states = PoolStates[OrderedAssignments]()
 
     def start_bundle(self) -> None:
-        self._runs: dict[str, AssignmentLines] = {}
+        self._unsent: dict[str, AssignmentLines] = {}
 
     def process(
         self,
@@ -116,25 +126,27 @@ class WriteAssignments(beam.DoFn):
         version: Any = beam.DoFn.StateParam(VERSION),
     ) -> None:
         pool, block = element
-        with self._states.open(pool, journal, version, OrderedAssignments) as answers:
-            for run in answers.push(block):
-                self._runs.setdefault(pool, AssignmentLines(run.before, [])).lines.extend(run.lines)
+        with self._states.open(pool, journal, version, OrderedAssignments) as assignments:
+            for lines in assignments.push(block):
+                self._unsent.setdefault(pool, AssignmentLines(lines.before, [])).encoded.extend(lines.encoded)
 
     def finish_bundle(self) -> None:
-        for pool, run in self._runs.items():
+        for pool, lines in self._unsent.items():
             try:
-                self._publish(pool, run)
-            except (FencedError, RetryableError):  # the pool was on another worker, or Kafka forgot an idle writer
-                self._publish(pool, run)
+                self._publish(pool, lines)
+            except (FencedError, RetryableError):  # The pool was on another worker, or Kafka forgot an idle writer.
+                self._publish(pool, lines)
 
-    def _publish(self, pool: str, run: AssignmentLines) -> None:
-        job = self._job
-        with _POOL_WRITERS.borrowed((job.kafka, job.group, job.output, pool), lambda: PoolWriter(job, pool)) as writer:
-            writer.publish(run)
+    def _publish(self, pool: str, lines: AssignmentLines) -> None:
+        config = self._config
+        with _POOL_WRITERS.borrowed(
+            (config.kafka, config.group, config.output, pool), lambda: PoolWriter(config, pool)
+        ) as writer:
+            writer.publish(lines)
 
 
 class WriteMessages(beam.DoFn):
-    """At least once."""
+    """Write each message at least once. With no topic, write nothing."""
 
     def __init__(self, kafka: KafkaSettings, topic: str | None) -> None:
         self._kafka, self._topic = kafka, topic

@@ -13,7 +13,7 @@ from apache_beam.io.watermark_estimators import WalltimeWatermarkEstimator
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from pipelines.kafka.admin import Admin
-from pipelines.kafka.client_cache import Clients
+from pipelines.kafka.client_cache import ClientCache
 from pipelines.kafka.job_offsets import store_progress
 from pipelines.kafka.messages import chunk_of
 from pipelines.kafka.partition_chunk import PartitionChunk
@@ -22,19 +22,19 @@ from pipelines.kafka.stream_config import Offsets, StreamConfig
 from pipelines.transforms.elements import InputChunk, typed
 from pipelines.transforms.order import Span
 
-_POLL_SECONDS = 0.05  # lanes that share a thread wait for each other this long
+_POLL_SECONDS = 0.05  # Splits that share a thread wait for each other this long.
 _IDLE_PAUSE = Duration(0.1)
-_TURN_BYTES = 8 << 20  # larger turns spread a bundle's fixed cost, and hold a checkpoint up for longer
+_BUNDLE_BYTES = 8 << 20  # Reading more at a time spreads a bundle's fixed cost, and delays a checkpoint.
 _PROGRESS_SECONDS = 2.0
 _PARTITIONS = 1 << 31
 _NOTHING_LEFT = b""
 
-_READERS = Clients[Reader]()
-_CONNECTIONS = Clients[Admin]()
+_READERS = ClientCache[Reader]()
+_CONNECTIONS = ClientCache[Admin]()
 
 
-class Lane(msgspec.Struct, frozen=True):
-    """Every `step`-th partition from `first` on, so that a partition added later has a reader too."""
+class SourceSplit(msgspec.Struct, frozen=True):
+    """One reader's share: every `step`-th partition from `first` on, which includes partitions added later."""
 
     first: int
     step: int
@@ -42,28 +42,28 @@ class Lane(msgspec.Struct, frozen=True):
     topic_id: str | None
 
 
-def lanes_of(origin: Offsets, topic_id: str | None, most: int) -> list[Lane]:
+def source_splits(origin: Offsets, topic_id: str | None, most: int) -> list[SourceSplit]:
     step = min(len(origin), most)
     return [
-        Lane(first, step, {each: at for each, at in origin.items() if each % step == first}, topic_id)
+        SourceSplit(first, step, {each: at for each, at in origin.items() if each % step == first}, topic_id)
         for first in range(step)
     ]
 
 
 class ReadTopic(beam.PTransform):
-    """Gives a Feed for each fetch from a partition. A restored job ignores `lanes`: it has its own."""
+    """Give a chunk for each fetch from a partition. A restored job ignores `splits`, since it has its own."""
 
-    def __init__(self, job: StreamConfig, lanes: Sequence[Lane]) -> None:
-        self._job, self._lanes = job, lanes
+    def __init__(self, config: StreamConfig, splits: Sequence[SourceSplit]) -> None:
+        self._config, self._splits = config, splits
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
-        lanes = begin | beam.Create([msgspec.json.encode(self._lanes)]) | "Lanes" >> beam.FlatMap(_each_lane)
-        return typed(lanes | "Poll" >> beam.ParDo(_Poll(self._job)), InputChunk)
+        splits = begin | beam.Create([msgspec.json.encode(self._splits)]) | "Lanes" >> beam.FlatMap(_each_split)
+        return typed(splits | "Poll" >> beam.ParDo(_Poll(self._config)), InputChunk)
 
 
-def _each_lane(lanes: bytes) -> Iterator[bytes]:
-    """One element, split here, keeps the graph the same for any number of lanes."""
-    return map(msgspec.json.encode, msgspec.json.decode(lanes, type=list[Lane]))
+def _each_split(splits: bytes) -> Iterator[bytes]:
+    """Unpack the splits. They travel as one element, so that the graph is the same for any number of them."""
+    return map(msgspec.json.encode, msgspec.json.decode(splits, type=list[SourceSplit]))
 
 
 class OffsetsTracker(RestrictionTracker):
@@ -99,8 +99,8 @@ class OffsetsTracker(RestrictionTracker):
 
 
 class _Restrictions(beam.RestrictionProvider):
-    def initial_restriction(self, lane: bytes) -> bytes:
-        return msgspec.json.encode(msgspec.json.decode(lane, type=Lane).origin)
+    def initial_restriction(self, split: bytes) -> bytes:
+        return msgspec.json.encode(msgspec.json.decode(split, type=SourceSplit).origin)
 
     def create_tracker(self, offsets: bytes) -> OffsetsTracker:
         return OffsetsTracker(offsets)
@@ -108,13 +108,13 @@ class _Restrictions(beam.RestrictionProvider):
     def restriction_coder(self) -> beam.coders.Coder:
         return beam.coders.BytesCoder()
 
-    def restriction_size(self, lane: bytes, offsets: bytes) -> int:
+    def restriction_size(self, split: bytes, offsets: bytes) -> int:
         return 1
 
 
 class _Poll(beam.DoFn):
-    def __init__(self, job: StreamConfig) -> None:
-        self._job = job
+    def __init__(self, config: StreamConfig) -> None:
+        self._config = config
         self._progress_due: dict[int, float] = {}
 
     @beam.DoFn.unbounded_per_element()
@@ -126,33 +126,34 @@ class _Poll(beam.DoFn):
     ) -> Iterator:
         if (restriction := tracker.current_restriction()) == _NOTHING_LEFT:
             return
-        job, lane = self._job, msgspec.json.decode(element, type=Lane)
+        config, split = self._config, msgspec.json.decode(element, type=SourceSplit)
         offsets, size = msgspec.json.decode(restriction, type=Offsets), 0
 
         def new_reader() -> Reader:
-            partitions = range(lane.first, _PARTITIONS, lane.step)
-            return Reader(job.kafka, job.input, offsets, only=partitions, topic_id=lane.topic_id)
+            partitions = range(split.first, _PARTITIONS, split.step)
+            return Reader(config.kafka, config.input, offsets, only=partitions, topic_id=split.topic_id)
 
-        with _READERS.borrowed((job.kafka, element), new_reader, lambda kept: kept.positions == offsets) as reader:
-            while size < _TURN_BYTES:
-                batches = reader.poll(_POLL_SECONDS)
+        with _READERS.borrowed((config.kafka, element), new_reader, lambda kept: kept.positions == offsets) as reader:
+            while size < _BUNDLE_BYTES:
+                fetched = reader.poll(_POLL_SECONDS)
                 if not tracker.try_claim(msgspec.json.encode(reader.positions)):
                     return
-                for batch in batches:
-                    yield beam.window.TimestampedValue(_feed(job.input, batch, lane.origin), Timestamp.now())
-                    size += batch.size
-                if not (batches and reader.lag):
+                for part in fetched:
+                    yield beam.window.TimestampedValue(_input_chunk(config.input, part, split.origin), Timestamp.now())
+                    size += part.size
+                if not (fetched and reader.lag):
                     break
-            self._store_progress(lane, reader.positions)
+            self._store_progress(split, reader.positions)
         tracker.defer_remainder(None if size else _IDLE_PAUSE)
 
-    def _store_progress(self, lane: Lane, positions: Offsets) -> None:
-        if time.monotonic() >= self._progress_due.get(lane.first, 0):
-            with _CONNECTIONS.borrowed(self._job.kafka, lambda: Admin(self._job.kafka)) as admin:
-                store_progress(admin, self._job, positions, lane.origin)
-            self._progress_due[lane.first] = time.monotonic() + _PROGRESS_SECONDS
+    def _store_progress(self, split: SourceSplit, positions: Offsets) -> None:
+        if time.monotonic() >= self._progress_due.get(split.first, 0):
+            with _CONNECTIONS.borrowed(self._config.kafka, lambda: Admin(self._config.kafka)) as admin:
+                store_progress(admin, self._config, positions, split.origin)
+            self._progress_due[split.first] = time.monotonic() + _PROGRESS_SECONDS
 
 
-def _feed(topic: str, batch: PartitionChunk, origin: Offsets) -> InputChunk:
-    start = 0 if batch.start == origin.get(batch.partition) else batch.start  # where every source's spans begin
-    return InputChunk(chunk_of(topic, [batch]) if batch.offsets else None, Span(str(batch.partition), start, batch.end))
+def _input_chunk(topic: str, part: PartitionChunk, origin: Offsets) -> InputChunk:
+    # A source's first span must start at 0, wherever in the partition the job began.
+    start = 0 if part.start == origin.get(part.partition) else part.start
+    return InputChunk(chunk_of(topic, [part]) if part.offsets else None, Span(str(part.partition), start, part.end))

@@ -1,12 +1,15 @@
 """Short forms of `python -m benchmarks.deploy`, on a real cluster of two task managers."""
 
+import gzip
 import json
 import os
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import pytest
 
+from allocator import load_pools
 from pipelines.cli import main
 from services.flink import FlinkCluster
 from testkit.flink_kills import survive
@@ -74,6 +77,19 @@ def test_answers_wait_for_a_checkpoint_and_a_job_without_state_goes_on(flink, br
         assert stream.start("--max-requests", len(workload.lines) - half).wait() == 0
         stream.until_answered(len(workload.lines))
         assert stream.answers() == local
+
+
+@pytest.mark.parametrize("kept", sorted(Path(__file__).with_name("kept").iterdir()), ids=lambda path: path.name)
+def test_a_savepoint_of_an_earlier_release_goes_on(flink, broker, tmp_path, kept):
+    """That release stopped after half of these requests, in two partitions. The savepoint names no topic id."""
+    lines = gzip.decompress((kept / "requests.jsonl.gz").read_bytes()).splitlines()
+    workload = Workload(tmp_path, list(load_pools(kept / "pools.toml").values()), lines)
+    local = workload.replay("local", "--engine", "local")
+    with FlinkStream(flink, broker.address, kept / "pools.toml", partitions=2) as stream:
+        stream.send(lines)
+        stream.start(f"--savepoint_path={kept / 'savepoint'}")
+        stream.until_answered(len(lines) // 2)
+        assert stream.answers() == {pool: each[len(each) // 2 :] for pool, each in local.items()}
 
 
 @pytest.mark.parametrize(

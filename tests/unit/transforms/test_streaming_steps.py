@@ -1,6 +1,5 @@
-"""The cluster's own steps, given what a shuffle or a restore may do to them. Kafka is real."""
+"""The streaming job's own steps, given what a shuffle or a restore may do to them."""
 
-import json
 import threading
 from dataclasses import replace
 from types import SimpleNamespace
@@ -8,20 +7,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from allocator import Allocator
 from allocator.decision.decider import Decider
-from allocator.engine import Engine
 from allocator.errors import InputError
 from allocator.requests.decoding import Decoder
 from allocator.requests.objects import decode_any
 from allocator.sequencing.stages import Sample
 from allocator.state.packing import pack
-from pipelines.kafka import client_cache, source
-from pipelines.kafka.failures import FencedError
-from pipelines.kafka.job_offsets import refuse_a_clusters_group
-from pipelines.kafka.sink import OrderedAssignments, PoolWriter
-from pipelines.kafka.stream_config import StreamConfig
-from pipelines.kafka.writer import Writer
+from pipelines.kafka import client_cache
 from pipelines.transforms import background_estimate
 from pipelines.transforms.decide import OrderedDecider
 from pipelines.transforms.elements import DeciderInput, Instructions, PoolBlock
@@ -31,57 +23,8 @@ from pipelines.transforms.sequence import OrderedSequencer
 from tests.markets import market
 
 
-@pytest.fixture
-def job(kafka_settings, new_topic):
-    pool = market(1, 300)[0]
-    return StreamConfig(
-        {pool.name: pool}, kafka_settings, topic := new_topic(3), new_topic(), new_topic(), f"of-{topic}"
-    )
-
-
 def blocks_of(pool, records):
     return [block for decoded in decode_any(records, Decoder.for_pools({pool.name: pool})) for block in decoded.blocks]
-
-
-def runs_of(pool, records, size, explain=False):
-    engine, answers = Engine.start(pool, explain=explain), OrderedAssignments()
-    parts = (
-        block for start in range(0, len(records), size) for block in blocks_of(pool, records[start : start + size])
-    )
-    decided = [block for part in parts for block in engine.push(part).assignments]
-    return [run for block in reversed(decided) for run in answers.push(block)]
-
-
-def publish(job, runs):
-    writer = PoolWriter(job, "market")
-    for run in runs:
-        writer.publish(run)
-    return writer
-
-
-def test_answers_that_come_again_in_other_blocks_are_written_once(job, read_committed):
-    pool, records = market(1, 300)
-    zombie = publish(job, runs_of(pool, records[:130], 50, explain=True))
-    publish(job, runs_of(pool, records[:290], 70)).close()
-    with pytest.raises(FencedError):
-        for run in runs_of(pool, records, 300):
-            zombie.publish(run)
-    zombie.close()
-    publish(job, runs_of(pool, records, 41)).close()
-    written = [json.loads(each.value) for each in read_committed(job.output, 300)]
-    expected = Allocator(pool).decide_many(records)
-    assert [(each["id"], each["seq"], each["channel"]) for each in written] == [
-        (a.id, a.seq, a.channel) for a in expected
-    ]
-
-
-@pytest.mark.parametrize("size", [100, 300])
-def test_a_job_that_would_answer_differently_writes_nothing(job, read_committed, size):
-    pool, records = market(1, 300)
-    publish(job, runs_of(pool, records[:200], 50)).close()
-    with pytest.raises(InputError, match="first 200 answers"):
-        publish(job, runs_of(pool, records[::-1], size))
-    assert len(read_committed(job.output, 200)) == 200
 
 
 def test_a_restored_decider_does_not_start_again(monkeypatch):
@@ -126,34 +69,6 @@ def test_a_pool_gets_its_spans_in_order_without_hearing_of_all_others(seed):
         assert taken == [each.span for each in spans if pool in each.pools]
 
 
-def poll(job, lane, offsets):
-    """One turn, as a runner gives it: the feeds, and the restriction that is left."""
-    tracker, left = source.OffsetsTracker(offsets), []
-    tracker.defer_remainder = lambda _: left.append(tracker.try_split(0)[1])
-    feeds = [each.value for each in source._Poll(job).process(lane, tracker)]
-    tracker.check_done()
-    return feeds, left[0]
-
-
-def test_the_source_goes_back_to_a_restored_restriction_and_finds_added_partitions(job):
-    with Writer(job.kafka) as writer:
-        writer.send(job.input, [(b"%d" % n, b"%d" % n) for n in range(60)])
-    lane = json.dumps({"first": 0, "step": 1, "origin": {0: 2}, "topic_id": None}).encode()
-
-    def read_all():
-        offsets, feeds = source._Restrictions().initial_restriction(lane), []
-        while sum(json.loads(offsets).values()) < 60:
-            more, offsets = poll(job, lane, offsets)
-            feeds += more
-        return sorted(feeds, key=lambda feed: feed.span)
-
-    for feeds in (read_all(), read_all()):
-        assert [feed.span[:2] for feed in feeds] == [("0", 0), ("1", 0), ("2", 0)]
-        assert sum(len(feed.chunk.records) for feed in feeds) == 58
-    with pytest.raises(InputError, match="belongs to a stream on a cluster"):
-        refuse_a_clusters_group(job)
-
-
 class Bag(list):
     add, read = list.append, list.copy
 
@@ -187,7 +102,7 @@ def test_a_slow_lp_ends_its_bundle_at_once_and_is_solved_again_after_a_restore(m
 
 def test_a_worker_closes_failed_clients_and_keeps_only_so_many(monkeypatch):
     monkeypatch.setattr(client_cache, "MOST_KEPT", 2)
-    kept, closed = client_cache.Clients(), []
+    kept, closed = client_cache.ClientCache(), []
 
     def borrow(name):
         return kept.borrowed(name, lambda: SimpleNamespace(close=lambda: closed.append(name)))

@@ -1,0 +1,1 @@
+from tests.integration.embedded.conftest import site  # noqa: F401

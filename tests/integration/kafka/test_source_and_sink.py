@@ -1,0 +1,99 @@
+"""The job's source and sink, given what a shuffle or a restore may do to them. Kafka is real."""
+
+import json
+
+import pytest
+
+from allocator import Allocator
+from allocator.engine import Engine
+from allocator.errors import InputError
+from allocator.requests.decoding import Decoder
+from allocator.requests.objects import decode_any
+from pipelines.kafka import source
+from pipelines.kafka.failures import FencedError
+from pipelines.kafka.job_offsets import refuse_a_jobs_group
+from pipelines.kafka.sink import OrderedAssignments, PoolWriter
+from pipelines.kafka.stream_config import StreamConfig
+from pipelines.kafka.writer import Writer
+from tests.markets import market
+
+
+@pytest.fixture
+def job(kafka_settings, new_topic):
+    pool = market(1, 300)[0]
+    return StreamConfig(
+        {pool.name: pool}, kafka_settings, topic := new_topic(3), new_topic(), new_topic(), f"of-{topic}"
+    )
+
+
+def blocks_of(pool, records):
+    return [block for decoded in decode_any(records, Decoder.for_pools({pool.name: pool})) for block in decoded.blocks]
+
+
+def runs_of(pool, records, size, explain=False):
+    engine, answers = Engine.start(pool, explain=explain), OrderedAssignments()
+    parts = (
+        block for start in range(0, len(records), size) for block in blocks_of(pool, records[start : start + size])
+    )
+    decided = [block for part in parts for block in engine.push(part).assignments]
+    return [run for block in reversed(decided) for run in answers.push(block)]
+
+
+def publish(job, runs):
+    writer = PoolWriter(job, "market")
+    for run in runs:
+        writer.publish(run)
+    return writer
+
+
+def test_answers_that_come_again_in_other_blocks_are_written_once(job, read_committed):
+    pool, records = market(1, 300)
+    zombie = publish(job, runs_of(pool, records[:130], 50, explain=True))
+    publish(job, runs_of(pool, records[:290], 70)).close()
+    with pytest.raises(FencedError):
+        for run in runs_of(pool, records, 300):
+            zombie.publish(run)
+    zombie.close()
+    publish(job, runs_of(pool, records, 41)).close()
+    written = [json.loads(each.value) for each in read_committed(job.output, 300)]
+    expected = Allocator(pool).decide_many(records)
+    assert [(each["id"], each["seq"], each["channel"]) for each in written] == [
+        (a.id, a.seq, a.channel) for a in expected
+    ]
+
+
+@pytest.mark.parametrize("size", [100, 300])
+def test_a_job_that_would_answer_differently_writes_nothing(job, read_committed, size):
+    pool, records = market(1, 300)
+    publish(job, runs_of(pool, records[:200], 50)).close()
+    with pytest.raises(InputError, match="first 200 answers"):
+        publish(job, runs_of(pool, records[::-1], size))
+    assert len(read_committed(job.output, 200)) == 200
+
+
+def poll(job, split, offsets):
+    """One turn, as a runner gives it: the feeds, and the restriction that is left."""
+    tracker, left = source.OffsetsTracker(offsets), []
+    tracker.defer_remainder = lambda _: left.append(tracker.try_split(0)[1])
+    chunks = [each.value for each in source._Poll(job).process(split, tracker)]
+    tracker.check_done()
+    return chunks, left[0]
+
+
+def test_the_source_goes_back_to_a_restored_restriction_and_finds_added_partitions(job):
+    with Writer(job.kafka) as writer:
+        writer.send(job.input, [(b"%d" % n, b"%d" % n) for n in range(60)])
+    split = json.dumps({"first": 0, "step": 1, "origin": {0: 2}, "topic_id": None}).encode()
+
+    def read_all():
+        offsets, chunks = source._Restrictions().initial_restriction(split), []
+        while sum(json.loads(offsets).values()) < 60:
+            more, offsets = poll(job, split, offsets)
+            chunks += more
+        return sorted(chunks, key=lambda feed: feed.span)
+
+    for chunks in (read_all(), read_all()):
+        assert [feed.span[:2] for feed in chunks] == [("0", 0), ("1", 0), ("2", 0)]
+        assert sum(len(feed.chunk.records) for feed in chunks) == 58
+    with pytest.raises(InputError, match="belongs to a stream on a cluster"):
+        refuse_a_jobs_group(job)
