@@ -28,9 +28,9 @@ class Decode(beam.DoFn):
         if decoded.dead_letters or decoded.warnings:
             counters.DEAD_LETTERS.inc(len(decoded.dead_letters))
             yield beam.TaggedOutput(REFUSALS, Refusals(element.number, -1, decoded.dead_letters, decoded.warnings))
-        yield from self.pieces(element, {block.pool: block for block in decoded.blocks})
+        yield from self.pool_blocks(element, {block.pool: block for block in decoded.blocks})
 
-    def pieces(self, element: InputChunk, blocks: Mapping[str, Block]) -> Iterator:
+    def pool_blocks(self, element: InputChunk, blocks: Mapping[str, Block]) -> Iterator:
         """Yield a keyed `PoolBlock` for each pool that this chunk concerns."""
         # A pool must hear of a span that holds nothing for it, or it would wait for that span for ever.
         for pool in self._decoder.pools if element.span or element.checkpoint else {**element.resume, **blocks}:

@@ -40,20 +40,20 @@ class DecodeAnywhere(beam.PTransform):
     def __init__(self, pools: Mapping[str, Pool]) -> None:
         self._pools = pools
 
-    def expand(self, feeds: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
+    def expand(self, chunks: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
         decoding = beam.ParDo(_DecodeSparsely(self._pools)).with_outputs(REFUSALS, _CONTENTS, main="main")
-        decoded = typed(feeds | "Spread" >> beam.Reshuffle(), InputChunk) | "Decode" >> decoding
+        decoded = typed(chunks | "Spread" >> beam.Reshuffle(), InputChunk) | "Decode" >> decoding
         gaps = typed(decoded[_CONTENTS], tuple[str, Contents]) | "FillGaps" >> beam.ParDo(_FillGaps())
-        pieces = (typed(decoded.main, tuple[str, PoolBlock]), typed(gaps, tuple[str, PoolBlock])) | beam.Flatten()
-        return pieces, decoded[REFUSALS]
+        pool_blocks = (typed(decoded.main, tuple[str, PoolBlock]), typed(gaps, tuple[str, PoolBlock])) | beam.Flatten()
+        return pool_blocks, decoded[REFUSALS]
 
 
 class _DecodeSparsely(Decode):
-    def pieces(self, feed: InputChunk, blocks: Mapping[str, Block]) -> Iterator:
-        assert feed.span is not None
-        yield beam.TaggedOutput(_CONTENTS, (feed.span.source, Contents(feed.span, list(blocks))))
+    def pool_blocks(self, element: InputChunk, blocks: Mapping[str, Block]) -> Iterator:
+        assert element.span is not None
+        yield beam.TaggedOutput(_CONTENTS, (element.span.source, Contents(element.span, list(blocks))))
         for pool, block in blocks.items():
-            yield pool, PoolBlock(block, feed.span, feed.number, None, False)
+            yield pool, PoolBlock(block, element.span, element.number, None, False)
 
 
 class Gaps:
