@@ -127,6 +127,12 @@ def test_a_kernel_runs_uncached_where_no_private_folder_can_be_written(run, read
     assert cached(tmp_path) == []
 
 
+def test_a_full_disk_is_not_written_to(run, tmp_path):
+    full = "import shutil, types; shutil.disk_usage = lambda _: types.SimpleNamespace(free=0)"
+    assert run(f"{full}; {CALL}") == ["21", "compiled"]
+    assert cached(tmp_path) == []
+
+
 def test_the_users_cache_folder_is_used_and_their_own_kernels_are_cached_as_ever(run, tmp_path):
     (tmp_path / "own.py").write_text("import numba\n@numba.njit(cache=True)\ndef one():\n    return 1\n")
     code = f"{CALL}; import numba, os, own; own.one(); print(numba.config.CACHE_DIR, os.environ['NUMBA_CACHE_DIR'])"
