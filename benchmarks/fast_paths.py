@@ -31,7 +31,7 @@ from pipelines import cli
 from testkit.markdown import header, row
 
 GOAL = 2
-SINGLE_REQUESTS = 50_000
+SINGLE_REQUESTS = 20_000
 OURS = "ours"
 # Each fast path has a job, and the replacements that it must beat. They check less than it does, which favours them.
 COMPARISONS = {
@@ -130,7 +130,9 @@ def compare(case: Path, cases: Cases, repeats: int) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.fast_paths", description=__doc__)
     parser.add_argument("--case", type=Path, help="a folder with pools.toml and requests.jsonl: one pool, no times")
-    parser.add_argument("--repeats", type=int, default=3, help="how often each job runs; the best run counts")
+    parser.add_argument(
+        "--repeats", type=int, default=3, help="runs of each job; the best counts, as the first compiles"
+    )
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:

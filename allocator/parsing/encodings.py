@@ -44,9 +44,3 @@ def is_utf8(data: bytes) -> bool:
 def other_format(head: bytes) -> str | None:
     """Name the format and the remedy, if a file's first bytes show a format that is not read."""
     return next((advice for signature, advice in _OTHER_FORMATS.items() if re.match(signature, head)), None)
-
-
-def wide_encoding(data: bytes) -> str | None:
-    """Return "utf_16" or "utf_32" if the text is in either."""
-    text = detect_text(data)
-    return text.encoding if text and text.encoding in ("utf_16", "utf_32") else None
