@@ -1,4 +1,4 @@
-"""Throwaway certificates for a test broker's TLS listeners."""
+"""Make throwaway certificates for a test broker's TLS listeners."""
 
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address

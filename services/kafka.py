@@ -1,4 +1,4 @@
-"""A real Kafka broker on loopback. `python -m services.kafka` runs one until interrupted."""
+"""Run a real Kafka broker on loopback. `python -m services.kafka` runs one until interrupted."""
 
 import argparse
 import atexit
@@ -10,7 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
@@ -46,16 +47,16 @@ _PROPERTIES = {
 
 
 class Broker:
-    """A broker whose data survives `stop`, `kill` and `restart`, and is removed by `close`.
+    """Run a broker whose data survives `stop`, `kill` and `restart`, and is removed by `close`.
 
     `address` is its plain listener. With `secure`, `scram_address` asks for TLS and SCRAM-SHA-512 as `user` with
     `password`, and `mutual_tls_address` for a client certificate; `ca.pem` and `client.pem` are in `folder`.
-    With `joining`, it is node 2 of that broker's cluster.
+    With `joining`, it is node 2 of that broker's cluster. With `acls`, `user` may do only what an ACL grants.
     """
 
     user = "allocator"
 
-    def __init__(self, port: int = 0, *, secure: bool = False, joining: Self | None = None) -> None:
+    def __init__(self, port: int = 0, *, secure: bool = False, acls: bool = False, joining: Self | None = None) -> None:
         self._class_path = str(fetch_jars("kafka", ARTIFACTS) / "*")
         self._process: subprocess.Popen[bytes] | None = None
         self._controller: str
@@ -66,6 +67,11 @@ class Broker:
         self._log = self.folder / "broker.log"
         atexit.register(self.close)
         properties = self._properties(secure)
+        if acls:
+            properties |= {
+                "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+                "super.users": "User:ANONYMOUS;User:CN=client",
+            }
         if joining is not None:
             properties |= {
                 "process.roles": "broker",
@@ -101,6 +107,16 @@ class Broker:
     def kill(self) -> None:
         """End at once, as in a crash."""
         self._end(signal.SIGKILL)
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Keep the connections open but answer nothing, while the context lasts."""
+        assert self._process is not None
+        self._process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._process.send_signal(signal.SIGCONT)
 
     def restart(self) -> None:
         self.stop()
@@ -161,7 +177,7 @@ class Broker:
 
 
 def _free_addresses(ports: list[int]) -> list[str]:
-    """A distinct loopback address for each port, where 0 stands for any free one."""
+    """Return a distinct loopback address for each port, where 0 stands for any free one."""
     with ExitStack() as held:
         try:
             servers = [held.enter_context(socket.create_server(("127.0.0.1", port))) for port in ports]

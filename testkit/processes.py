@@ -1,4 +1,4 @@
-"""The `allocator` command in a process of its own, with all that it prints kept in a file."""
+"""Run the `allocator` command in a process of its own, and keep all that it prints in a file."""
 
 from __future__ import annotations
 
@@ -18,20 +18,30 @@ from prometheus_client.parser import text_string_to_metric_families
 from pipelines.cli import main
 
 T = TypeVar("T")
-Prepare = Callable[[], None]
+Prepare = Callable[[], object]
 
-_PATIENCE_SECONDS = 300  # only a failure waits so long
+_PATIENCE_SECONDS = 300  # Only a failure waits this long.
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(["testkit.preloaded"])
 
 
 def as_from_a_shell() -> None:
-    """A `prepare` for where start-up time or memory is measured, which a fork would flatter."""
+    """Start a fresh interpreter. Pass this as `prepare` where a fork would flatter the start-up time or memory."""
     os.execv(sys.executable, [sys.executable, "-m", "pipelines.cli", *sys.argv[1:]])
 
 
+def as_installed(command: str) -> None:
+    """Start another installation's `allocator` command, which chooses its own Kafka client. Use it as `prepare`."""
+    arguments = sys.argv[1:]
+    if "--kafka-client" in arguments:
+        place = arguments.index("--kafka-client")
+        del arguments[place : place + 2]
+    os.environ.pop("PYTHONPATH", None)
+    os.execv(command, [command, *arguments])
+
+
 class Command:
-    """`prepare` runs in the new process before the command does."""
+    """Start the command at once. `prepare` runs in the new process before the command does."""
 
     def __init__(self, arguments: Sequence[object], log: Path, prepare: Prepare | None = None) -> None:
         self._log = log
@@ -68,7 +78,7 @@ class Command:
         return self.until(lambda: re.search(pattern, self.said))
 
     def wait(self) -> int:
-        """The exit status, or the negative number of the signal that ended it."""
+        """Return the exit status, or the negative number of the signal that ended it."""
         self.until(lambda: not self.running)
         return int(self._process.exitcode or 0)
 
@@ -85,7 +95,7 @@ class Command:
             return page.read().decode()
 
     def metric(self, name: str, **labels: str) -> float:
-        """The sum of the series that have these labels."""
+        """Return the sum of the series that have these labels."""
         samples = (each for family in text_string_to_metric_families(self.metrics_page()) for each in family.samples)
         return sum(each.value for each in samples if each.name == name and labels.items() <= each.labels.items())
 

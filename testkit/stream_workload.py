@@ -1,4 +1,4 @@
-"""Logs of any length, made quickly, and a stream's topics and folder on a broker."""
+"""Make logs of any length quickly, and set up a stream's topics and folder on a broker."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ from testkit.market import contracts_text
 from testkit.processes import Command, Prepare
 
 _MARKETS = ("carriers", "campaigns", "carriers-costs", "carriers-drift")
-_DISTINCT = 20_011  # a pool's options repeat after so many requests, under new ids
-_PARTITIONS = 4
+_DISTINCT = 20_011  # A pool's options repeat after so many requests, under new ids.
+PARTITIONS = 4
 
 
 class Workload:
-    """`requests` in all, for up to four pools that take turns."""
+    """Hold `requests` requests in all, for up to four pools that take turns."""
 
     def __init__(self, kafka: KafkaSettings, folder: Path, requests: int, pools: int) -> None:
         self.kafka, self.requests, self._each = kafka, requests, requests // pools
@@ -35,7 +35,7 @@ class Workload:
         self._markets = _MARKETS[:pools]
         self.folder.mkdir(parents=True)
         self.contracts.write_text(contracts_text(*map(self._pool, self._markets)))
-        ensure_topic(kafka, self.input, _PARTITIONS)
+        ensure_topic(kafka, self.input, PARTITIONS)
 
     def messages(self) -> Iterator[tuple[bytes, bytes]]:
         pools = [(name.encode(), _options(name, self._each)) for name in self._markets]
@@ -46,14 +46,14 @@ class Workload:
         )
 
     def send(self, messages: Iterable[tuple[bytes, bytes]]) -> None:
-        with Writer(self.kafka) as writer:
+        with Writer(replace(self.kafka, client=None)) as writer:
             writer.send(self.input, messages)
 
     def output(self, run: str) -> str:
         return f"{self.input}.{run}"
 
     def stream(self, run: str, *flags: object, prepare: Prepare | None = None) -> Command:
-        """Each name of a `run` has its own group, output and state."""
+        """Start a stream. Each name of a `run` has its own group, output and state."""
         arguments = ["stream", "--pools", self.contracts, "--brokers", self.kafka.brokers, "--input", self.input]
         arguments += ["--output", self.output(run), "--state", self.folder / run, *flags]
         if self.kafka.client:

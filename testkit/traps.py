@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from allocator import engine
-from pipelines.embedded.checkpoint_schedule import Schedule
+from pipelines.embedded.checkpoint_schedule import CheckpointSchedule
 from pipelines.embedded.recovery import Recovery
 from pipelines.embedded.round_processor import RoundProcessor
 from pipelines.embedded.state_folder import StateFolder
@@ -23,12 +23,13 @@ MOMENTS = ("any time", "a write", "a commit", "a checkpoint", "a recovery")
 ESTIMATE = "an estimate"
 KILLED = "Killed during "
 PAUSED = "Paused in a transaction"
+_ANY_TIME_SECONDS = 0.1  # This spans several rounds.
 _CALL_SECONDS = 0.012  # A send or a commit takes about this long.
 
 
 @dataclass(frozen=True)
 class Trap:
-    """Springs at the first such `moment` once `requests` are decided; `chance`, from 0 to 1, picks the exact place.
+    """Spring at the first such `moment` once `requests` are decided; `chance`, from 0 to 1, picks the exact place.
 
     With `estimates`, a stage's LP springs it sooner. With `pause`, the process first stops in a transaction.
     """
@@ -40,12 +41,13 @@ class Trap:
     pause: bool = False
 
     def __call__(self) -> None:
-        armed, recovered, resumed = threading.Event(), threading.Event(), threading.Event()
+        armed, recovered = threading.Event(), threading.Event()
+        resumed = pause_in_a_transaction() if self.pause else None
 
         def deciding(processor: RoundProcessor, chunks: list[Any], writer: object) -> None:
             if writer and processor.totals.total_requests + sum(len(each.offsets) for each in chunks) >= self.requests:
                 if self.moment == "any time" and not armed.is_set():
-                    threading.Timer(0.2 * self.chance, _die, [self.moment]).start()
+                    threading.Timer(_ANY_TIME_SECONDS * self.chance, _die, [self.moment]).start()
                 armed.set()
 
         def in_moment(moment: str) -> None:
@@ -54,26 +56,24 @@ class Trap:
 
         def soon_in_moment(moment: str) -> None:
             # The timer fires while the client's requests are under way. If the call ends first, its end is the moment.
-            if armed.is_set() and moment == self.moment and (resumed.is_set() or not self.pause):
+            if armed.is_set() and moment == self.moment and (resumed is None or resumed.is_set()):
                 threading.Timer(_CALL_SECONDS * self.chance, _die, [moment]).start()
 
-        if self.pause:
-            _pause_in_the_first_transaction(resumed)
         _before(RoundProcessor, "process", deciding)
         _before(TransactionalWriter, "send", lambda *_: soon_in_moment("a write"))
         _after(TransactionalWriter, "send", lambda *_: in_moment("a write"))
         _before(TransactionalWriter, "commit", lambda *_: soon_in_moment("a commit"))
         _after(TransactionalWriter, "commit", lambda *_: in_moment("a commit"))
-        _after(Recovery, "arrive", lambda *_: recovered.set())
+        _after(Recovery, "after_fencing", lambda *_: recovered.set())
         _on_a_quiet_topic(lambda: _die("a quiet spell"))
         if self.moment == "a checkpoint":
-            Schedule.due = lambda *_: armed.is_set()  # type: ignore[method-assign]
+            CheckpointSchedule.due = lambda *_: armed.is_set()  # type: ignore[method-assign]
             if self.chance < 0.5:
                 _before(os, "replace", lambda *_: in_moment(self.moment))
             else:
                 _before(StateFolder, "keep_rounds", lambda *_: in_moment(self.moment))
         if self.moment == "a recovery":
-            _after(Recovery, "arrive", lambda *_: _die(self.moment))
+            _after(Recovery, "after_fencing", lambda *_: _die(self.moment))
             if self.chance < 0.5:
                 _after(RoundProcessor, "process", lambda *_: _die(self.moment))
         if self.estimates:
@@ -91,8 +91,9 @@ def _on_a_quiet_topic(action: Callable[[], None]) -> None:
     Reader.poll = watched  # type: ignore[method-assign, assignment]
 
 
-def _pause_in_the_first_transaction(resumed: threading.Event) -> None:
-    """Wait for SIGUSR1, with messages sent and not yet committed."""
+def pause_in_a_transaction() -> threading.Event:
+    """Make the stream wait for SIGUSR1 between its first send and its commit. Return the event of that signal."""
+    resumed = threading.Event()
 
     def sent(*_: object) -> None:
         if not resumed.is_set():
@@ -102,6 +103,7 @@ def _pause_in_the_first_transaction(resumed: threading.Event) -> None:
 
     signal.signal(signal.SIGUSR1, lambda *_: resumed.set())
     _after(TransactionalWriter, "send", sent)
+    return resumed
 
 
 def _die(moment: str) -> None:

@@ -1,4 +1,4 @@
-"""A stream's memory and recovery as its log grows, with the whole log waiting in the topic at the start."""
+"""Measure a stream's memory and recovery as its log grows, with the whole log waiting in the topic at the start."""
 
 from __future__ import annotations
 
@@ -18,37 +18,37 @@ _SAMPLE_SECONDS = 0.5
 
 class Memory(NamedTuple):
     requests: int
-    median_bytes: float  # since the mark before
-    peak_bytes: float  # since the start
+    median_bytes: float  # This covers the time since the count before.
+    peak_bytes: float  # This covers the time since the start.
 
 
 class Restart(NamedTuple):
     requests: int
     decided_again: int
-    cpu_seconds: float  # from the start of the process until it is ready
+    cpu_seconds: float  # This runs from the start of the process until it is ready.
     checkpoint_bytes: int
 
 
-def grow(kafka: KafkaSettings, folder: Path, marks: Sequence[int]) -> tuple[list[Memory], list[Restart]]:
-    """One process runs past every mark. It is killed at the last, and another at the first."""
-    workload = Workload(kafka, folder, marks[-1], pools=1)
+def grow(kafka: KafkaSettings, folder: Path, counts: Sequence[int]) -> tuple[list[Memory], list[Restart]]:
+    """Run one process past each of the request `counts`. Kill it at the last, and another one at the first."""
+    workload = Workload(kafka, folder, counts[-1], pools=1)
     workload.send(workload.messages())
     memory, restarts = [], []
-    for run, passed in (("short", marks[:1]), ("long", marks)):
+    for run, passed in (("short", counts[:1]), ("long", counts)):
         with workload.stream(run, "--metrics-port", 0, prepare=as_from_a_shell) as stream:
             memory = list(_watch(stream, passed))
         restarts.append(_restart(workload, run, passed[-1]))
     return memory, restarts
 
 
-def _watch(stream: Command, marks: Sequence[int]) -> Iterator[Memory]:
+def _watch(stream: Command, counts: Sequence[int]) -> Iterator[Memory]:
     stream.until_it_says("Ready")
-    for mark in marks:
+    for count in counts:
         resident = [_status_bytes(stream, "VmRSS")]
-        while stream.metric("allocator_requests_total") < mark:
+        while stream.metric("allocator_requests_total") < count:
             time.sleep(_SAMPLE_SECONDS)
             resident.append(_status_bytes(stream, "VmRSS"))
-        yield Memory(mark, sorted(resident)[len(resident) // 2], _status_bytes(stream, "VmHWM"))
+        yield Memory(count, sorted(resident)[len(resident) // 2], _status_bytes(stream, "VmHWM"))
 
 
 def _restart(workload: Workload, run: str, requests: int) -> Restart:

@@ -1,4 +1,4 @@
-"""A variable for each flag, as containers and service managers prefer: --kafka-config is ALLOCATOR_KAFKA_CONFIG."""
+"""Give each flag an environment variable, as containers prefer: --kafka-config has ALLOCATOR_KAFKA_CONFIG."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ _SWITCH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no
 
 
 def default_to_variables(parser: argparse.ArgumentParser) -> None:
-    """Call it after the flags are added. A flag wins over its variable, and an empty variable is not set."""
+    """Take the defaults of the flags added so far from variables. A flag wins, and an empty variable is ignored."""
     for action in parser._actions:
         if not action.option_strings or action.dest == "help":
             continue
@@ -29,6 +29,8 @@ def default_to_variables(parser: argparse.ArgumentParser) -> None:
 
 
 def above_zero(kind: Callable[[str], Number]) -> Callable[[str], Number]:
+    """Return an argparse `type` that takes only positive numbers of that kind."""
+
     def number(text: str) -> Number:
         if not 0 < (value := kind(text)) < 2**62:
             raise argparse.ArgumentTypeError(f"expected a number above 0, got {text!r}")

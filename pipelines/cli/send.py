@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_broker_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `send` and `stream` share."""
     parser.add_argument("--brokers", required=True, metavar="HOST:PORT", help="one or more, with commas")
     parser.add_argument("--kafka-config", metavar="FILE", help="a client.properties file, for TLS and SASL")
     parser.add_argument(

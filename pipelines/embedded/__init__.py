@@ -1,1 +1,1 @@
-"""The allocator between two Kafka topics, and logs into a topic."""
+"""Run the allocator in one process, without Beam: as a stream between Kafka topics, or as a replay."""

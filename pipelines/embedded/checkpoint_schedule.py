@@ -1,4 +1,4 @@
-"""When the next checkpoint is due."""
+"""Decide when the next checkpoint is due."""
 
 import math
 from collections.abc import Iterable
@@ -16,17 +16,21 @@ _SHARE_OF_TIME = 0.003
 _URGENT_SHARE_OF_TIME = 0.2
 
 
-class Schedule:
+class CheckpointSchedule:
+    """Take checkpoints as often as their cost allows, and sooner when a floor comes to be at risk."""
+
     def __init__(self) -> None:
         self._at_risk: dict[str, set[int]] = {}
         self.restart(0.0, 0.0)
 
     def restart(self, now: float, checkpoint_seconds: float) -> None:
+        """Begin a new interval, after a checkpoint that held the stream up for `checkpoint_seconds`."""
         self._last, self._cost = now, checkpoint_seconds
         self._records = self._bytes = 0
         self._due_at = math.inf
 
     def add(self, chunks: Iterable[PartitionChunk], readings: Iterable[Reading]) -> None:
+        """Take account of a round that was committed."""
         for chunk in chunks:
             self._records += len(chunk.offsets)
             self._bytes += chunk.size

@@ -1,4 +1,4 @@
-"""Write checkpoints on a second thread, so that answers do not wait for the disk."""
+"""Write checkpoints on a second thread, so that assignments do not wait for the disk."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -8,8 +8,8 @@ from pipelines.embedded.stream_summary import summary_of
 from pipelines.kafka.stream_config import Offsets
 
 
-class Saver:
-    """One checkpoint at a time: `begin` it, and `finish` it before the next. Without a folder it only summarises."""
+class CheckpointWriter:
+    """Write one checkpoint at a time: `begin` it, and `finish` it before the next. With no folder, only summarise."""
 
     def __init__(self, folder: StateFolder | None) -> None:
         self._folder = folder
@@ -25,6 +25,7 @@ class Saver:
         return self._saving is not None
 
     def record_round(self, ends: Offsets) -> None:
+        """Record where a round ends, and remember it if the checkpoint under way will not hold it."""
         if self._folder:
             self._folder.record_round(ends)
             if self.busy:
@@ -34,7 +35,7 @@ class Saver:
         self._saving, self._rounds_meanwhile = self._thread.submit(self._save, checkpoint, last), []
 
     def finish(self, *, wait: bool) -> Summary | None:
-        """The summary of the checkpoint that was under way, once that is on disk. Raises what the writing raised."""
+        """Return the summary of the checkpoint under way, once it is on disk. Raise whatever its writing raised."""
         if self._saving is None or not (wait or self._saving.done()):
             return None
         summary, self._saving = self._saving.result(), None

@@ -1,4 +1,4 @@
-"""Whether a checkpoint belongs to the stream that was asked for."""
+"""Check that a checkpoint belongs to the stream that was asked for."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,8 +11,8 @@ from pipelines.embedded.state_folder import Checkpoint
 from pipelines.kafka.stream_config import StreamConfig
 
 
-def continuing(job: StreamConfig, checkpoint: Checkpoint) -> StreamConfig:
-    """The job with the stored pools, whose resources are in the order that their state has. A pool may be added."""
+def resumed_config(job: StreamConfig, checkpoint: Checkpoint) -> StreamConfig:
+    """Return the job with the stored pools, whose resources are in their state's order. The job may add a pool."""
     progress = checkpoint.progress
     if (progress.group, progress.topic) != (job.group, job.input):
         raise InputError(

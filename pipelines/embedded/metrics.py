@@ -1,4 +1,4 @@
-"""Prometheus metrics, with a limit on the number of series."""
+"""Serve a stream's Prometheus metrics, with a limit on the number of series."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from allocator.decision.pool_status import Status
 from allocator.errors import AllocatorError
 from pipelines.embedded.output_totals import OutputTotals
 
-# More show more of a large stream, and cost Prometheus six series each.
+# Higher limits show more of a large stream. Each resource costs Prometheus six series.
 MOST_POOLS = 100
 MOST_RESOURCES = 500
 _OTHER_POOLS = "(others)"
@@ -31,12 +31,12 @@ _OF_A_RESOURCE = {
 
 
 class Metrics:
-    """Scrapes come on another thread, so what they read is replaced whole and never changed."""
+    """Hold the figures. Scrapes come on another thread, so what they read is replaced whole and never changed."""
 
     def __init__(self, pools: Iterable[str]) -> None:
         self._labels = {name: name if place < MOST_POOLS else _OTHER_POOLS for place, name in enumerate(pools)}
-        self._answers: OutputTotals | None = None
-        self._standings: list[Metric] = []
+        self._totals: OutputTotals | None = None
+        self._status_metrics: list[Metric] = []
         self._registry = registry = CollectorRegistry()
         registry.register(self)
         ProcessCollector(registry=registry)
@@ -49,7 +49,7 @@ class Metrics:
 
     @contextmanager
     def served(self, host: str, port: int) -> Iterator[int]:
-        """Gives the port, which the system chooses if it is 0."""
+        """Serve the metrics while the context lasts. Yield the port, which the system chooses if it is 0."""
         try:
             server, _ = start_http_server(port, host, self._registry)
         except OSError as error:
@@ -62,10 +62,12 @@ class Metrics:
             server.shutdown()
             server.server_close()
 
-    def show_totals(self, answers: OutputTotals) -> None:
-        self._answers = answers.copy()
+    def show_totals(self, totals: OutputTotals) -> None:
+        """Show these counts of requests and dead letters."""
+        self._totals = totals.copy()
 
     def show_status(self, pools: Mapping[str, Status]) -> None:
+        """Show each pool's revenue, and the resources that matter most."""
         revenue = GaugeMetricFamily("allocator_revenue", "Revenue so far, over all periods.", labels=["pool"])
         risks = GaugeMetricFamily("allocator_floors_at_risk", "Floors that the present pace misses.", labels=["pool"])
         self._by_pool(revenue, {name: status["revenue"] for name, status in pools.items()})
@@ -78,27 +80,28 @@ class Metrics:
         ]
         shown = nsmallest(MOST_RESOURCES, resources, key=lambda resource: not resource[2]["at_risk"])
         hidden = GaugeMetricFamily("allocator_resources_hidden", "Those with no series.", len(resources) - len(shown))
-        standings: list[Metric] = [revenue, risks, hidden]
+        families: list[Metric] = [revenue, risks, hidden]
         for key, meaning in _OF_A_RESOURCE.items():
-            standings.append(
+            families.append(
                 family := GaugeMetricFamily(f"allocator_resource_{key}", meaning, labels=["pool", "resource"])
             )
             for pool, name, entry in shown:
                 if isinstance(value := entry.get(key), int | float):
                     family.add_metric([pool, name], float(value))
-        self._standings = standings
+        self._status_metrics = families
 
     def collect(self) -> list[Metric]:
-        if (answers := self._answers) is None:
-            return []  # a 0 during recovery would look like a burst of requests once it is over
+        """Return the metrics for one scrape. Prometheus's client calls this."""
+        if (totals := self._totals) is None:
+            return []  # A 0 during recovery would look like a burst of requests once it is over.
         requests = CounterMetricFamily("allocator_requests", "Requests answered.", labels=["pool"])
         assigned = CounterMetricFamily("allocator_assigned", "Requests that got a channel.", labels=["pool"])
         letters = CounterMetricFamily("allocator_dead_letters", "Records refused.", labels=["reason"])
-        self._by_pool(requests, answers.requests)
-        self._by_pool(assigned, answers.assigned)
-        for reason, count in (dict.fromkeys(_REASONS, 0) | answers.dead_letters).items():
+        self._by_pool(requests, totals.requests)
+        self._by_pool(assigned, totals.assigned)
+        for reason, count in (dict.fromkeys(_REASONS, 0) | totals.dead_letters).items():
             letters.add_metric([reason], count)
-        return [requests, assigned, letters, *self._standings]
+        return [requests, assigned, letters, *self._status_metrics]
 
     def _by_pool(self, family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[str, float]) -> None:
         totals: dict[str, float] = defaultdict(float)

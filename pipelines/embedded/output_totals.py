@@ -1,4 +1,4 @@
-"""A running account of a stream's answers, by which a second run proves that it decides as the first did."""
+"""Keep totals of a stream's output, by which a second run proves that it decides as the first did."""
 
 from __future__ import annotations
 
@@ -13,15 +13,18 @@ from pipelines.kafka.client import Message
 
 
 class OutputTotals(msgspec.Struct):
-    """Nothing here depends on how the log was cut into rounds, or on how pools were interleaved."""
+    """Count `dead_letters` by reason, and the rest by pool. Checkpoints store these fields under their names.
 
-    requests: dict[str, int] = {}  # by pool, like the next two
+    Nothing here depends on how the log was cut into rounds, or on how pools were interleaved.
+    """
+
+    requests: dict[str, int] = {}
     assigned: dict[str, int] = {}
     checksums: dict[str, int] = {}
-    dead_letters: dict[str, int] = {}  # by reason
+    dead_letters: dict[str, int] = {}
 
     def add_assignments(self, block: AssignmentBlock, messages: Iterable[Message], explained: bool) -> None:
-        """An explanation is left out of the checksum, so that `--explain` may change between runs."""
+        """Count a block. Its explanations are left out of the checksum, so `--explain` may change between runs."""
         if explained:
             plain = b"".join(msgspec.structs.replace(each, explain=None).to_json() for each in block)
         else:
@@ -43,6 +46,6 @@ class OutputTotals(msgspec.Struct):
 
     @property
     def digest(self) -> str:
-        """Kafka keeps this from one release to the next, so its form can never change."""
+        """Return the totals as a short text. Kafka keeps it from one release to the next, so its form is fixed."""
         checksum = zlib.crc32(msgspec.json.encode(sorted(self.checksums.items())))
         return f"{self.total_requests}/{sum(self.dead_letters.values())}/{checksum:08x}"

@@ -1,6 +1,6 @@
-"""Bring the graph to the place that the group has committed, or refuse.
+"""Bring the engine to the offsets that the group has committed, or refuse.
 
-Kafka's offsets say what is out. The state folder only shortens the way there, and tells the order of partitions.
+Kafka's offsets say what was published. The state folder only shortens the way, and tells the order of partitions.
 """
 
 from __future__ import annotations
@@ -18,40 +18,47 @@ from pipelines.kafka.reader import Reader
 from pipelines.kafka.stream_config import Offsets, StreamConfig
 
 _log = logging.getLogger(__name__)
-_AFRESH = "To count from zero instead, take what was used off the floors and caps, and use a new --group and --state."
+_FROM_ZERO = (
+    "To count from zero instead, take what was used off the floors and caps, and use a new --group and --state."
+)
 _BY_HAND = "kafka-consumer-groups.sh --reset-offsets"
 
 
 class Recovery:
-    """`offsets` is how far the graph has come, and is empty until that is known. `check_stop` may raise."""
+    """Call `restore` if there is a checkpoint, then `before_fencing`, and then `after_fencing`.
+
+    `offsets` is how far the engine has come, and is empty until that is known. `decided_again` counts records.
+    `check_stop` is called between rounds, and may raise to end the recovery.
+    """
 
     def __init__(
         self, job: StreamConfig, processor: RoundProcessor, folder: StateFolder | None, check_stop: Callable[[], None]
     ):
         self.offsets: Offsets = {}
         self.origin: Offsets = {}
-        self.decided_again = 0  # records
+        self.decided_again = 0
         self._job, self._processor, self._folder, self._check_stop = job, processor, folder, check_stop
         self._rounds = folder.rounds() if folder else []
         with Reader(job.kafka, job.input) as reader:
             self.topic_id = self._stored_topic_id = reader.topic_id
 
     def restore(self, checkpoint: Checkpoint) -> None:
+        """Start from a checkpoint, and forget the rounds that it holds."""
         progress = checkpoint.progress
         self._processor.restore(checkpoint)
         self.offsets, self.origin, self._stored_topic_id = progress.offsets, progress.origin, progress.topic_id
         self._rounds = [ends for ends in self._rounds if not _within(ends, progress.offsets)]
 
-    def approach(self, group: GroupProgress) -> None:
-        """Before fencing, so that a copy which cannot take over never stops one that is running."""
+    def before_fencing(self, group: GroupProgress) -> None:
+        """Catch up with the group and check the output, so that a copy which cannot take over stops no other."""
         if not self.offsets and group.offsets:
             self._begin_again(group)
         if group.digest and self.topic_id == self._stored_topic_id and _within(self.offsets, group.offsets):
             self._catch_up(group)
 
-    def arrive(self, group: GroupProgress) -> None:
-        """After fencing, when the group's offsets can no longer change."""
-        self.approach(group)
+    def after_fencing(self, group: GroupProgress) -> None:
+        """Finish the recovery, now that the group's offsets can no longer change."""
+        self.before_fencing(group)
         if not self.offsets:
             self._begin()
         elif self.topic_id != self._stored_topic_id:
@@ -63,7 +70,7 @@ class Recovery:
         elif not _within(self.offsets, group.offsets):
             raise AllocatorError(
                 f"{self._job.state} is ahead of group {self._job.group!r}: Kafka has lost commits, or this is another "
-                f"stream's folder. Move the folder away, and the state is rebuilt from the input topic. {_AFRESH}"
+                f"stream's folder. Move the folder away, and the state is rebuilt from the input topic. {_FROM_ZERO}"
             )
 
     def _begin(self) -> None:
@@ -71,7 +78,7 @@ class Recovery:
         if self._folder and self._folder.used_before:
             raise InputError(
                 f"{job.state}: a stream has run here, but its checkpoint is gone and group {job.group!r} has no "
-                f"offsets. Restore the folder from a copy. {_AFRESH}"
+                f"offsets. Restore the folder from a copy. {_FROM_ZERO}"
             )
         with Reader(job.kafka, job.output, latest=True) as reader:
             written_before = any(reader.positions.values())
@@ -90,7 +97,7 @@ class Recovery:
         if group.digest is None:
             raise InputError(
                 f"Group {self._job.group!r} has offsets that no stream committed, so what has been used is not known. "
-                f"Pass the --state folder that goes with them. {_AFRESH}"
+                f"Pass the --state folder that goes with them. {_FROM_ZERO}"
             )
         self.origin = self.offsets = group.origin
         if group.offsets != group.origin:
@@ -113,7 +120,7 @@ class Recovery:
         )
         raise InputError(
             f"Deciding again does not give the answers that group {self._job.group!r} has sent, so this copy stops. "
-            f"If another copy is running, leave it. {remedy} {_AFRESH}"
+            f"If another copy is running, leave it. {remedy} {_FROM_ZERO}"
         )
 
     def _decide_again(self, ends: Offsets) -> None:
@@ -129,7 +136,7 @@ class Recovery:
             raise InputLostError(
                 f"Topic {self._job.input!r} no longer holds the requests that were answered since "
                 f"{_listed(self.offsets)}, so what they used is not known. Restore a later --state folder, and raise "
-                f"the topic's retention. {_AFRESH}"
+                f"the topic's retention. {_FROM_ZERO}"
             ) from None
         self.offsets = self.offsets | ends
 
@@ -140,7 +147,7 @@ class Recovery:
             _log.warning(f"Group {self._job.group!r} has lost its offsets. Going on from those in {self._job.state}.")
 
     def _follow_offsets_set_by_hand(self, wanted: Offsets) -> None:
-        """They may settle whether the last round went out, and may pass over input that is gone. Nothing else."""
+        """Accept only offsets that settle whether the last round went out, or that pass over input that is gone."""
         with Reader(self._job.kafka, self._job.input) as reader:
             earliest = reader.positions
         for ends in self._possible_ends():
@@ -157,7 +164,7 @@ class Recovery:
         job = self._job
         problem = f"Topic {job.input!r} is not the one that {job.state} has read: it was created again, or --brokers "
         if self._rounds or group.digest:
-            raise InputLostError(f"{problem}names another cluster. Go back to the old topic. {_AFRESH}")
+            raise InputLostError(f"{problem}names another cluster. Go back to the old topic. {_FROM_ZERO}")
         if not group.offsets:
             raise InputLostError(
                 f"{problem}names another cluster. To go on in this topic with the use so far, "
@@ -167,7 +174,7 @@ class Recovery:
         self.origin = self.offsets = group.offsets
 
     def _possible_ends(self) -> list[Offsets]:
-        """After a crash, only Kafka knew whether the last round was committed."""
+        """Return the ends of the last two rounds, latest first. Only Kafka knew if the last one was committed."""
         return [self.offsets, *self._rounds][-2:][::-1]
 
     def _misplaced(self, problem: str) -> AllocatorError:

@@ -6,11 +6,11 @@ from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.stream_config import Offsets
 
-_ROUND_BYTES = 2 << 20  # small rounds are joined up to this, which changes no decision
+_ROUND_BYTES = 2 << 20  # Small rounds are joined up to this size, which changes no decision.
 
 
 def reread(reader: Reader, rounds: Sequence[Offsets], ends: Offsets) -> Iterator[list[PartitionChunk]]:
-    """From the reader's positions up to `ends`. In a round, and past the last, partitions come in rising order."""
+    """Yield the recorded rounds again, up to `ends`. In each round, and after the last, partitions come in order."""
     joined: list[PartitionChunk] = []
     size = 0
     for chunk in _interleaved(reader, rounds, ends):

@@ -1,4 +1,4 @@
-"""A stream's state folder: the last checkpoint, the rounds since then, and a summary for people and tools."""
+"""A stream's state folder holds the last checkpoint, the rounds since then, and a summary for people and tools."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _UNFINISHED = ".unfinished"
 
 
 class Progress(msgspec.Struct, frozen=True):
-    """Whose state it is, and how far it had come. `origin` is where the stream first began to read."""
+    """Say which stream a checkpoint belongs to, and how far it had come. `origin` is where it first began to read."""
 
     format: int
     group: str
@@ -37,6 +37,8 @@ class Progress(msgspec.Struct, frozen=True):
 
 
 class Checkpoint(NamedTuple):
+    """Hold a stream's progress, and each pool's snapshot at that point."""
+
     progress: Progress
     snapshots: dict[str, bytes]
 
@@ -46,7 +48,7 @@ class _Versioned(msgspec.Struct):
 
 
 class StateFolder:
-    """Locked until it is closed, or the process ends."""
+    """Read and write the folder, and hold a lock on it until this is closed or the process ends."""
 
     def __init__(self, path: str) -> None:
         self.path = Path(path)
@@ -71,6 +73,7 @@ class StateFolder:
         return (self.path / SUMMARY).exists()
 
     def checkpoint(self) -> Checkpoint | None:
+        """Return the last checkpoint, or None if the folder is new."""
         path = self.path / CHECKPOINT
         if not path.exists():
             names = {each.name for each in self.path.iterdir() if not each.name.startswith(".")}
@@ -93,31 +96,31 @@ class StateFolder:
             ) from None
 
     def rounds(self) -> list[Offsets]:
-        """Where each round since the checkpoint ended. The last may not have been committed."""
+        """Return where each round since the checkpoint ended. The last may not have been committed."""
         rounds = []
         path = self.path / ROUNDS
         for line in path.read_bytes().splitlines() if path.exists() else ():
             entry = line.partition(b" ")[2]
             if line != _with_checksum(entry):
-                break  # torn by a crash. Were it damage, the answers' digest would show what it changed.
+                break  # A crash tore this line. If it were damage instead, the output's digest would show it.
             rounds.append(msgspec.json.decode(entry, type=Offsets))
         return rounds
 
     def record_round(self, ends: Offsets) -> None:
-        """On disk before the round is committed, so that its partitions can be interleaved in the same way again."""
-        # Opened each time, so that a folder deleted under a running stream stops it.
+        """Store a round's end before it is committed, so that recovery can interleave partitions in the same way."""
+        # The file is opened each time, so that a folder deleted under a running stream stops it.
         with self._writing(), (self.path / ROUNDS).open("ab") as file:
             file.write(_round_line(ends))
             file.flush()
             os.fsync(file.fileno())
 
     def keep_rounds(self, rounds: Iterable[Offsets]) -> None:
-        """After `save`, to drop those that the checkpoint holds."""
+        """Keep only these rounds. Call it after `save`, to drop those that the checkpoint holds."""
         with self._writing():
             self._replace(ROUNDS, b"".join(map(_round_line, rounds)))
 
     def save(self, checkpoint: Checkpoint, summary: Summary) -> None:
-        """Another thread may record rounds meanwhile."""
+        """Replace the checkpoint and the summary. Another thread may record rounds meanwhile."""
         parts = {"place": msgspec.json.encode(checkpoint.progress)} | nested("pools", checkpoint.snapshots)
         with self._writing():
             self._replace(CHECKPOINT, seal(parts))

@@ -1,4 +1,4 @@
-"""The stream on one machine: recover, then answer in rounds, each in one Kafka transaction."""
+"""Run the stream in one process: recover, then answer in rounds, each in one Kafka transaction."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from typing import cast
 from allocator.formats.wording import count_of
 from allocator.policies.registry import make_policy
 from allocator.reporting.summary import Summary
-from pipelines.embedded.checkpoint_schedule import Schedule
-from pipelines.embedded.checkpoint_writer import Saver
-from pipelines.embedded.compatibility import continuing
+from pipelines.embedded.checkpoint_schedule import CheckpointSchedule
+from pipelines.embedded.checkpoint_writer import CheckpointWriter
+from pipelines.embedded.compatibility import resumed_config
 from pipelines.embedded.metrics import Metrics
 from pipelines.embedded.recovery import Recovery
 from pipelines.embedded.round_processor import RoundProcessor
@@ -33,10 +33,11 @@ from pipelines.kafka.stream_config import StreamConfig
 from pipelines.kafka.transactions import TransactionalWriter
 
 _log = logging.getLogger(__name__)
-_POLL_SECONDS = 0.2  # how long a quiet stream takes to notice a signal
+_POLL_SECONDS = 0.2  # A quiet stream takes this long to notice a signal.
 # A quiet stream commits this often. So it learns that it was fenced, and Kafka never expires its offsets.
 _HEARTBEAT_SECONDS = 2.0
-_OBJECTS_BETWEEN_COLLECTIONS = 2000  # the command starts with rare collections, each of which would stall a round
+# The command starts with rare garbage collections, each of which would be long enough to stall a round.
+_OBJECTS_BETWEEN_COLLECTIONS = 2000
 
 
 class _StoppedEarly(Exception):
@@ -57,14 +58,14 @@ def stream_locally(
     with ExitStack() as held:
         folder = held.enter_context(closing(StateFolder(job.state))) if job.state else None
         if checkpoint := folder and folder.checkpoint():
-            job = continuing(job, checkpoint)
+            job = resumed_config(job, checkpoint)
         metrics = Metrics(job.pools)
         if job.metrics_port is not None:
             port = held.enter_context(metrics.served(job.metrics_host, job.metrics_port))
             tell(f"Metrics are at http://{job.metrics_host}:{port}/metrics")
         processor = RoundProcessor(job, new_engine(job))
         warm_kernels(job.pools)
-        gc.freeze()  # or each full collection would hold a round up to walk all of Beam's and Numba's objects
+        gc.freeze()  # Otherwise each full collection would hold a round up, to walk all of Numba's objects.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         recovery = Recovery(job, processor, folder, check_stop)
         if checkpoint:
@@ -73,59 +74,61 @@ def stream_locally(
         try:
             with Admin(job.kafka) as admin:
                 committed = admin.committed(job.group, job.input)
-            recovery.approach(group_progress(committed))
+            recovery.before_fencing(group_progress(committed))
             check_stop()
             writer = held.enter_context(TransactionalWriter(job.kafka, job.group))
-            recovery.arrive(group_progress(writer.committed(job.input)))
+            recovery.after_fencing(group_progress(writer.committed(job.input)))
         except _StoppedEarly:
             return None
         if recovery.decided_again:
             tell(f"Recovered by deciding {count_of(recovery.decided_again, 'record')} again.")
-        saver = held.enter_context(closing(Saver(folder)))
+        checkpoints = held.enter_context(closing(CheckpointWriter(folder)))
         reader = held.enter_context(Reader(job.kafka, job.input, recovery.offsets, topic_id=recovery.topic_id))
-        return _Stream(job, processor, reader, writer, saver, metrics, recovery.origin).run(stop, tell)
+        return _Stream(job, processor, reader, writer, checkpoints, metrics, recovery.origin).run(stop, tell)
 
 
 class _Stream:
+    """Poll, decide and commit in a loop, and take checkpoints between rounds."""
+
     def __init__(
         self,
         job: StreamConfig,
         processor: RoundProcessor,
         reader: Reader,
         writer: TransactionalWriter,
-        saver: Saver,
+        checkpoints: CheckpointWriter,
         metrics: Metrics,
         origin: dict[int, int],
     ) -> None:
         self._job, self._processor, self._reader, self._writer = job, processor, reader, writer
-        self._saver, self._metrics, self._origin = saver, metrics, origin
-        self._schedule = Schedule()
+        self._checkpoints, self._metrics, self._origin = checkpoints, metrics, origin
+        self._schedule = CheckpointSchedule()
         self._warned: set[str] = set()
         self._committed_at = 0.0
 
     def run(self, stop: Event, tell: Callable[[str], None]) -> Summary:
-        job, answers = self._job, self._processor.totals
-        self._warn(self._checkpoint(last=False))  # which also drops a round that a crash left uncommitted
+        job, totals = self._job, self._processor.totals
+        self._warn(self._checkpoint(last=False))  # This also drops a round that a crash left uncommitted.
         self._commit()
         self._metrics.ready.set(1)
-        so_far = f", after {count_of(answers.total_requests, 'request')}" if answers.total_requests else ""
+        so_far = f", after {count_of(totals.total_requests, 'request')}" if totals.total_requests else ""
         tell(f"Ready: from {job.input} to {job.output} as group {job.group}{so_far}. Dead letters: {job.dead_letters}")
-        last = answers.total_requests + (job.max_requests or sys.maxsize)
+        last = totals.total_requests + (job.max_requests or sys.maxsize)
         busy_at = time.monotonic()
-        while not stop.is_set() and answers.total_requests < last:
-            if chunks := self._poll(last - answers.total_requests):
-                self._answer(chunks)
+        while not stop.is_set() and totals.total_requests < last:
+            if chunks := self._poll(last - totals.total_requests):
+                self._run_round(chunks)
             elif time.monotonic() - self._committed_at > _HEARTBEAT_SECONDS:
                 self._commit()
             self._metrics.lag.set(self._reader.lag)
             if summary := self._finish_checkpoint(wait=False):
                 self._warn(summary)
-            if not self._saver.busy and self._schedule.due(time.monotonic()):
+            if not self._checkpoints.busy and self._schedule.due(time.monotonic()):
                 self._begin_checkpoint(last=False)
             if chunks or self._reader.lag:
                 busy_at = time.monotonic()
             elif time.monotonic() - busy_at > (job.idle_timeout or math.inf):
-                self._commit()  # an outage is not idleness: this waits for the brokers, or fails
+                self._commit()  # An outage is not idleness, so this waits for the brokers or fails.
                 if self._reader.end_offsets() == self._reader.positions:
                     break
         return self._checkpoint(last=True)
@@ -143,8 +146,8 @@ class _Stream:
             )
             raise InputLostError(f"{error} {remedy}") from None
 
-    def _answer(self, chunks: list[PartitionChunk]) -> None:
-        self._saver.record_round(self._reader.positions)
+    def _run_round(self, chunks: list[PartitionChunk]) -> None:
+        self._checkpoints.record_round(self._reader.positions)
         result = self._processor.process(chunks, self._writer)
         self._commit()
         if stamps := [chunk.timestamp for chunk in chunks if chunk.timestamp > 0]:
@@ -154,11 +157,11 @@ class _Stream:
         self._schedule.add(chunks, result.readings)
 
     def _commit(self) -> None:
-        answers = self._processor.totals
-        self._writer.commit(self._job.input, with_metadata(self._reader.positions, self._origin, answers.digest))
+        totals = self._processor.totals
+        self._writer.commit(self._job.input, with_metadata(self._reader.positions, self._origin, totals.digest))
         self._committed_at = time.monotonic()
         self._metrics.committed.set_to_current_time()
-        self._metrics.show_totals(answers)
+        self._metrics.show_totals(totals)
 
     def _checkpoint(self, *, last: bool) -> Summary:
         self._finish_checkpoint(wait=True)
@@ -166,20 +169,20 @@ class _Stream:
         return cast(Summary, self._finish_checkpoint(wait=True))
 
     def _begin_checkpoint(self, *, last: bool) -> None:
-        began, job, reader, answers = time.monotonic(), self._job, self._reader, self._processor.totals.copy()
-        progress = Progress(FORMAT, job.group, job.input, reader.topic_id, self._origin, reader.positions, answers)
-        self._saver.begin(Checkpoint(progress, self._processor.engine.snapshots()), last=last)
+        began, job, reader, totals = time.monotonic(), self._job, self._reader, self._processor.totals.copy()
+        progress = Progress(FORMAT, job.group, job.input, reader.topic_id, self._origin, reader.positions, totals)
+        self._checkpoints.begin(Checkpoint(progress, self._processor.engine.snapshots()), last=last)
         now = time.monotonic()
         self._metrics.checkpoint.observe(now - began)
         self._schedule.restart(now, now - began)
 
     def _finish_checkpoint(self, *, wait: bool) -> Summary | None:
-        if summary := self._saver.finish(wait=wait):
+        if summary := self._checkpoints.finish(wait=wait):
             self._metrics.show_status(summary["pools"])
         return summary
 
     def _warn(self, summary: Summary) -> None:
-        """Each warning once, and again if it comes back."""
+        """Log each warning once, and again if it comes back."""
         warnings = [f"{name}: {text}" for name, status in summary["pools"].items() for text in status["warnings"]]
         if summary["dead_letters"]:
             warnings.append(f"Some records could not be used. See topic {self._job.dead_letters}.")

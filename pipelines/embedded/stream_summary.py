@@ -1,4 +1,4 @@
-"""Where a stream stands, in the shape of a run folder's `summary.json`."""
+"""Summarise a stream's checkpoint, in the shape of a run folder's `summary.json`."""
 
 from datetime import UTC, datetime
 
@@ -10,7 +10,7 @@ from pipelines.embedded.state_folder import Checkpoint
 
 
 def summary_of(checkpoint: Checkpoint, *, last: bool) -> Summary:
-    """`last` says that the stream answers nothing after this checkpoint."""
+    """Return the summary. `last` says that the stream answers nothing after this checkpoint."""
     progress = checkpoint.progress
     return {
         "format": FORMAT,

@@ -12,14 +12,15 @@ from allocator.requests.decoding import Decoder
 from allocator.requests.example import CONTRACTS, example_log
 from allocator.requests.texts import Texts
 
-_REQUESTS = 600  # enough to end a stage, and so to solve an LP
+_REQUESTS = 600  # This is enough to end a stage, and so to solve an LP.
 
 
 def warm_kernels(pools: Mapping[str, Pool]) -> None:
+    """Run the kernels that these pools' policies and sizes need."""
     ((name, table),) = msgspec.toml.decode(CONTRACTS.format(requests=_REQUESTS))["pools"].items()
     records = example_log(_REQUESTS).splitlines()
     _decide(pool_from(name, table), [*records, records[0]])
-    if any(len(pool.resources) > MOST_DENSE_RESOURCES for pool in pools.values()):  # their LP has kernels of its own
+    if any(len(pool.resources) > MOST_DENSE_RESOURCES for pool in pools.values()):  # Their LP has its own kernels.
         table["resources"] |= {f"spare_{number}": {"cap": 1} for number in range(MOST_DENSE_RESOURCES)}
         _decide(pool_from(name, table), records)
     for pool in {pool.policy: pool for pool in pools.values()}.values():

@@ -1,4 +1,4 @@
-"""The Kafka failures that a caller may want to tell apart."""
+"""These are the Kafka failures that a caller may want to tell apart."""
 
 from allocator.errors import AllocatorError
 

@@ -1,4 +1,4 @@
-"""From Kafka's messages to the graph's chunks, and from its results to messages."""
+"""Turn Kafka's messages into a chunk of records, and assignments and dead letters into messages."""
 
 from collections.abc import Iterable, Sequence
 
@@ -14,7 +14,7 @@ from pipelines.kafka.partition_chunk import PartitionChunk
 
 
 def chunk_of(topic: str, chunks: Sequence[PartitionChunk]) -> JsonChunk:
-    """The chunks' records end to end, each with the source `topic[partition]:offset`. A null value is empty."""
+    """Join the messages, each with the source `topic[partition]:offset`. A null value becomes an empty record."""
     records = Texts.of([value or b"" for chunk in chunks for value in chunk.values])
     names = [f"{topic}[{chunk.partition}]" for chunk in chunks]
     name = np.repeat(np.arange(len(chunks), dtype=np.int32), [len(chunk.offsets) for chunk in chunks])
@@ -23,19 +23,21 @@ def chunk_of(topic: str, chunks: Sequence[PartitionChunk]) -> JsonChunk:
 
 
 def assignment_messages(block: AssignmentBlock) -> list[Message]:
+    """Return a message for each assignment, keyed by its pool."""
     key = block.pool.encode()
     return [(key, line) for line in block.to_json_lines().splitlines()]
 
 
 def dead_letter_messages(letters: Iterable[DeadLetter]) -> list[Message]:
+    """Return a message for each dead letter, with no key, in the order of their sources."""
     return [(None, letter.to_json()) for letter in in_order(letters)]
 
 
 def shorten(value: bytes) -> bytes:
-    """For a topic that refuses a message's size: drop an explanation, or halve a dead letter's copy of the record."""
+    """Drop an assignment's explanation, or halve a dead letter's copy of its record, to fit a topic's size limit."""
     fields = msgspec.json.decode(value)
     fields.pop("explain", None)
     for name in fields.keys() & {"raw", "raw_base64"}:
-        fields[name] = fields[name][: len(fields[name]) // 8 * 4]  # Base64 comes in groups of four
+        fields[name] = fields[name][: len(fields[name]) // 8 * 4]  # Base64 comes in groups of four.
         fields["truncated"] = True
     return msgspec.json.encode(fields)

@@ -1,4 +1,4 @@
-"""Java's `.properties` format, in which Kafka's own tools take their settings."""
+"""Read Java's `.properties` format, in which Kafka's own tools take their settings."""
 
 import re
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ _CONTROLS = {"n": "\n", "r": "\r", "t": "\t", "f": "\f"}
 
 
 def parse_properties(text: str) -> Iterator[tuple[int, str, str]]:
-    """The line number, name and value of each entry."""
+    """Yield the line number, name and value of each entry."""
     lines = enumerate((line.lstrip() for line in re.split(r"\r\n?|\n", text)), start=1)
     for number, line in lines:
         if not line or line[0] in "#!":
@@ -21,4 +21,5 @@ def parse_properties(text: str) -> Iterator[tuple[int, str, str]]:
 
 
 def unescape(text: str) -> str:
+    """Replace each backslash escape with the character that it stands for."""
     return _ESCAPE.sub(lambda m: chr(int(m[1][1:], 16)) if len(m[1]) > 1 else _CONTROLS.get(m[1], m[1]), text)

@@ -1,4 +1,4 @@
-"""Kafka's client settings from a store that every worker can reach. Only their address travels in the pipeline."""
+"""Read Kafka's client settings from a store that every worker can reach. Only their address is in the pipeline."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from allocator.formats.s3_options import S3Options
 from pipelines.kafka.settings import Connection, KafkaSettings
 
 _SECRET_VERSION = re.compile(r"projects/[^/]+/secrets/[^/]+/versions/[^/]+")
-_KEPT_SECONDS = 300  # a changed password reaches new connections within this time
+_KEPT_SECONDS = 300  # A changed password reaches new connections within this time.
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class _StoredSettings(KafkaSettings):
     s3_options: S3Options = field(default_factory=lambda: AnyFiles.default_s3_options)  # A worker needs them too.
 
     def connection(self) -> Connection:
-        with tempfile.NamedTemporaryFile() as copy:  # readable by this user alone
+        with tempfile.NamedTemporaryFile() as copy:  # Only this user may read it.
             copy.write(_fetch(self.config_file, self.s3_options, time.monotonic() // _KEPT_SECONDS))
             copy.flush()
             try:
@@ -32,20 +32,34 @@ class _StoredSettings(KafkaSettings):
 
 
 def kafka_settings(brokers: str, config: str | None, client: str | None = None) -> KafkaSettings:
-    """`config` is a path, a URL, or a version in Google's Secret Manager."""
+    """Return the settings. `config` is a path, a URL, or a version in Google's Secret Manager."""
     stored = config and (is_url(config) or _SECRET_VERSION.fullmatch(config))
     return (_StoredSettings if stored else KafkaSettings)(brokers, config, client)
 
 
 @lru_cache(maxsize=4)
 def _fetch(address: str, s3_options: S3Options, unused_period: float) -> bytes:
-    from apache_beam.utils.secret import GcpSecret
-
+    if not is_url(address):
+        return _from_secret_manager(address)
     try:
-        if not is_url(address):
-            return bytes(GcpSecret(address).get_secret_bytes())
         with AnyFiles(s3_options).open(address) as file:
             return file.read()
-    except (OSError, RuntimeError) as error:
-        reason = getattr(error, "strerror", None) or error.__context__
-        raise InputError(f"{address}: cannot read it: {reason}. Check --kafka-config, and who may read it.") from None
+    except OSError as error:
+        raise _unreadable(address, error.strerror or error) from None
+
+
+def _from_secret_manager(version: str) -> bytes:
+    try:
+        from google.api_core.exceptions import GoogleAPIError
+        from google.auth.exceptions import GoogleAuthError
+        from google.cloud.secretmanager import SecretManagerServiceClient
+    except ImportError:
+        raise InputError(f"{version}: Secret Manager needs Google's libraries. Run pip install '.[gcp]'.") from None
+    try:
+        return SecretManagerServiceClient().access_secret_version(name=version).payload.data
+    except (GoogleAPIError, GoogleAuthError) as error:
+        raise _unreadable(version, error) from None
+
+
+def _unreadable(address: str, reason: object) -> InputError:
+    return InputError(f"{address}: cannot read it: {reason}. Check --kafka-config, and who may read it.")

@@ -20,7 +20,7 @@ from pipelines.kafka.table_records import Converted, TableConverter
 from pipelines.kafka.writer import Writer
 
 _log = logging.getLogger(__name__)
-_TICK_SECONDS = 0.01  # shorter makes a set rate smoother, at more round trips
+_TICK_SECONDS = 0.01  # A shorter tick makes a set rate smoother, at more round trips.
 _KEPT_BYTES = 16 << 10
 _USES_LISTED = 12
 
@@ -35,7 +35,7 @@ _ADDRESS = msgspec.json.Decoder(_Addressed)
 def send_logs(
     chunks: Iterable[Chunk], writer: Writer, topic: str, resources: Collection[str] | None, rate: float | None
 ) -> int:
-    """Returns how many records were sent. `resources` tells which columns of a table are uses."""
+    """Send the records, and return how many there were. `resources` tells which columns of a table are uses."""
     sent, due = 0, 0.0
     for messages in _keyed(_records(chunks, resources)):
         unsent = iter(messages)
@@ -43,7 +43,7 @@ def send_logs(
             if rate:
                 now = time.monotonic()
                 time.sleep(max(due - now, 0))
-                due = (due if due > now - 1 else now) + len(some) / rate  # a long stall is not made up for
+                due = (due if due > now - 1 else now) + len(some) / rate  # A long stall is not made up for.
             writer.send(topic, some, _cut)
             sent += len(some)
     return sent
@@ -80,7 +80,7 @@ def _warnings(converted: Converted, guessed: bool) -> dict[str, str]:
 
 
 def _keyed(chunks: Iterable[list[bytes]]) -> Iterator[list[Message]]:
-    """Where there is one pool, some records may leave it out. They get the usual key, to stay in order."""
+    """Key each record by its pool. One that names no pool gets the commonest key, so that it stays in order."""
     usual: list[bytes | None] = []
     warned = False
     for records in filter(None, chunks):
@@ -100,14 +100,14 @@ def _key(record: bytes) -> bytes | None:
         pool = _ADDRESS.decode(record).pool
     except (ValueError, RecursionError):
         try:
-            pool = parse_record(record).pool  # it allows more, such as a number for a name
+            pool = parse_record(record).pool  # This parser allows more, such as a number for a name.
         except BadRecord:
             return None
     return pool.encode() if pool and len(pool) <= MAX_RECORD_BYTES else None
 
 
 def _cut(record: bytes) -> bytes:
-    """Only a record that is a dead letter anyway is cut to fit a topic."""
+    """Cut a record to fit a topic, but only if its size makes it a dead letter anyway."""
     if len(record) <= MAX_RECORD_BYTES:
         return record
     _log.warning(f"The topic refused a record of {len(record):,} bytes. Sent its start, to become a dead letter.")

@@ -103,7 +103,10 @@ def _read(path: Path) -> dict[str, str]:
         raise InputError(f"cannot read it: {error.strerror}. Check --kafka-config.") from None
     if len(content) > _MOST_BYTES:
         raise InputError("it is over 1 MiB, so it is no client.properties file. Check --kafka-config.")
-    text = decode_text(content)
+    try:
+        text = decode_text(content)
+    except UnicodeError as error:
+        raise InputError(f"{error}, or check that --kafka-config names a client.properties file.") from None
     properties = {}
     for line, spelling, value in parse_properties(text):
         name = _LIBRDKAFKA_NAMES.get(spelling, spelling)

@@ -1,4 +1,4 @@
-"""What a stream is asked to do."""
+"""Describe what a stream is asked to do."""
 
 from __future__ import annotations
 
@@ -10,12 +10,15 @@ from allocator.engine import Prices
 from allocator.errors import InputError
 from pipelines.kafka.settings import KafkaSettings
 
-Offsets = dict[int, int]  # the next one to read, by partition
+Offsets = dict[int, int]  # This maps each partition to the next offset to read.
 
 
 @dataclass(frozen=True)
 class StreamConfig:
-    """It holds no secret, so it may travel in a pipeline. `input`, `output` and `dead_letters` are topics."""
+    """Hold a stream's flags, and no secret, so that it may travel in a pipeline.
+
+    `input`, `output` and `dead_letters` are topics.
+    """
 
     pools: Mapping[str, Pool]
     kafka: KafkaSettings
@@ -23,8 +26,8 @@ class StreamConfig:
     output: str
     dead_letters: str
     group: str
-    latest: bool = False  # where a new group begins
-    afresh: bool = False  # a new group may count from zero though the output holds answers
+    latest: bool = False  # A new group begins at the end of the input.
+    afresh: bool = False  # A new group may count from zero even if the output holds assignments.
     explain: bool = False
     prices: Prices = field(default_factory=dict)
     state: str | None = None

@@ -1,4 +1,4 @@
-"""The rows of a CSV or Parquet log as JSON records, read by the same decoder as in a replay."""
+"""Turn the rows of a CSV or Parquet log into JSON records, with the decoder that a replay uses."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Converted(NamedTuple):
 
 
 class _AnyPool(Decoder):
-    """Learns the pools from the log. The first, with no name, has the records that name none."""
+    """Learn the pools from the log. The first, with no name, has the records that name none."""
 
     def __init__(self, zone: tzinfo, pools: Collection[str], resources: Collection[str] | None) -> None:
         super().__init__(dict.fromkeys(["", *pools], zone), resources)
@@ -43,7 +43,7 @@ class _AnyPool(Decoder):
 
 
 class TableConverter:
-    """`resources` tells which columns are uses. Without it, all are."""
+    """Convert one chunk after another. `resources` tells which columns are uses. Without it, all are."""
 
     def __init__(self, resources: Collection[str] | None) -> None:
         self._decoder = _AnyPool(UTC, (), resources)

@@ -1,4 +1,4 @@
-"""One real broker for the whole run, started when a test first asks for it."""
+"""Start one real broker for the whole run, when a test first asks for it."""
 
 import itertools
 from contextlib import closing

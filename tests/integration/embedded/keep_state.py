@@ -21,7 +21,7 @@ from tests.markets import market, write_log, write_pools
 
 KEPT = Path(__file__).with_name("kept")
 _REQUESTS = 400
-_ANSWERED = 203  # just past a stage's end, so that an estimate is waiting to take effect
+_ANSWERED = 203  # This is just past a stage's end, so that an estimate is waiting to take effect.
 _POLICIES = {
     "adaptive": {},
     "greedy": {},

@@ -1,26 +1,33 @@
 import json
+import os
 import socket
+import sys
 from base64 import b64decode
+from dataclasses import replace
+from functools import partial
 
 import pytest
 from kafka import KafkaProducer
 
-from testkit.processes import as_from_a_shell
+from allocator.policies.paper.theorems import KNOWN_PARAMETER_POLICIES, STAGED_POLICIES
+from tests.integration.embedded.conftest import one_client
 from tests.markets import decided, market, read_lines, write_log
 
 
-def test_send_and_stream_give_what_replay_gives(site, broker):
+def test_send_and_a_stream_without_beam_give_what_replay_gives(site):
     markets = [market(seed, 1500, name) for seed, name in enumerate(["east", "north", "west"])]
     site.contracts(*(pool for pool, _ in markets))
     records = [record for turn in zip(*(log for _, log in markets), strict=True) for record in turn]
     records[700:700] = [b"{broken", b"\xff\xfe", records[3], {"id": "x", "pool": "south", "options": []}]
     records.insert(900, {"id": "more", "pool": "east", "amend": {"channel_a": {"cap": 900}}})
     log, run = write_log(site.folder / "log.jsonl", records), site.folder / "run"
-    replay = site.command("replay", log, "--pools", site.folder / "pools.toml", "--out", run, "--no-bound")
+    replay = site.command(
+        "replay", log, "--pools", site.folder / "pools.toml", "--out", run, "--engine=local", "--no-bound"
+    )
     assert replay.wait() == 0
 
-    assert site.command("send", log, "--brokers", broker.address, "--topic", site.input).wait() == 0
-    said = site.run(prepare=as_from_a_shell)
+    assert site.command("send", log, *site.kafka_flags, "--topic", site.input).wait() == 0
+    said = site.run(prepare=partial(without, "apache_beam"))
 
     assert site.assignments(4500) == sorted(read_lines(run / "assignments.jsonl"), key=lambda each: each["pool"])
     streamed, replayed = (
@@ -43,7 +50,8 @@ def test_a_lone_request_is_answered_without_waiting_for_another(site, state):
     assert "3 requests" in stream.said
 
 
-def test_a_table_is_sent_as_the_records_that_replay_reads(site, broker):
+@one_client
+def test_a_table_is_sent_as_the_records_that_replay_reads(site):
     pool, records = market(1, 300)
     records = [record for record in records if record["options"]]
     site.contracts(pool)
@@ -54,7 +62,7 @@ def test_a_table_is_sent_as_the_records_that_replay_reads(site, broker):
         for resource, amount in option["uses"].items()
     ]
     (log := site.folder / "log.csv").write_text("".join(["id,channel,revenue,resource,amount\n", *rows]))
-    assert site.command("send", log, "--brokers", broker.address, "--topic", site.input, "--rate", 5000).wait() == 0
+    assert site.command("send", log, *site.kafka_flags, "--topic", site.input, "--rate", 5000).wait() == 0
     site.run()
     assert site.assignments(len(records)) == decided(pool, records)
 
@@ -72,7 +80,7 @@ def test_aborted_compressed_and_null_messages_of_another_producer(site, broker):
             producer.flush()
             producer.commit_transaction() if commit else producer.abort_transaction()
     site.crash_after(200)
-    site.send(records[200:], key=b"a")  # which hashes to partition 1 of 3
+    site.send(records[200:], key=b"a")  # This key hashes to partition 1 of 3.
     site.run()
     assert site.assignments(300) == decided(pool, records)
     assert [(each["reason"], each["source"]) for each in site.letters(1)] == [("bad_json", f"{site.input}[1]:202")]
@@ -114,7 +122,10 @@ def test_an_unreachable_broker_is_one_line_and_status_1(site):
         unused.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{unused.getsockname()[1]}"
         log = write_log(site.folder / "log.jsonl", records)
-        commands = site.start("--brokers", address), site.command("send", log, "--brokers", address, "--topic", "t")
+        commands = (
+            site.start("--brokers", address),
+            site.command("send", log, *site.kafka_flags, "--brokers", address, "--topic", "t"),
+        )
         for command in commands:
             assert command.wait() == 1
             (line,) = command.said.splitlines()
@@ -126,3 +137,31 @@ def test_a_missing_topic_is_one_line_and_status_1(site):
     site.contracts(market(0)[0])
     (line,) = site.run("--input", "misspelt", status=1).splitlines()
     assert "Topic 'misspelt' does not exist" in line
+
+
+@one_client
+def test_the_papers_policies_decide_as_the_library_across_a_restart(site):
+    markets = []
+    for seed, policy in enumerate([*KNOWN_PARAMETER_POLICIES, *STAGED_POLICIES]):
+        pool, log = market(seed, 600, name=policy, policy=policy, seed=seed, epsilon=0.05)
+        markets.append((replace(pool, distribution=write_log(site.folder / f"{policy}.jsonl", log[::2])), log))
+    site.contracts(*(pool for pool, _ in markets))
+    records = [record for turn in zip(*(log for _, log in markets), strict=True) for record in turn]
+    for part in (records[:1000], records[1000:]):
+        site.send(part)
+        assert site.start("--max-requests", len(part)).wait() == 0
+    expected = [assignment for each in markets for assignment in decided(*each)]
+    assert site.assignments(len(expected)) == sorted(expected, key=lambda each: each["pool"])
+
+
+def without(*packages):
+    """Start a fresh interpreter in which importing any of these packages fails."""
+    program = f"import sys; sys.modules |= dict.fromkeys({packages}); from pipelines.cli import main; sys.exit(main())"
+    os.execv(sys.executable, [sys.executable, "-c", program, *sys.argv[1:]])
+
+
+@one_client
+def test_without_confluent_kafka_asking_for_it_is_one_line(site):
+    site.contracts(market(0)[0])
+    (line,) = site.run(status=2, prepare=partial(without, "confluent_kafka")).splitlines()
+    assert "confluent-kafka is not installed. Install it with pip install '.[fast]'" in line

@@ -7,10 +7,13 @@ from contextlib import closing
 import pytest
 from kafka import OffsetAndMetadata, TopicPartition
 
+from allocator.state.snapshot import seal, unseal
 from pipelines.embedded.state_folder import StateFolder
+from pipelines.kafka.admin import Admin
 from pipelines.kafka.client import Committed
 from pipelines.kafka.offset_metadata import RELEASE, group_progress
 from pipelines.kafka.topics import ensure_topic
+from tests.integration.embedded.keep_killed_state import KILLED
 from tests.integration.embedded.keep_state import KEPT
 from tests.markets import read_lines, used_by
 
@@ -22,7 +25,7 @@ def summary_in(state):
 
 
 def books(pool):
-    """What has been promised, and whether prices have been learnt."""
+    """Return what has been promised, and whether prices have been learnt."""
     resources = pool["resources"]
     return (
         [pool[key] for key in ("policy", "requests", "assigned", "revenue", "rejections")],
@@ -37,9 +40,9 @@ def test_this_release_keeps_a_folder():
 
 
 @each_release
-def test_the_rounds_and_the_marks_in_kafka_agree_with_the_checkpoint(kept):
-    marks = json.loads((kept / "offsets.json").read_text())
-    group = group_progress({int(partition): Committed(*mark) for partition, mark in marks.items()})
+def test_the_rounds_and_the_offset_metadata_agree_with_the_checkpoint(kept):
+    stored = json.loads((kept / "offsets.json").read_text())
+    group = group_progress({int(partition): Committed(*each) for partition, each in stored.items()})
     with closing(StateFolder(str(kept / "state"))) as folder:
         progress = folder.checkpoint().progress
         assert folder.rounds()[-1] == progress.offsets == group.offsets
@@ -77,3 +80,24 @@ def test_the_folder_opens_whole_and_the_stream_goes_on_from_it(site, admin, kafk
         for resource, entry in after[name]["resources"].items():
             assert entry["used"] == pytest.approx(pool["resources"][resource]["used"] + used[resource])
         assert after[name]["caps_broken"] == 0
+
+
+@pytest.mark.parametrize("killed", sorted(KILLED.iterdir()), ids=lambda path: path.name)
+def test_a_folder_that_a_killed_release_left_goes_on_as_that_release_did(site, kafka, killed):
+    shutil.copytree(killed / "state", site.state)
+    shutil.copy(killed / "pools.toml", site.folder)
+    records, stored = read_lines(killed / "log.jsonl"), json.loads((killed / "offsets.json").read_text())
+    site.input, site.group = f"killed-{site.input}", f"killed-{site.group}"
+    ensure_topic(kafka, site.input, 1)
+    site.send(records)
+    with Admin(kafka) as cluster:
+        cluster.commit(site.group, site.input, {0: Committed(*stored["0"])})
+        topic_id = cluster.describe(site.input).id
+    # Only the names are changed, to those of this broker's topic and group.
+    parts = unseal((site.state / "checkpoint").read_bytes())
+    progress = json.loads(parts["place"]) | {"group": site.group, "topic": site.input, "topic_id": topic_id}
+    (site.state / "checkpoint").write_bytes(seal(parts | {"place": json.dumps(progress).encode()}))
+
+    committed = stored["0"][0]
+    assert f"Recovered by deciding {committed - progress['offsets']['0']} records again" in site.run()
+    assert site.assignments(len(records) - committed) == read_lines(killed / "rest.jsonl")

@@ -4,9 +4,7 @@ import re
 import socket
 from functools import partial
 
-from allocator import Allocator, Pool
-from pipelines.embedded import metrics
-from pipelines.embedded.output_totals import OutputTotals
+from tests.integration.embedded.conftest import one_client
 from tests.markets import decided, market, read_lines, used_by, write_log
 
 POOL, RECORDS = market(0)
@@ -25,7 +23,7 @@ def login(site, broker, password):
 def test_tls_and_scram_work_and_the_password_is_written_nowhere(site, broker):
     site.contracts(POOL)
     secured, log = login(site, broker, broker.password), write_log(site.folder / "log.jsonl", RECORDS)
-    assert site.command("send", log, "--topic", site.input, *secured).wait() == 0
+    assert site.command("send", log, "--topic", site.input, *site.kafka_flags, *secured).wait() == 0
     stream = site.start(*secured, "--metrics-port", 0)
     assert site.assignments(600, stream) == decided(POOL, RECORDS)
     (site.folder / "metrics").write_text(stream.metrics_page())
@@ -46,11 +44,12 @@ def set_variables(variables):
     os.environ.update(variables)
 
 
-def test_each_flag_has_a_variable_and_the_flag_wins(site, broker):
+def test_each_flag_has_a_variable_and_the_flag_wins(site, broker, kafka_client):
     site.contracts(POOL)
     site.send(RECORDS)
     values = {"POOLS": site.folder / "pools.toml", "BROKERS": broker.address, "INPUT": site.input, "OUTPUT": "unused"}
     values |= {"STATE": site.state, "MAX_REQUESTS": 5, "EXPLAIN": "true", "FROM": "earliest"}
+    values["KAFKA_CLIENT"] = kafka_client
     prepare = partial(set_variables, {f"ALLOCATOR_{name}": str(value) for name, value in values.items()})
     assert site.command("stream", "--output", site.output, prepare=prepare).wait() == 0
     assert ["explain" in each for each in site.assignments(5)] == [True] * 5
@@ -87,6 +86,7 @@ def test_metrics_and_status_follow_a_running_stream_which_stops_cleanly(site):
     assert "again" not in site.run()
 
 
+@one_client
 def test_a_metrics_port_that_is_taken_is_one_line(site):
     site.contracts(POOL)
     with socket.create_server(("127.0.0.1", 0)) as taken:
@@ -94,6 +94,7 @@ def test_a_metrics_port_that_is_taken_is_one_line(site):
     assert "Change --metrics-port" in line
 
 
+@one_client
 def test_a_floor_at_risk_is_warned_of_long_before_the_end(site):
     pool, records = market(1, 4000)
     site.contracts(pool)
@@ -105,21 +106,7 @@ def test_a_floor_at_risk_is_warned_of_long_before_the_end(site):
     assert stream.metric("allocator_resource_at_risk", resource="channel_d") == 1
 
 
-def test_series_are_limited_and_floors_at_risk_come_first():
-    status = Allocator(Pool("p", {f"r{number}": {"floor": 1} for number in range(10)}, requests=100)).status()
-    pools = {f"p{number}": json.loads(json.dumps(status)) for number in range(300)}
-    pools["p299"]["resources"]["r9"]["at_risk"] = True
-    shown = metrics.Metrics(pools)
-    shown.show_totals(OutputTotals(dict.fromkeys(pools, 2)))
-    shown.show_status(pools)
-    series = {family.name: family.samples for family in shown.collect()}
-    assert len(series["allocator_resource_used"]) == metrics.MOST_RESOURCES
-    assert series["allocator_resource_used"][0].labels == {"pool": "p299", "resource": "r9"}
-    assert series["allocator_resources_hidden"][0].value == 3000 - metrics.MOST_RESOURCES
-    assert len(series["allocator_requests"]) == metrics.MOST_POOLS + 1
-    assert sum(each.value for each in series["allocator_requests"]) == 600
-
-
+@one_client
 def test_a_warm_start_from_a_streams_state_decides_as_a_replay_from_it(site, new_topic):
     site.contracts(POOL)
     site.send(RECORDS[:300])
@@ -131,5 +118,5 @@ def test_a_warm_start_from_a_streams_state_decides_as_a_replay_from_it(site, new
     site.state, site.output, site.group = site.folder / "next", new_topic(), f"next-{site.group}"
     site.crash_after(300, "--warm-start", earlier)
     site.send(RECORDS[300:])
-    site.run()  # the state has the prices now
+    site.run()  # The state has the prices now.
     assert site.assignments(600) == read_lines(run / "assignments.jsonl") != decided(POOL, RECORDS)

@@ -1,11 +1,13 @@
-"""Periods and amendments on the live stream."""
+"""Periods and amendments survive a crash of the live stream."""
 
 from itertools import pairwise
 
+from tests.integration.embedded.conftest import one_client
 from tests.markets import decided
 from tests.unit.sequencing.logs import eventful
 
 
+@one_client
 def test_kills_just_before_and_after_a_periods_end_and_an_amendment_change_no_assignment(site):
     pool, log = eventful(4, 400)
     site.contracts(pool)

@@ -10,16 +10,16 @@ from kafka import OffsetAndMetadata, TopicPartition
 
 from allocator.state.snapshot import seal, unseal
 from pipelines.kafka.topics import ensure_topic
-from tests.integration.embedded.conftest import without_timed_checkpoints
+from tests.integration.embedded.conftest import one_client, without_timed_checkpoints
 from tests.markets import decided, market
 
 POOL, RECORDS = market(0)
-PARTITION = 1  # where the pool's key goes
+PARTITION = 1  # The pool's key goes to this partition.
 
 
 @pytest.fixture
 def stopped(site):
-    """A stream that answered 200 requests and stopped cleanly."""
+    """Give a stream that answered 200 requests and stopped cleanly."""
     site.contracts(POOL)
     site.send(RECORDS[:200])
     site.run()
@@ -28,7 +28,7 @@ def stopped(site):
 
 @pytest.fixture
 def crashed(stopped):
-    """It then answered 200 more, and was killed before a checkpoint. The last 200 wait."""
+    """Give a stream that then answered 200 more, and was killed before a checkpoint. The last 200 wait."""
     stopped.send(RECORDS[200:400])
     stopped.crash_after(400)
     stopped.send(RECORDS[400:])
@@ -78,6 +78,7 @@ def test_without_a_folder_a_restart_rebuilds_the_use_so_far(site):
     assert "there is no --state" in goes_on(site, state=False)
 
 
+@one_client
 def test_a_truncated_folder_is_refused_and_its_remedy_works(crashed):
     for path in crashed.state.iterdir():
         halve(path)
@@ -109,6 +110,7 @@ def test_offsets_that_were_rewound_by_hand_are_refused_and_the_remedy_works(cras
 
 
 @pytest.mark.parametrize("file", ["rounds", ".unfinished"])
+@one_client
 def test_a_full_disk_stops_the_stream_which_later_goes_on(stopped, file):
     stream = stopped.start()
     stream.until_it_says("Ready")
@@ -150,6 +152,7 @@ def test_a_topic_that_was_created_again_is_followed_only_when_asked(stopped, adm
     goes_on(stopped)
 
 
+@one_client
 def test_changed_contracts_are_refused_but_a_pool_may_be_added(crashed):
     tighter = replace(POOL, resources={**POOL.resources, "channel_a": {"floor": 60, "cap": 70, "max_use": 1}})
     crashed.contracts(tighter)
@@ -166,6 +169,7 @@ def test_changed_contracts_are_refused_but_a_pool_may_be_added(crashed):
     assert crashed.assignments(650) == decided(added, log) + decided(POOL, RECORDS)
 
 
+@one_client
 def test_state_from_a_newer_release_is_refused_and_left_as_it_is(stopped):
     path = stopped.state / "checkpoint"
     parts = unseal(path.read_bytes())
@@ -184,11 +188,12 @@ def as_a_release_that_decides_otherwise():
 
     def with_another_rule(decider, parts):
         load(decider, parts)
-        decider.view.accounts["cap"][0] = 0  # changes the answers whatever the policy is
+        decider.view.accounts["cap"][0] = 0  # This changes the assignments whatever the policy is.
 
     Decider.load = with_another_rule
 
 
+@one_client
 def test_an_upgrade_that_changes_decisions_needs_a_clean_stop_first(crashed):
     upgraded = {"prepare": as_a_release_that_decides_otherwise}
     assert "stop it with SIGTERM once it is ready" in refusal(crashed, **upgraded)

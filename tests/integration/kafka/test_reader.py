@@ -31,7 +31,7 @@ def values_of(chunks):
 
 @pytest.fixture(scope="module")
 def gappy_topic(broker, new_topic):
-    """Two of kafka-python's producers interleave transactions and abort some. Also gives what they committed."""
+    """Give a topic in which two producers interleaved transactions and aborted some, and what they committed."""
     topic, elsewhere, chance, kept = new_topic(2), new_topic(), random.Random(1), []
     producers = [
         KafkaProducer(bootstrap_servers=broker.address, transactional_id=f"{topic}-{each}", retry_backoff_ms=5)
@@ -54,7 +54,7 @@ def gappy_topic(broker, new_topic):
             else:
                 producer.abort_transaction()
     for producer in producers:
-        producer.begin_transaction()  # which can send only once the last one's markers are written
+        producer.begin_transaction()  # It can send only once the last one's markers are written.
         producer.send(elsewhere, b"").get(30)
         producer.commit_transaction()
         producer.close()

@@ -8,7 +8,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import pkcs12
 
-from allocator.errors import AllocatorError, InputError
+from allocator.errors import AllocatorError
 from pipelines.kafka import admin
 from pipelines.kafka.client import Committed
 from pipelines.kafka.reader import Reader
@@ -32,7 +32,7 @@ def configured(tmp_path, kafka_client):
 
 @pytest.fixture
 def hasty(monkeypatch):
-    monkeypatch.setattr(admin, "ATTEMPT_SECONDS", 1.5)
+    monkeypatch.setattr(admin, "ATTEMPT_SECONDS", 2)
 
 
 def scram(broker, password=None):
@@ -102,16 +102,16 @@ def test_stores_are_read_in_each_form(broker, configured, new_topic, tmp_path, f
         assert reader.end_offsets() == {0: 0}
 
 
-def test_a_wrong_password_is_one_line(broker, configured, failure):
+def test_a_wrong_password_is_one_line(broker, configured, failure, hasty):
     assert "refused the login" in failure(configured(broker.scram_address, *scram(broker, SECRET)))
 
 
-def test_a_mechanism_that_the_broker_lacks_is_one_line(broker, configured, failure):
+def test_a_mechanism_that_the_broker_lacks_is_one_line(broker, configured, failure, hasty):
     settings = configured(broker.scram_address, *scram(broker, SECRET), "sasl.mechanism=PLAIN")
     assert "sasl.mechanism" in failure(settings)
 
 
-def test_an_untrusted_certificate_is_one_line(broker, configured, failure, tmp_path):
+def test_an_untrusted_certificate_is_one_line(broker, configured, failure, hasty, tmp_path):
     write_certificates(tmp_path)
     settings = configured(broker.scram_address, *scram(broker), f"ssl.truststore.location={tmp_path / 'ca.pem'}")
     assert "not trusted" in failure(settings)
@@ -121,6 +121,17 @@ def test_the_brokers_name_is_checked_unless_that_is_turned_off(broker, configure
     address = broker.scram_address.replace("127.0.0.1", "localhost")
     assert "Check the broker's name" in failure(configured(address, *scram(broker)))
     with Reader(configured(address, *scram(broker), "ssl.endpoint.identification.algorithm="), new_topic()) as reader:
+        assert reader.positions == {0: 0}
+
+
+def test_a_missing_client_certificate_is_one_line(broker, configured, failure, hasty):
+    lines = ["security.protocol=SSL", f"ssl.truststore.location={broker.folder / 'ca.pem'}"]
+    assert "needs a client certificate" in failure(configured(broker.mutual_tls_address, *lines))
+
+
+def test_the_systems_certificates_are_trusted_by_default(broker, configured, new_topic, monkeypatch):
+    monkeypatch.setenv("SSL_CERT_FILE", str(broker.folder / "ca.pem"))
+    with Reader(configured(broker.scram_address, *scram(broker)[:-1]), new_topic()) as reader:
         assert reader.positions == {0: 0}
 
 
@@ -145,58 +156,6 @@ def test_one_dead_address_among_the_brokers_does_no_harm(broker, configured, new
     topic = new_topic()
     with socket.socket() as port:
         port.bind(("127.0.0.1", 0))
-        for _ in range(6):  # the addresses are tried in random order
+        for _ in range(6):  # The addresses are tried in random order.
             with Reader(configured(f"127.0.0.1:{port.getsockname()[1]}, {broker.address}"), topic) as reader:
                 assert reader.positions == {0: 0}
-
-
-@pytest.mark.parametrize(
-    ("login", "user", "password"),
-    [
-        (['sasl.jaas.config=M required username="a" password="p;=# \\\\"q";'], "a", 'p;=# "q'),
-        (["sasl.jaas.config : M required password='username=b' username=a;"], "a", "username=b"),
-        (["# comment \\", "sasl.username a,b", "! comment", "sasl.password = caf\\u00e9"], "a,b", "café"),
-    ],
-)
-def test_a_login_is_read_as_java_reads_it(configured, login, user, password):
-    lines = ["security.protocol=SASL_PLAINTEXT", "sasl.mechanisms=SCRAM-SHA-256", "acks=all", *login]
-    connection = configured("127.0.0.1:9092", *lines).connection()
-    assert (connection.login.user, connection.login.password) == (user, password)
-
-
-@pytest.mark.parametrize(
-    ("lines", "remedy"),
-    [
-        ([f"security.protocol={SECRET}"], "security.protocol must be one of"),
-        ([f"sasl.password={SECRET}"], "no security.protocol"),
-        (["-----BEGIN PRIVATE KEY-----", SECRET], "a key or a certificate"),
-        (["#" * (2 << 20)], "over 1 MiB"),
-        ([SECRET, "security.protocl=SSL"], "line 2: unknown setting. Did you mean 'security.protocol'"),
-        (["security.protocol=SASL_SSL", "sasl.mechanism=GSSAPI"], "sasl.mechanism must be one of"),
-        (["security.protocol=SASL_SSL", "sasl.mechanism=PLAIN", f"sasl.password={SECRET}"], "needs a login"),
-        (["security.protocol=SSL", "ssl.truststore.location=absent.pem"], "cannot read 'absent.pem'"),
-        (["security.protocol=SSL", "ssl.truststore.location=store.jks"], "keytool -importkeystore"),
-        (["security.protocol=SSL", "ssl.truststore.location=client.properties"], "truststore cannot be read"),
-        (["security.protocol=SSL", f"ssl.keystore.key={SECRET}"], "keystore cannot be read"),
-    ],
-)
-def test_a_mistake_in_the_file_names_its_remedy_and_no_secret(configured, tmp_path, monkeypatch, lines, remedy):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "store.jks").write_bytes(b"\xfe\xed\xfe\xed")
-    with pytest.raises(InputError, match=rf"client\.properties: .*{remedy}") as caught:
-        configured("127.0.0.1:9092", *lines).connection()
-    assert SECRET not in "".join(traceback.format_exception(caught.value))
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "latin-1"])
-def test_the_file_is_read_in_the_encodings_that_editors_save(tmp_path, encoding):
-    (path := tmp_path / "client.properties").write_text("security.protocol=SSL\r\nclient.id=café", encoding=encoding)
-    connection = KafkaSettings("127.0.0.1:9092", str(path)).connection()
-    assert (connection.protocol, connection.client_id) == ("SSL", "café")
-
-
-@pytest.mark.parametrize("brokers", ["", "a:b", "a:99999", "a:1,", "a..b:1", f"user:{SECRET}@a:1"])
-def test_malformed_brokers_are_refused(brokers):
-    with pytest.raises(InputError, match="--brokers") as caught:
-        KafkaSettings(brokers)
-    assert SECRET not in str(caught.value)

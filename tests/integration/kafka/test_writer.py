@@ -1,4 +1,5 @@
 import threading
+from dataclasses import replace
 
 import pytest
 from kafka import KafkaProducer, TopicPartition
@@ -103,9 +104,34 @@ def test_a_transaction_that_timed_out_is_not_taken_for_a_second_copy(kafka, new_
         Reader(kafka, topic) as reader,
         pytest.raises(RetryableError, match=r"aborted a transaction|no longer knows"),
     ):
-        writer.send(topic, [(None, b"slow")])  # on a busy machine, this is already too late
+        writer.send(topic, [(None, b"slow")])  # On a busy machine, this is already too late.
         assert [chunk.values for chunk in reader.poll(120)] == [[]]
         writer.commit()
+
+
+def test_each_client_reads_the_offset_metadata_that_either_commits(kafka, new_topic):
+    topic, offsets = new_topic(), {0: Committed(3, '{"a":1}')}
+    with TransactionalWriter(kafka, topic) as writer:
+        writer.commit(topic, offsets)
+    for client in ("kafka-python", "confluent-kafka"):
+        with TransactionalWriter(replace(kafka, client=client), topic) as writer:
+            assert writer.committed(topic) == offsets
+
+
+def test_a_commit_past_its_deadline_ends_the_writer_and_repeats_nothing(broker, kafka, new_topic, read_committed):
+    topic = new_topic()
+    with TransactionalWriter(kafka, topic, patience=2) as writer:
+        writer.send(topic, [(None, b"a")])
+        with broker.frozen(), pytest.raises(RetryableError, match="unavailable"):
+            writer.commit(topic, {0: Committed(1)})
+        with pytest.raises(RetryableError):
+            writer.send(topic, [(None, b"never")])
+    # The commit that was given up may have taken effect. The next writer's offsets say which it was.
+    with TransactionalWriter(kafka, topic) as writer:
+        if not writer.committed(topic):
+            writer.send(topic, [(None, b"a")])
+            writer.commit(topic, {0: Committed(1)})
+    assert pairs(read_committed(topic, at_least=1)) == [(None, b"a")]
 
 
 def test_clients_go_on_through_a_crash_of_the_broker_or_give_up_retryably(broker, kafka, new_topic):
