@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from allocator import engine
+from pipelines.embedded import stream_loop
 from pipelines.embedded.checkpoint_schedule import CheckpointSchedule
 from pipelines.embedded.recovery import Recovery
 from pipelines.embedded.round_processor import RoundProcessor
@@ -23,6 +24,7 @@ MOMENTS = ("any time", "a write", "a commit", "a checkpoint", "a recovery")
 ESTIMATE = "an estimate"
 KILLED = "Killed during "
 PAUSED = "Paused in a transaction"
+_ROUND_BYTES = 1 << 20  # Small rounds leave many transactions to interrupt, even in a short log.
 _ANY_TIME_SECONDS = 0.1  # This spans several rounds.
 _CALL_SECONDS = 0.012  # A send or a commit takes about this long.
 
@@ -41,11 +43,13 @@ class Trap:
     pause: bool = False
 
     def __call__(self) -> None:
+        stream_loop.ROUND_BYTES = _ROUND_BYTES
         armed, recovered = threading.Event(), threading.Event()
         resumed = pause_in_a_transaction() if self.pause else None
 
-        def deciding(processor: RoundProcessor, chunks: list[Any], writer: object) -> None:
-            if writer and processor.totals.total_requests + sum(len(each.offsets) for each in chunks) >= self.requests:
+        def deciding(processor: RoundProcessor, chunks: list[Any]) -> None:
+            decided = processor.totals.total_requests + sum(len(each.offsets) for each in chunks)
+            if recovered.is_set() and decided >= self.requests:
                 if self.moment == "any time" and not armed.is_set():
                     threading.Timer(_ANY_TIME_SECONDS * self.chance, _die, [self.moment]).start()
                 armed.set()

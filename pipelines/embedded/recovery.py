@@ -130,7 +130,7 @@ class Recovery:
             with Reader(self._job.kafka, self._job.input, self.offsets, topic_id=self.topic_id) as reader:
                 for chunks in reread(reader, self._rounds, ends):
                     self._check_stop()
-                    self._processor.process(chunks, None)
+                    self._processor.process(chunks)
                     self.decided_again += sum(len(chunk.offsets) for chunk in chunks)
         except InputLostError:
             raise InputLostError(

@@ -7,7 +7,7 @@ import logging
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from threading import Event
 from typing import cast
@@ -25,7 +25,9 @@ from pipelines.embedded.state_folder import FORMAT, Checkpoint, Progress, StateF
 from pipelines.embedded.stream_engine import EngineFactory
 from pipelines.embedded.warm_up import warm_kernels
 from pipelines.kafka.admin import Admin
+from pipelines.kafka.client import Message
 from pipelines.kafka.failures import InputLostError
+from pipelines.kafka.messages import dead_letter_messages, shorten
 from pipelines.kafka.offset_metadata import group_progress, with_metadata
 from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.reader import Reader
@@ -33,6 +35,8 @@ from pipelines.kafka.stream_config import StreamConfig
 from pipelines.kafka.transactions import TransactionalWriter
 
 _log = logging.getLogger(__name__)
+# Only a backlog fills a round. Larger rounds spread the cost of a transaction, and take more memory.
+ROUND_BYTES = 8 << 20
 _POLL_SECONDS = 0.2  # A quiet stream takes this long to notice a signal.
 # A quiet stream commits this often. So it learns that it was fenced, and Kafka never expires its offsets.
 _HEARTBEAT_SECONDS = 2.0
@@ -83,7 +87,8 @@ def stream_locally(
         if recovery.decided_again:
             tell(f"Recovered by deciding {count_of(recovery.decided_again, 'record')} again.")
         checkpoints = held.enter_context(closing(CheckpointWriter(folder)))
-        reader = held.enter_context(Reader(job.kafka, job.input, recovery.offsets, topic_id=recovery.topic_id))
+        reader = Reader(job.kafka, job.input, recovery.offsets, topic_id=recovery.topic_id, max_bytes=ROUND_BYTES)
+        held.enter_context(reader)
         return _Stream(job, processor, reader, writer, checkpoints, metrics, recovery.origin).run(stop, tell)
 
 
@@ -148,17 +153,22 @@ class _Stream:
 
     def _run_round(self, chunks: list[PartitionChunk]) -> None:
         self._checkpoints.record_round(self._reader.positions)
-        result = self._processor.process(chunks, self._writer)
-        self._commit()
+        # The transaction begins after this. If it were open while an LP is solved, a slow LP would always outlast it.
+        result, assignments = self._processor.process(chunks)
+        self._commit(assignments, dead_letter_messages(result.dead_letters))
         if stamps := [chunk.timestamp for chunk in chunks if chunk.timestamp > 0]:
             self._metrics.latency.observe(max(time.time() - min(stamps) / 1000, 0))
         for estimate in result.estimates:
             self._metrics.estimate.observe(estimate.seconds)
         self._schedule.add(chunks, result.readings)
 
-    def _commit(self) -> None:
+    def _commit(self, assignments: Sequence[Message] = (), dead_letters: Sequence[Message] = ()) -> None:
         totals = self._processor.totals
-        self._writer.commit(self._job.input, with_metadata(self._reader.positions, self._origin, totals.digest))
+        self._writer.add_offsets(self._job.input, with_metadata(self._reader.positions, self._origin, totals.digest))
+        for topic, messages in ((self._job.output, assignments), (self._job.dead_letters, dead_letters)):
+            if messages:
+                self._writer.send(topic, messages, shorten)
+        self._writer.commit()
         self._committed_at = time.monotonic()
         self._metrics.committed.set_to_current_time()
         self._metrics.show_totals(totals)

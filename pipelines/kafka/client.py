@@ -148,8 +148,11 @@ class ProducerClient(Protocol):
     def begin(self) -> None:
         """Begin a transaction."""
 
-    def commit(self, topic: str | None, offsets: Mapping[int, Committed]) -> None:
-        """Commit the transaction, together with the group's `offsets` in `topic` if there are any."""
+    def add_offsets(self, topic: str, offsets: Mapping[int, Committed]) -> None:
+        """Make the transaction move the group to these offsets."""
+
+    def commit(self) -> None:
+        """Commit the transaction."""
 
     def abort(self) -> None:
         """Abort the transaction."""

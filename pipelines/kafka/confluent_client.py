@@ -44,8 +44,8 @@ from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.settings import Connection
 
 _MESSAGES_PER_FETCH = 5000
-# librdkafka fetches this many polls ahead on its own thread. More smooths the flow, and takes more memory.
-_FETCHES_AHEAD = 4
+# librdkafka keeps this many fetches ready on its own thread. More smooths the flow, and takes more memory.
+_FETCHES_AHEAD = 8
 # A waiting call looks this often for a refused login, which is reported beside the call and not through it.
 _LOOK_SECONDS = 0.25
 # These are librdkafka's own errors, by the names that `KafkaError.name` gives. Any other one is an outage.
@@ -270,17 +270,20 @@ class _Producer:
         with _translated():
             self._client.begin_transaction()
 
-    def commit(self, topic: str | None, offsets: Mapping[int, Committed]) -> None:
+    def add_offsets(self, topic: str, offsets: Mapping[int, Committed]) -> None:
         client, deadline = self._client, time.monotonic() + self._seconds
         with _translated():
-            while topic and offsets:
+            while True:
                 try:
                     client.send_offsets_to_transaction(_with_metadata(topic, offsets), self._group, self._seconds)
-                    break
+                    return
                 except KafkaException as error:
                     if not error.args[0].retriable() or time.monotonic() > deadline:
                         raise
-            client.commit_transaction(self._seconds)
+
+    def commit(self) -> None:
+        with _translated():
+            self._client.commit_transaction(self._seconds)
 
     def abort(self) -> None:
         with _translated():

@@ -181,10 +181,12 @@ class _Producer:
         with _translated():
             self._client.begin_transaction()
 
-    def commit(self, topic: str | None, offsets: Mapping[int, Committed]) -> None:
+    def add_offsets(self, topic: str, offsets: Mapping[int, Committed]) -> None:
         with _translated():
-            if topic and offsets:
-                self._client.send_offsets_to_transaction(_with_metadata(topic, offsets), self._group)
+            self._client.send_offsets_to_transaction(_with_metadata(topic, offsets), self._group)
+
+    def commit(self) -> None:
+        with _translated():
             self._client.commit_transaction()
 
     def abort(self) -> None:

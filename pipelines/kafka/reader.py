@@ -17,6 +17,8 @@ from pipelines.kafka.settings import KafkaSettings
 # A new partition, the lag and an outage are noticed this soon, at the cost of two small requests each time.
 _REFRESH_SECONDS = 1.0
 _FETCH_SECONDS = 0.2
+# A fetch is no larger than this before it is decompressed. A larger poll takes several.
+_FETCH_BYTES = 2 << 20
 
 
 class Reader:
@@ -153,7 +155,7 @@ class Reader:
     def _assigned_consumer(self) -> ConsumerClient:
         if self._consumer is None:
             make, arguments = self._admin.library.consumer, (self._admin.connection, ATTEMPT_SECONDS, self.topic)
-            self._consumer = call_within(ATTEMPT_SECONDS, lambda: make(*arguments, self._max_bytes))
+            self._consumer = call_within(ATTEMPT_SECONDS, lambda: make(*arguments, min(self._max_bytes, _FETCH_BYTES)))
         if new := self._positions.keys() - self._assigned:
             self._consumer.add({partition: self._fetched_to(partition) for partition in new})
             self._assigned |= new

@@ -19,8 +19,9 @@ _TRANSACTION_SECONDS = 60.0
 class TransactionalWriter(Writer):
     """Write as the one writer of a group. Making it fences the one before, and settles what that one left open.
 
-    A transaction begins with the first `send` and ends with `commit`. `close` aborts one that is open. A failed
-    send, or a commit past its deadline, ends the writer for good, even where the client library would try again.
+    A transaction begins with the first `send` or `add_offsets`, and ends with `commit`.
+    `close` aborts one that is open. A failed send, or a commit past its deadline, ends the writer for good, even
+    where the client library would try again.
     """
 
     def __init__(self, settings: KafkaSettings, group: str, *, patience: float = PATIENCE) -> None:
@@ -33,13 +34,23 @@ class TransactionalWriter(Writer):
         with self._working(f"reading the offsets of group {self._group!r}"):
             return self._admin.committed(self._group, topic)
 
-    def commit(self, topic: str | None = None, offsets: Mapping[int, Committed] | None = None) -> None:
-        """Make all that was sent visible, and move the group to `offsets` in the input `topic`."""
+    def add_offsets(self, topic: str, offsets: Mapping[int, Committed]) -> None:
+        """Make the transaction move the group to `offsets` in the input `topic`.
+
+        Where latency matters, call this before `send`. While the last transaction is still being settled, this call
+        is tried again within milliseconds, but librdkafka holds a send back for 20 ms.
+        """
         with self._working(f"committing for group {self._group!r}"):
-            if topic and offsets:
-                self._begin()
+            self._begin()
+            call_within(self._patience, lambda: self._producer.add_offsets(topic, offsets))
+
+    def commit(self, topic: str | None = None, offsets: Mapping[int, Committed] | None = None) -> None:
+        """Make all that was sent visible, after adding any `offsets` in the input `topic`."""
+        if topic and offsets:
+            self.add_offsets(topic, offsets)
+        with self._working(f"committing for group {self._group!r}"):
             if self._begun_at is not None:
-                call_within(self._patience, lambda: self._producer.commit(topic, offsets or {}))
+                call_within(self._patience, self._producer.commit)
             self._begun_at = None
 
     def close(self) -> None:

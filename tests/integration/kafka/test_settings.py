@@ -2,6 +2,7 @@ import logging
 import socket
 import subprocess
 import traceback
+from logging.handlers import BufferingHandler
 
 import pytest
 from cryptography import x509
@@ -53,16 +54,17 @@ def failure(capfd):
         with pytest.raises(AllocatorError) as caught:
             Writer(settings)
         assert capfd.readouterr() == ("", "")
+        assert [each for each in logged.buffer if "kafka" in each.name or SECRET in each.getMessage()] == []
         assert SECRET not in "".join(traceback.format_exception(caught.value)) + repr(vars(settings))
         assert "\n" not in str(caught.value)
         return str(caught.value)
 
-    root, printing = logging.getLogger(), logging.StreamHandler()
+    root, logged = logging.getLogger(), BufferingHandler(capacity=10_000)
     level = root.level
-    root.addHandler(printing)
+    root.addHandler(logged)
     root.setLevel(logging.DEBUG)
     yield connect
-    root.removeHandler(printing)
+    root.removeHandler(logged)
     root.setLevel(level)
 
 
