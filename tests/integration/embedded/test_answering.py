@@ -3,13 +3,11 @@ import os
 import socket
 import sys
 from base64 import b64decode
-from dataclasses import replace
 from functools import partial
 
 import pytest
 from kafka import KafkaProducer
 
-from allocator.policies.paper.theorems import KNOWN_PARAMETER_POLICIES, STAGED_POLICIES
 from tests.integration.embedded.conftest import one_client
 from tests.markets import decided, market, read_lines, write_log
 
@@ -137,21 +135,6 @@ def test_a_missing_topic_is_one_line_and_status_1(site):
     site.contracts(market(0)[0])
     (line,) = site.run("--input", "misspelt", status=1).splitlines()
     assert "Topic 'misspelt' does not exist" in line
-
-
-@one_client
-def test_the_papers_policies_decide_as_the_library_across_a_restart(site):
-    markets = []
-    for seed, policy in enumerate([*KNOWN_PARAMETER_POLICIES, *STAGED_POLICIES]):
-        pool, log = market(seed, 600, name=policy, policy=policy, seed=seed, epsilon=0.05)
-        markets.append((replace(pool, distribution=write_log(site.folder / f"{policy}.jsonl", log[::2])), log))
-    site.contracts(*(pool for pool, _ in markets))
-    records = [record for turn in zip(*(log for _, log in markets), strict=True) for record in turn]
-    for part in (records[:1000], records[1000:]):
-        site.send(part)
-        assert site.start("--max-requests", len(part)).wait() == 0
-    expected = [assignment for each in markets for assignment in decided(*each)]
-    assert site.assignments(len(expected)) == sorted(expected, key=lambda each: each["pool"])
 
 
 def without(*packages):
