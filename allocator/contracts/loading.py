@@ -73,8 +73,8 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{path}: larger than {MAX_FILE_BYTES >> 20} MiB. Is this the contracts file?")
     try:
         return decode_text(data)
-    except UnicodeError as error:
-        raise InputError(f"{path}: {error}.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _pool(name: str, table: object, folder: Path) -> Pool:

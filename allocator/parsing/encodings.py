@@ -5,6 +5,8 @@ import re
 
 import charset_normalizer
 
+from allocator.errors import InputError
+
 ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _OTHER_FORMATS = {
     rb"PK\x03\x04": "an Excel workbook or a zip archive. Save the sheet as CSV, or unpack the archive",
@@ -26,11 +28,11 @@ def detect_text(data: bytes) -> charset_normalizer.CharsetMatch | None:
 
 
 def decode_text(data: bytes) -> str:
-    """Return a whole file's text, with "\\n" between its lines. Raise UnicodeError with the cause and the remedy."""
+    """Return a whole file's text, with "\\n" between its lines. Raise InputError, which does not name the file."""
     if advice := other_format(data):
-        raise UnicodeError(f"this file is {advice}")
+        raise InputError(f"this file is {advice}.")
     if (text := detect_text(data)) is None:
-        raise UnicodeError("not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8")
+        raise InputError("not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8.")
     return str(text).replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -56,9 +56,9 @@ def _text(path: str) -> str:
         with Path(path).open("rb") as file:
             data = (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(MAX_BYTES + 1)
         if len(data) > MAX_BYTES:
-            raise InputError(f"{path}: larger than {MAX_BYTES >> 20} MiB. Export fewer rows or columns.")
+            raise InputError(f"larger than {MAX_BYTES >> 20} MiB. Export fewer rows or columns.")
         return decode_text(data)
-    except UnicodeError as error:
-        raise InputError(f"{path}: {error}.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: cannot read the export: {getattr(error, 'strerror', None) or error}.") from None
