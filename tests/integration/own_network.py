@@ -23,7 +23,7 @@ def in_own_network(test):
             return test(**fixtures)
         prism_binary()  # Building it needs the network.
         name = os.environ["PYTEST_CURRENT_TEST"].removesuffix(" (call)")
-        command = [*_UNSHARE, sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", name]
+        command = [*_UNSHARE, sys.executable, "-m", "pytest", "-q", "--tb=short", "--show-capture=no", name]
         inner = subprocess.run(command, env=os.environ | {"IN_OWN_NETWORK": "1"}, capture_output=True, text=True)
         assert inner.returncode == 0, inner.stdout[-20_000:] + inner.stderr
         return None

@@ -27,7 +27,7 @@ def replayed(site, records):
 
 
 def until_assigned(site, stream, count):
-    stream.until(lambda: len(site.assignments()) >= count)
+    assert len(site.assignments(count)) == count
     assert stream.running, stream.said
 
 
