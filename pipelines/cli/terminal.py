@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -52,6 +53,13 @@ class _OwnWarningsHandler(logging.Handler):
 def route_logs() -> None:
     """Show the project's own warnings. What fails in a library reaches the user as an exception."""
     logging.basicConfig(level=logging.WARNING, handlers=[_OwnWarningsHandler()])
+    threading.excepthook = _report_unless_disconnected
+
+
+def _report_unless_disconnected(failure: threading.ExceptHookArgs) -> None:
+    """Keep quiet about the threads of Beam's worker, which fail on their gRPC connections when Prism ends."""
+    if not failure.exc_type.__module__.startswith("grpc."):
+        threading.__excepthook__(failure)
 
 
 @contextmanager
