@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP_INSTALL := install --quiet --no-compile --editable
+PIP_INSTALL := install --quiet --editable
 
 # Beam's Flink runner exists for one release, so the integration tests have an environment of their own with it.
 # With another release, as in `make test-all BEAM=2.78.0`, they run without the tests of Flink.
