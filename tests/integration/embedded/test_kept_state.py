@@ -58,7 +58,9 @@ def test_the_folder_opens_whole_and_the_stream_goes_on_from_it(site, admin, kafk
     # As in a move to another cluster: the same names, and offsets set by hand.
     site.input, site.group = before["stream"]["input"], before["stream"]["group"]
     ensure_topic(kafka, site.input, 1)
-    admin.alter_group_offsets(site.group, {TopicPartition(site.input, 0): OffsetAndMetadata(0, "", -1)})
+    with Admin(kafka) as cluster:  # The run with the other client may have written to this topic.
+        end = cluster.offsets(site.input, [0], "stored")[0]
+    admin.alter_group_offsets(site.group, {TopicPartition(site.input, 0): OffsetAndMetadata(end, "", -1)})
 
     site.run()
     opened = summary_in(site.state)
