@@ -64,10 +64,12 @@ def choose_engine(name: str, beam_flags: list[str], own_flags: list[str]) -> Rep
         from pipelines.embedded.local_replay import replay_locally
 
         return replay_locally
-    from pipelines.jobs.beam_options import beam_options
+    from pipelines.jobs.beam_options import beam_options, runs_on_prism
     from pipelines.jobs.replay_job import replay_on_beam
 
-    return partial(replay_on_beam, options=beam_options(beam_flags, own_flags))
+    if runs_on_prism(options := beam_options(beam_flags, own_flags)):
+        terminal.hide_worker_tracebacks()
+    return partial(replay_on_beam, options=options)
 
 
 def replay(config: ReplayConfig, engine: ReplayFunction, size: int) -> Summary:

@@ -57,11 +57,13 @@ def run(args: argparse.Namespace) -> int:
             return _stream_in_rounds(config, InProcessEngine, stop)
 
         from pipelines.jobs.beam_engine import BeamEngine
-        from pipelines.jobs.beam_options import runs_locally
+        from pipelines.jobs.beam_options import runs_locally, runs_on_prism
         from pipelines.jobs.launch import run_stream_job
 
         if runs_locally(options):
             return _stream_in_rounds(config, BeamEngine, stop)
+        if runs_on_prism(options):
+            terminal.hide_worker_tracebacks()
         run_stream_job(config, options, stop, terminal.note)
         return 0
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import json
 import logging
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -53,13 +56,24 @@ class _OwnWarningsHandler(logging.Handler):
 def route_logs() -> None:
     """Show the project's own warnings. What fails in a library reaches the user as an exception."""
     logging.basicConfig(level=logging.WARNING, handlers=[_OwnWarningsHandler()])
-    threading.excepthook = _report_unless_disconnected
 
 
-def _report_unless_disconnected(failure: threading.ExceptHookArgs) -> None:
-    """Keep quiet about the threads of Beam's worker, which fail on their gRPC connections when Prism ends."""
-    if not failure.exc_type.__module__.startswith("grpc."):
-        threading.__excepthook__(failure)
+class _MainThreadOnly(io.TextIOBase):
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        return self._stream.write(text) if threading.current_thread() is threading.main_thread() else len(text)
+
+
+def hide_worker_tracebacks() -> None:
+    """Drop what other threads print on standard error, except the command's own messages.
+
+    Prism's worker runs on threads of this process. It prints a traceback for each failure, which the job then reports
+    anyway, and for each bundle that is under way when the job stops.
+    """
+    _messages.file = sys.stderr
+    sys.stderr = _MainThreadOnly(sys.stderr)
 
 
 @contextmanager

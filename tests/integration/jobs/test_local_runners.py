@@ -52,8 +52,12 @@ def test_the_job_on_prism_gives_replays_assignments_while_it_runs_and_goes_on_af
 
     site.send(log[1200:])
     stream = site.start(*flags, "--max-requests=600", state=False, prepare=as_from_a_terminal)
-    assert stream.wait() == 0, stream.said
+    assert stream.wait() == 0 and "Traceback" not in stream.said, stream.said
     assert site.assignments(len(log)) == replayed(site, log)
+
+    stream = site.start(*flags, "--policy=greedy", state=False, prepare=as_from_a_terminal)
+    assert stream.wait() == 2 and "Traceback" not in stream.said, stream.said
+    assert "are not the ones that this job decides" in stream.said
 
 
 def test_pipelines_on_directrunner_give_replays_assignments_and_share_a_state_folder_with_no_runner(site, log):
