@@ -23,7 +23,6 @@ test-all: test test-integration
 
 test-integration: $(INTEGRATION)/installed
 	.ci/install-programs
-	PATH="$(CURDIR)/.services/go/bin:$$PATH" $(INTEGRATION)/bin/python -m services.prism
 	$(INTEGRATION)/bin/pytest tests/integration benchmarks/test_benchmarks.py $(WITHOUT_FLINK)
 
 lint: .venv/installed-dev

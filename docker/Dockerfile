@@ -21,6 +21,7 @@ USER root
 RUN apt-get update && apt-get install -y --no-install-recommends default-jdk-headless maven && rm -r /var/lib/apt/lists
 USER 10001
 COPY --chown=10001 services /home/allocator/services
+COPY --from=beam --chown=10001 /opt/apache/beam/boot /home/allocator/.services/boot-2.77.0
 ENV PYTHONPATH=/home/allocator
 RUN python /tmp/source/docker/fetch_jars.py
 

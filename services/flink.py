@@ -18,8 +18,13 @@ from typing import Self
 from allocator.errors import AllocatorError
 from services.flink_java import java_command, kafka_io_jars
 from services.flink_rest import FlinkRest, wait_for
+from services.go_programs import beam_program
 
 _HOST = "127.0.0.1"
+
+
+def boot_binary() -> Path:
+    return beam_program("boot", "python/container")
 
 
 class FlinkCluster:
@@ -62,20 +67,20 @@ class FlinkCluster:
             self._kill(name)
 
     def beam_flags(self) -> list[str]:
-        """The flags that send a pipeline to this cluster and spread it over every slot."""
+        """Return the flags that send a pipeline to this cluster and spread it over every slot."""
         return [
             "--runner=PortableRunner",
             f"--job_endpoint={_HOST}:{self._job_port}",
             f"--flink_master={_HOST}:{self._rest_port}",
             "--environment_type=PROCESS",
             f"--environment_config={json.dumps({'command': str(self.folder / 'worker.sh')})}",
-            "--sdk_location=container",  # the workers have Beam already
-            "--environment_cache_millis=60000",  # or each step of a replay, and each restore, starts Python afresh
+            "--sdk_location=container",  # The workers have Beam already.
+            "--environment_cache_millis=60000",  # Otherwise each step and each restore starts Python afresh.
             f"--parallelism={self._task_managers * self._slots}",
         ]
 
     def start_expansion_service(self) -> str:
-        """Serves the Java transforms in `extra_jars`, such as KafkaIO. Gives the value for `expansion_service`."""
+        """Serve the Java transforms in `extra_jars`, such as KafkaIO. Return the value for `expansion_service`."""
         (port,) = _free_ports(1)
         main_class = "org.apache.beam.sdk.expansion.service.ExpansionService"
         # Java transforms run inside the task managers. KafkaIO's older reader emits sooner than its splittable DoFn.
@@ -84,16 +89,16 @@ class FlinkCluster:
         self._wait_until_listening(port)
         return f"{_HOST}:{port}"
 
-    def process_groups(self) -> set[int]:
-        """One for each JVM, with its Python workers."""
-        return {process.pid for process in self._processes.values()}
+    def process_ids(self) -> list[int]:
+        """Return the ids of the JVMs and of their Python workers."""
+        return [member for process in self._processes.values() for member in _in_session(process.pid)]
 
     def kill_task_manager(self, index: int) -> None:
-        """Ends a task manager and its Python workers without warning, as the loss of a machine would."""
+        """End a task manager and its Python workers without warning, as the loss of a machine would."""
         self._kill(f"taskmanager-{index}")
 
     def restart_task_manager(self, index: int) -> None:
-        """Starts a task manager in that place, killing any that is there, and waits until it has joined."""
+        """Start a task manager in that place, killing any that is there, and wait until it has joined."""
         self.kill_task_manager(index)
         self._wait_until_joined({self._spawn_task_manager(index)})
 
@@ -101,8 +106,7 @@ class FlinkCluster:
         (self.folder / "tmp").mkdir(parents=True, exist_ok=True)
         lines = [f"{key}: {json.dumps(value)}\n" for key, value in self._configuration().items()]
         (self.folder / "config.yaml").write_text("".join(lines), encoding="utf-8")
-        worker = shlex.join([sys.executable, "-P", str(Path(__file__).with_name("flink_worker.py"))])
-        (self.folder / "worker.sh").write_text(f'#!/bin/sh\nexec {worker} "$@"\n', encoding="utf-8")
+        (self.folder / "worker.sh").write_text(self._worker_script(), encoding="utf-8")
         (self.folder / "worker.sh").chmod(0o755)
 
         job_manager = "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint"
@@ -123,6 +127,19 @@ class FlinkCluster:
         for port in (self._rest_port, self._job_port):
             self._wait_until_listening(port)
         self._wait_until_joined(ids)
+
+    def _worker_script(self) -> str:
+        """Return the script that starts a worker in this Python, by the boot program of Beam's own image.
+
+        Beam's worker pool is not used, since it listens on every interface.
+        """
+        boot, python, scratch = (
+            shlex.quote(str(path)) for path in (boot_binary(), Path(sys.executable).parent, self.folder / "tmp")
+        )
+        return (
+            f'#!/bin/sh\nexport PATH={python}:"$PATH" RUN_PYTHON_SDK_IN_DEFAULT_ENVIRONMENT=1\n'
+            f'exec {boot} "$@" --semi_persist_dir={scratch}/worker-$$\n'
+        )
 
     def _configuration(self) -> dict[str, str]:
         hosts = ["jobmanager.rpc.address", "jobmanager.bind-host", "rest.address", "rest.bind-address"]
@@ -179,17 +196,19 @@ class FlinkCluster:
         with (self.folder / f"{name}.log").open("ab") as log:
             self._processes[name] = subprocess.Popen(
                 [*java_command(heap_mb, self.folder / "tmp", self._extra_jars), main_class, *arguments],
-                env={**os.environ, "NO_GCE_CHECK": "true"},  # Google's libraries must not look for their cloud
-                stdin=subprocess.PIPE,  # the launcher ends when this closes
+                env={**os.environ, "NO_GCE_CHECK": "true"},  # Google's libraries must not look for their cloud.
+                stdin=subprocess.PIPE,  # The launcher ends when this closes.
                 stdout=log,
                 stderr=log,
-                process_group=0,  # so that a task manager's workers can be killed with it
+                start_new_session=True,  # A task manager's workers share its session, and are killed with it.
             )
 
     def _kill(self, name: str) -> None:
         if process := self._processes.pop(name, None):
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
+            process.kill()  # It goes first, so that it starts no more workers.
+            for member in _in_session(process.pid):
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(member, signal.SIGKILL)
             process.communicate()
 
     def _check_alive(self) -> None:
@@ -214,6 +233,16 @@ class FlinkCluster:
             return False
 
         wait_for("the task managers to join", joined)
+
+
+def _in_session(session: int) -> list[int]:
+    """Return the ids of a session's processes, from Linux's /proc."""
+    members = []
+    for path in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(ProcessLookupError):
+            if os.getsid(int(path.name)) == session:
+                members.append(int(path.name))
+    return members
 
 
 def _free_ports(count: int) -> list[int]:

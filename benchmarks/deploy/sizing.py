@@ -41,13 +41,12 @@ def throughput(flink: FlinkCluster, brokers: str) -> None:
 
 
 def _cpu_seconds(flink: FlinkCluster) -> float:
-    """Of the JVMs and the Python workers, from Linux's /proc."""
+    """Return the CPU time of the JVMs and the Python workers, from Linux's /proc."""
     ticks = 0
-    for path in Path("/proc").glob("[0-9]*/stat"):
+    for process in flink.process_ids():
         try:
-            fields = path.read_text().rpartition(")")[2].split()
+            fields = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
         except OSError:
             continue
-        if int(fields[2]) in flink.process_groups():
-            ticks += int(fields[11]) + int(fields[12])
+        ticks += int(fields[11]) + int(fields[12])
     return ticks / os.sysconf("SC_CLK_TCK")
