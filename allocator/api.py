@@ -15,7 +15,7 @@ from allocator.contracts.pool import Pool, require_pool
 from allocator.decision.assignments import Assignment, AssignmentBlock
 from allocator.decision.pool_status import Status, pool_status
 from allocator.decision.single_request import SingleRequestPath
-from allocator.engine import Engine, Outcome, PendingSteps
+from allocator.engine import DecidedBlock, Engine, PendingSteps
 from allocator.errors import AllocatorError
 from allocator.kernels.threads import mapped_ahead
 from allocator.requests.dead_letters import BadRecord, DeadLetter, in_order
@@ -149,7 +149,7 @@ class Allocator:
             self._sequenced += 1
             return self._sequenced, decoded, list(map(engine.sequence, decoded.blocks))
 
-        def decide(sequenced: tuple[int, Decoded, list[PendingSteps]]) -> tuple[Decoded, list[Outcome]]:
+        def decide(sequenced: tuple[int, Decoded, list[PendingSteps]]) -> tuple[Decoded, list[DecidedBlock]]:
             number, decoded, pending = sequenced
             if number != self._decided + 1:
                 raise AllocatorError(_CUT_SHORT)

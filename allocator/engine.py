@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from allocator.contracts.pool import Pool, require_horizon
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Decider, Reading
+from allocator.decision.decider import Decider, Measurement
 from allocator.policies.estimation import Estimate, estimate_stage
 from allocator.policies.registry import make_policy
 from allocator.requests.blocks import Block
@@ -26,12 +26,12 @@ def new_sequencer(pool: Pool) -> Sequencer:
     return Sequencer(pool, make_policy(pool).stage)
 
 
-class Outcome(NamedTuple):
+class DecidedBlock(NamedTuple):
     """Everything that deciding one block produced."""
 
     steps: list[Step]
     assignments: list[AssignmentBlock]
-    readings: list[Reading]
+    measurements: list[Measurement]
     dead_letters: list[DeadLetter]
 
 
@@ -71,7 +71,7 @@ class Engine(NamedTuple):
     def snapshot(self) -> bytes:
         return write_snapshot(PoolState(self.decider.pool, self.sequencer.state(), self.decider.state()))
 
-    def push(self, block: Block) -> Outcome:
+    def push(self, block: Block) -> DecidedBlock:
         """Sequence and decide a block of this pool's records."""
         return self.decide(self.sequence(block))
 
@@ -80,11 +80,13 @@ class Engine(NamedTuple):
         steps, samples, dead_letters = self.sequencer.push(block)
         return PendingSteps(steps, [estimate_stage(self.decider.policy, sample) for sample in samples], dead_letters)
 
-    def decide(self, pending: PendingSteps, *, measure: bool = True) -> Outcome:
+    def decide(self, pending: PendingSteps, *, measure: bool = True) -> DecidedBlock:
         """Carry out the steps of one block. Blocks must be decided in the order in which they were sequenced."""
         steps, estimates, dead_letters = pending
         for estimate in estimates:
             self.decider.receive(estimate)
         results = [self.decider.take(step, measure=measure) for step in steps]
         assignments = [result for result in results if isinstance(result, AssignmentBlock)]
-        return Outcome(steps, assignments, [result for result in results if isinstance(result, Reading)], dead_letters)
+        return DecidedBlock(
+            steps, assignments, [result for result in results if isinstance(result, Measurement)], dead_letters
+        )

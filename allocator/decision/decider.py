@@ -44,7 +44,7 @@ from allocator.sequencing.steps import (
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
 
-class Reading(msgspec.Struct, frozen=True):
+class Measurement(msgspec.Struct, frozen=True):
     """Every resource's use and price at a review or at the end of a horizon. Charts and alerts are made from these."""
 
     pool: str
@@ -90,7 +90,7 @@ class Decider:
         """Hold a stage's estimate until the Adopt step at which it takes effect."""
         self._estimates[str(estimate.stage)] = pack(estimate.values)
 
-    def take(self, step: Step, *, measure: bool = True) -> AssignmentBlock | Reading | None:
+    def take(self, step: Step, *, measure: bool = True) -> AssignmentBlock | Measurement | None:
         """Carry out one step, and return its output if it has any.
 
         An Adopt step needs its estimate to have been received. Without `measure`, a review returns nothing.
@@ -129,13 +129,13 @@ class Decider:
                 assert_never(step)
         return None
 
-    def measure(self) -> Reading:
+    def measure(self) -> Measurement:
         """Return each resource's use and price as they are now."""
         totals, used = self.view.totals[0], self.view.accounts["used"].copy()
         at_risk = np.flatnonzero(pace.projection(self.view)[1]).astype(np.int32)
         clock, revenue = float(totals.clock), float(totals.revenue)
         prices, lifetime = self.policy.prices(self.view), self.ledger.lifetime
-        return Reading(self.pool.name, lifetime.requests, clock, revenue, used, prices, at_risk, lifetime.period)
+        return Measurement(self.pool.name, lifetime.requests, clock, revenue, used, prices, at_risk, lifetime.period)
 
     def horizon_result(self, *, ended: bool) -> HorizonResult:
         """Return the result of the current horizon so far. `ended` says that no more requests will come."""

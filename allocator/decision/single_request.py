@@ -90,8 +90,8 @@ class SingleRequestPath:
         """Return the assignment, or None, with nothing changed, if this record must be decided as a block."""
         if self._stale:
             self._refresh()
-        calm, deferred, size = self._calm, len(self._deferred), len(data)
-        if deferred >= calm.requests or size > MAX_BYTES:
+        lookahead, deferred, size = self._lookahead, len(self._deferred), len(data)
+        if deferred >= lookahead.requests or size > MAX_BYTES:
             return None
         stop, left, clock, taken, reason = self._views
         bits = size.bit_length()
@@ -100,7 +100,7 @@ class SingleRequestPath:
         scan_into(data, self._start, self._stop, is_utf8(data), buffers.columns)
         if buffers.counts[LONG_NUMBERS]:
             buffers.round_long_numbers(data)
-        if not _resolve(data, buffers.columns, buffers.scratch, self._pool_name, calm.resources, *calm.ids):
+        if not _resolve(data, buffers.columns, buffers.scratch, self._pool_name, lookahead.resources, *lookahead.ids):
             return None
         id_start, id_stop, time_start, time_stop = buffers.spans
         try:
@@ -109,13 +109,13 @@ class SingleRequestPath:
             return None
         if (request_id := data[id_start:id_stop].decode()) in self._deferred:
             return None
-        if calm.until is not None:
+        if lookahead.until is not None:
             # A control event may have moved the clock past `until`, and an earlier time counts as the latest.
-            if time == NO_TIME or max(self._latest, time) >= calm.until:
+            if time == NO_TIME or max(self._latest, time) >= lookahead.until:
                 return None
             self._latest = max(self._latest, time)
 
-        left[0], clock[0] = calm.foresee(deferred, self._latest)
+        left[0], clock[0] = lookahead.peek(deferred, self._latest)
         self._decider.loop(self._view, buffers.options, self._left, self._clock, self._choices)
         self._deferred[request_id] = data
         self._reasons.append(reason[0])
@@ -124,7 +124,13 @@ class SingleRequestPath:
             name = 3 * buffers.channel[option]
             channel, revenue = data[buffers.names[name] : buffers.names[name + 1]].decode(), buffers.revenue[option]
         return Assignment(
-            request_id, self._pool.name, calm.seq + deferred, channel, revenue, REASONS[reason[0]], calm.period
+            request_id,
+            self._pool.name,
+            lookahead.seq + deferred,
+            channel,
+            revenue,
+            REASONS[reason[0]],
+            lookahead.period,
         )
 
     def catch_up(self) -> None:
@@ -139,8 +145,8 @@ class SingleRequestPath:
         self._stale = True
 
     def _refresh(self) -> None:
-        self._calm, self._view = self._sequencer.calm(MAX_DEFERRED), self._decider.view
-        self._latest, self._stale = self._calm.latest, False
+        self._lookahead, self._view = self._sequencer.lookahead(MAX_DEFERRED), self._decider.view
+        self._latest, self._stale = self._lookahead.latest, False
 
 
 @kernel

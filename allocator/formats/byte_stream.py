@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 from allocator.errors import InputError
 from allocator.parsing.encodings import detect_text, is_utf8
 
-PIECE_BYTES = 4 << 20  # Larger buffers spread fixed costs, and smaller ones stay in the processor's cache.
+BUFFER_BYTES = 4 << 20  # Larger buffers spread fixed costs, and smaller ones stay in the processor's cache.
 MAX_KEPT_BYTES = 16 << 20  # A longer record is too much to keep, even as a dead letter.
 GZIP_SIGNATURE = b"\x1f\x8b"
 
@@ -22,7 +22,7 @@ Progress = Callable[[int], None]  # It is told how many more bytes of the stored
 
 
 def read_buffers(file: BinaryIO, progress: Progress) -> Buffers:
-    while buffer := file.read(PIECE_BYTES):
+    while buffer := file.read(BUFFER_BYTES):
         progress(len(buffer))
         yield buffer
 
@@ -36,7 +36,7 @@ def peek(buffers: Buffers) -> tuple[bytes, Buffers]:
 def decompressed(buffers: Buffers, name: str) -> Buffers:
     try:
         with gzip.GzipFile(fileobj=io.BufferedReader(_BuffersAsFile(buffers))) as file:
-            yield from iter(partial(file.read, PIECE_BYTES), b"")
+            yield from iter(partial(file.read, BUFFER_BYTES), b"")
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{name}: the gzip file is damaged or cut short ({error}). Copy it again.") from None
 
@@ -76,7 +76,7 @@ def _recoded(buffers: Buffers, name: str) -> Buffers:
 
 def _whole_characters(buffer: bytes) -> bytes:
     """Trim a full buffer, which may end within a character, to a place between two characters in every encoding."""
-    if len(buffer) < PIECE_BYTES:
+    if len(buffer) < BUFFER_BYTES:
         return buffer
     ends = range(len(buffer) // 4 * 4, 0, -4)
     return buffer[: next((end for end in ends if buffer[end - 4 : end].isascii()), 0)]

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from pyarrow import parquet, types
 
 from allocator.errors import InputError, printable
-from allocator.formats.byte_stream import MAX_KEPT_BYTES, PIECE_BYTES, Progress, too_long
+from allocator.formats.byte_stream import BUFFER_BYTES, MAX_KEPT_BYTES, Progress, too_long
 from allocator.formats.table_chunk import MAX_COLUMNS, MAX_ROWS, TableChunk
 from allocator.requests.blocks import Sources
 from allocator.requests.flat_tables import table_request_starts
@@ -75,7 +75,7 @@ def _reading(size: int) -> dict[str, object]:
 
 
 def _tables(file: BinaryIO, opened: parquet.ParquetFile, name: str) -> Iterator[pyarrow.Table]:
-    """Yield tables of about PIECE_BYTES. Text is read as a dictionary, so its size is checked before it expands."""
+    """Yield tables of about BUFFER_BYTES. Text is read as a dictionary, so its size is checked before it expands."""
     metadata = opened.metadata
     for index in range(metadata.num_row_groups):
         group = metadata.row_group(index)
@@ -93,7 +93,7 @@ def _tables(file: BinaryIO, opened: parquet.ParquetFile, name: str) -> Iterator[
             raise _decompression_bomb(name, index)
         texts = [at for at, c in enumerate(columns) if c.physical_type == "BYTE_ARRAY" and c.has_dictionary_page]
         reader = parquet.ParquetFile(file, metadata=metadata, read_dictionary=texts, **_reading(file.seek(0, 2)))
-        rows = int(np.clip(PIECE_BYTES / row_bytes, 1, MAX_BATCH_ROWS))
+        rows = int(np.clip(BUFFER_BYTES / row_bytes, 1, MAX_BATCH_ROWS))
         schema = pyarrow.schema([field.with_type(_expanded_type(field.type)) for field in reader.schema_arrow])
         for batch in reader.iter_batches(rows, [index], use_threads=False):
             batch.validate(full=True)

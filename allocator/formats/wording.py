@@ -18,7 +18,7 @@ def count_of(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def standing(resource: Mapping[str, Any]) -> str:
+def describe_resource(resource: Mapping[str, Any]) -> str:
     """Describe one entry of a status's `resources` against its floor and cap, as in "at cap" or "5 short"."""
     floor, used, cap = resource["floor"] or 0, resource["used"], resource["cap"]
     if resource["at_risk"]:

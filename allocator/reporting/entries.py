@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import msgspec
 
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Reading
+from allocator.decision.decider import Measurement
 from allocator.reporting.shards import Entry
 from allocator.requests.dead_letters import DeadLetter
 from allocator.requests.names import Names
@@ -13,10 +13,16 @@ from allocator.requests.texts import Texts
 from allocator.sequencing.steps import SequencedBlock, Step
 from allocator.state.packing import pack
 
-ASSIGNMENTS, READINGS, STEPS, REFUSALS, SNAPSHOT = "assignments", "readings", "steps", "refusals", "snapshot"
+ASSIGNMENTS, MEASUREMENTS, STEPS, DIAGNOSTICS, SNAPSHOT = (
+    "assignments",
+    "measurements",
+    "steps",
+    "diagnostics",
+    "snapshot",
+)
 
 
-class Refusals(msgspec.Struct, frozen=True):
+class Diagnostics(msgspec.Struct, frozen=True):
     """The dead letters and warnings from one chunk. `pool` is the index of their pool, or -1 if decoding gave them."""
 
     chunk: int
@@ -29,12 +35,12 @@ def assignments_entry(block: AssignmentBlock) -> Entry:
     return Entry(ASSIGNMENTS, block.pool, (block.seq,), block.to_json_lines())
 
 
-def reading_entry(reading: Reading) -> Entry:
-    return Entry(READINGS, reading.pool, (reading.seq, round(reading.clock)), pack(reading))
+def measurement_entry(measurement: Measurement) -> Entry:
+    return Entry(MEASUREMENTS, measurement.pool, (measurement.seq, round(measurement.clock)), pack(measurement))
 
 
-def refusals_entry(refusals: Refusals) -> Entry:
-    return Entry(REFUSALS, "", (refusals.chunk, refusals.pool), pack(refusals))
+def diagnostics_entry(diagnostics: Diagnostics) -> Entry:
+    return Entry(DIAGNOSTICS, "", (diagnostics.chunk, diagnostics.pool), pack(diagnostics))
 
 
 def steps_entry(pool: str, number: int, steps: list[Step]) -> Entry:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from allocator.contracts.terms import zero_padded
-from allocator.decision.decider import Decider, Reading
+from allocator.decision.decider import Decider, Measurement
 from allocator.decision.pool_status import HorizonStatus, Status
 from allocator.kernels.compilation import Floats, Longs
 
@@ -18,7 +18,7 @@ _COUNTS = ("requests", "assigned", "revenue", "penalties", "bound", "ratio", "fl
 _CHARTED_DIGITS = 5
 
 
-def pool_figures(status: Status, decider: Decider, readings: Sequence[Reading], points: int) -> Figures:
+def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measurement], points: int) -> Figures:
     """Return a pool's figures, with about `points` numbers for charts. Other contracts get only their final figures."""
     horizons = status.get("periods") or [status]
     names = list(status["resources"])
@@ -42,8 +42,8 @@ def pool_figures(status: Status, decider: Decider, readings: Sequence[Reading], 
             **{key: [period.get(key) for period in horizons] for key in _COUNTS},
             "resources": {key: _rounded(values[:, order[:charted]].T, 7) for key, values in series.items()},
         }
-    elif status["requests"] and not decider.pool.period and (charted := points // (2 * len(readings) + 4)):
-        figures["timeline"] = _timeline(decider, readings, order[:charted])
+    elif status["requests"] and not decider.pool.period and (charted := points // (2 * len(measurements) + 4)):
+        figures["timeline"] = _timeline(decider, measurements, order[:charted])
     return figures
 
 
@@ -64,21 +64,21 @@ def _most_at_risk_first(floor: Floats, cap: Floats, used: Floats, missed: Floats
     return np.lexsort((-of_cap, of_floor, ~(of_cap > 1 + 1e-9), -np.nansum(missed, axis=0)))
 
 
-def _timeline(decider: Decider, readings: Sequence[Reading], columns: Longs) -> Figures:
+def _timeline(decider: Decider, measurements: Sequence[Measurement], columns: Longs) -> Figures:
     """Return the series of use and price over a single horizon, for the resources in `columns`."""
     pool, terms = decider.pool, decider.contracts.terms
     x = [float(decider.view.totals["opens"][0]) / 1000 if pool.timed else 0]
     requests, revenue = [0], [0.0]
     used, price = [np.zeros(len(columns))], [np.full(len(columns), np.nan)]
     flagged = np.full(len(terms), -1)
-    for place in range(len(readings) + 1):
-        reading = readings[place] if place < len(readings) else decider.measure()
-        flagged[reading.at_risk[flagged[reading.at_risk] < 0]] = len(x)
-        x.append(reading.clock / 1000 if pool.timed else reading.seq)
-        requests.append(reading.seq)
-        revenue.append(reading.revenue)
-        used.append(zero_padded(reading.used, len(terms))[columns])
-        price.append(zero_padded(reading.price, len(terms))[columns])
+    for place in range(len(measurements) + 1):
+        measurement = measurements[place] if place < len(measurements) else decider.measure()
+        flagged[measurement.at_risk[flagged[measurement.at_risk] < 0]] = len(x)
+        x.append(measurement.clock / 1000 if pool.timed else measurement.seq)
+        requests.append(measurement.seq)
+        revenue.append(measurement.revenue)
+        used.append(zero_padded(measurement.used, len(terms))[columns])
+        price.append(zero_padded(measurement.price, len(terms))[columns])
     return {
         "axis": "time" if pool.timed else "requests",
         "zone": pool.timezone or "UTC",

@@ -12,7 +12,7 @@ from string import Template
 
 import msgspec
 
-from allocator.decision.decider import Decider, Reading
+from allocator.decision.decider import Decider, Measurement
 from allocator.decision.pool_status import Status
 from allocator.formats.wording import count_of, number
 from allocator.reporting.figures import Figures, pool_figures
@@ -38,10 +38,12 @@ class Report:
         self._pools: list[Figures] = []
         self._examples: dict[str, list[tuple[str, str]]] = {}
 
-    def add_pool(self, status: Status, decider: Decider, readings: Sequence[Reading]) -> None:
+    def add_pool(self, status: Status, decider: Decider, measurements: Sequence[Measurement]) -> None:
         violating = _violations(status) > 0
         self._points_left[violating] -= self._share
-        self._pools.append(pool_figures(status, decider, readings, self._share * (self._points_left[violating] >= 0)))
+        self._pools.append(
+            pool_figures(status, decider, measurements, self._share * (self._points_left[violating] >= 0))
+        )
 
     def add_dead_letters(self, letters: Iterable[DeadLetter]) -> None:
         for letter in letters:

@@ -12,7 +12,7 @@ import msgspec
 
 from allocator.analysis.bound import add_bound
 from allocator.contracts.pool import Pool
-from allocator.decision.decider import Reading
+from allocator.decision.decider import Measurement
 from allocator.decision.pool_status import Status, pool_status
 from allocator.engine import Engine
 from allocator.errors import AllocatorError, InputError
@@ -88,17 +88,17 @@ class RunFolder:
         status = pool_status(decider, ended=True)
         if bound:
             add_bound(status, decider, Lazy(lambda data: unpack(data, list[Step]), shards.entries(entries.STEPS, name)))
-        readings = Lazy(lambda data: unpack(data, Reading), shards.entries(entries.READINGS, name))
-        report.add_pool(status, decider, readings)
+        measurements = Lazy(lambda data: unpack(data, Measurement), shards.entries(entries.MEASUREMENTS, name))
+        report.add_pool(status, decider, measurements)
         return status
 
     def _write_dead_letters(self, shards: Shards, report: Report) -> tuple[Counter[str], list[str]]:
         """Write the dead letters in the log's order, and return their counts by reason and the input warnings."""
         reasons: Counter[str] = Counter()
         warnings: dict[str, None] = {}
-        refusals = (unpack(data, entries.Refusals) for data in shards.entries(entries.REFUSALS))
+        diagnostics = (unpack(data, entries.Diagnostics) for data in shards.entries(entries.DIAGNOSTICS))
         with self.files.create(f"{self.unfinished}/{DEAD_LETTERS}") as file:
-            for _, group in groupby(refusals, lambda each: each.chunk):
+            for _, group in groupby(diagnostics, lambda each: each.chunk):
                 of_chunk = list(group)
                 letters = in_order(chain.from_iterable(each.dead_letters for each in of_chunk))
                 file.write(b"".join(letter.to_json() + b"\n" for letter in letters))

@@ -45,10 +45,10 @@ class Horizon(Protocol):
     def advance(self, position: int, times: Longs) -> tuple[Floats, Floats]:
         """Pass one or more requests, stopping where a step is due, and return `left` and `clock` for each."""
 
-    def calm(self, position: int) -> tuple[int, float]:
+    def lookahead(self, position: int) -> tuple[int, float]:
         """Return for how many requests, and until what time, no step is due."""
 
-    def foresee(self, position: int, ahead: int, time: int) -> tuple[float, float]:
+    def peek(self, position: int, ahead: int, time: int) -> tuple[float, float]:
         """Return `left` and `clock` for the request after `ahead` others, without moving the horizon."""
 
     def contract_rates(self, terms: TermsArray) -> ContractRates:
@@ -92,11 +92,11 @@ class CountedHorizon:
         clock = np.arange(position, position + count, dtype=np.float64)
         return np.maximum(self._requests - clock, 0), clock
 
-    def calm(self, position: int) -> tuple[int, float]:
+    def lookahead(self, position: int) -> tuple[int, float]:
         to_review = min(-position % self._review_every, self._requests - position)
         return to_review if to_review >= 0 else sys.maxsize, math.inf
 
-    def foresee(self, position: int, ahead: int, time: int) -> tuple[float, float]:
+    def peek(self, position: int, ahead: int, time: int) -> tuple[float, float]:
         clock = float(position + ahead)
         return max(self._requests - clock, 0.0), clock
 

@@ -43,7 +43,7 @@ class SequencerOutput(NamedTuple):
     dead_letters: list[DeadLetter]
 
 
-class Calm(NamedTuple):
+class Lookahead(NamedTuple):
     """What the sequencer guarantees for the next `requests` new requests: they cause no step but their own block."""
 
     requests: int
@@ -51,7 +51,7 @@ class Calm(NamedTuple):
     latest: int
     seq: int
     period: str | None
-    foresee: Callable[[int, int], tuple[float, float]]  # This maps (requests ahead, time) to `left` and `clock`.
+    peek: Callable[[int, int], tuple[float, float]]  # This maps (requests ahead, time) to `left` and `clock`.
     resources: NameIndex
     ids: tuple[Hashes, Indices]
 
@@ -99,18 +99,18 @@ class Sequencer:
             start = row + 1
         return out
 
-    def calm(self, most: int) -> Calm:
+    def lookahead(self, most: int) -> Lookahead:
         """Look ahead over at most `most` requests that can be decided before the sequencer is told of them."""
         pool, clock, position = self.pool, self._clock, self._position
-        requests, until = self._horizon.calm(position)
+        requests, until = self._horizon.lookahead(position)
         requests = min(requests, self._stages.requests_until_step(position) - 1, most)
-        return Calm(
+        return Lookahead(
             requests,
             min(until, clock.midnight, clock.trusted_until) if self._reads_time else None,
             clock.latest,
             self.seq,
             period_at(clock.latest, pool.period, pool.zone).name if pool.period and requests > 0 else None,
-            partial(self._horizon.foresee, position),
+            partial(self._horizon.peek, position),
             self._lookup.index,
             self._ids.tables,
         )

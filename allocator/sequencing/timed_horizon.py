@@ -96,11 +96,11 @@ class TimedHorizon:
         self._traffic.now = max(self._traffic.now, self._hours(int(times[-1])))
         return left, times.astype(np.float64)
 
-    def calm(self, position: int) -> tuple[int, float]:
+    def lookahead(self, position: int) -> tuple[int, float]:
         now = self._current
         return now.interval_limit - now.interval_seen if now.is_open else 0, now.interval_closes
 
-    def foresee(self, position: int, ahead: int, time: int) -> tuple[float, float]:
+    def peek(self, position: int, ahead: int, time: int) -> tuple[float, float]:
         return float(self._left(ahead, time)), float(time)
 
     def contract_rates(self, terms: TermsArray) -> ContractRates:

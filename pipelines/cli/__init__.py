@@ -15,6 +15,7 @@ from importlib.metadata import version
 from allocator.errors import AllocatorError, InputError
 from pipelines.cli import terminal
 from pipelines.cli.address_space import reserve_little_if_capped
+from pipelines.cli.environment import CommandParser
 
 SUBCOMMANDS = ("demo", "prepare", "check", "compare", "replay", "stream", "send", "status")
 FAILURE, WRONG_CALL, INTERRUPTED = 1, 2, 130
@@ -54,7 +55,7 @@ def _start_and_stop_quickly() -> None:
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     """Parse the call. A subcommand that declares `beam_flags` gets the arguments that it does not know there."""
-    parser = argparse.ArgumentParser(
+    parser = CommandParser(
         prog="allocator",
         description="Give each request a channel, so that revenue is high and every resource ends within its limits.",
         epilog="Start with `allocator demo`. Each command has its own --help.",
@@ -70,7 +71,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     args, others = parser.parse_known_args(arguments or ["--help"])
     if hasattr(args, "beam_flags"):
         args.beam_flags = others
-        args.own_flags = re.findall(r"--[\w-]+", commands.choices[args.command].format_usage())
+        args.own_flags = [flag for each in commands.choices[args.command].arguments for flag in each.option_strings]
     elif others:
         commands.choices[args.command].error(f"unrecognized arguments: {' '.join(others)}")
     return args

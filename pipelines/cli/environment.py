@@ -5,15 +5,27 @@ from __future__ import annotations
 import argparse
 import os
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Number = TypeVar("Number", int, float)
 _SWITCH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
-def default_to_variables(parser: argparse.ArgumentParser) -> None:
+class CommandParser(argparse.ArgumentParser):
+    """A parser that lists its arguments, which argparse keeps to itself."""
+
+    def __init__(self, **settings: Any) -> None:
+        self.arguments: list[argparse.Action] = []
+        super().__init__(**settings)
+
+    def add_argument(self, *names: Any, **settings: Any) -> argparse.Action:
+        self.arguments.append(action := super().add_argument(*names, **settings))
+        return action
+
+
+def default_to_variables(parser: CommandParser) -> None:
     """Take the defaults of the flags added so far from variables. A flag wins, and an empty variable is ignored."""
-    for action in parser._actions:
+    for action in parser.arguments:
         if not action.option_strings or action.dest == "help":
             continue
         name = "ALLOCATOR_" + action.option_strings[0].removeprefix("--").replace("-", "_").upper()

@@ -17,7 +17,7 @@ from pipelines.cli import terminal
 from pipelines.cli.status_table import MOST_ROWS, new_table
 
 if TYPE_CHECKING:
-    from allocator.analysis.preparing.past_decisions import Past
+    from allocator.analysis.preparing.past_decisions import PastDecision
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _print_history(history: Sequence[Past], resources: Sequence[str], offered: Counter[str]) -> None:
+def _print_history(history: Sequence[PastDecision], resources: Sequence[str], offered: Counter[str]) -> None:
     used: dict[str, float] = dict(Counter(past.channel for past in history).most_common(MOST_ROWS))
     used |= {name: sum(past.uses[place] for past in history) for place, name in enumerate(resources)}
     table = new_table("resource", "as it went", "share", "could have served")

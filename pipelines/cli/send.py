@@ -6,10 +6,10 @@ import argparse
 
 from allocator.formats.wording import count_of
 from pipelines.cli import arguments, terminal
-from pipelines.cli.environment import above_zero, default_to_variables
+from pipelines.cli.environment import CommandParser, above_zero, default_to_variables
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: CommandParser) -> None:
     parser.add_argument("logs", nargs="+", metavar="LOG", help="JSON Lines, CSV or Parquet; a glob; - for a pipe")
     add_broker_arguments(parser)
     parser.add_argument("--topic", required=True, help="created if it does not exist")

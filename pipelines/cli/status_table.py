@@ -13,7 +13,7 @@ from rich.text import Text
 
 from allocator.errors import printable
 from allocator.formats.files import AnyFiles
-from allocator.formats.wording import NO_MUST_ASSIGN, count_of, number, standing
+from allocator.formats.wording import NO_MUST_ASSIGN, count_of, describe_resource, number
 from pipelines.cli import terminal
 
 MOST_ROWS = 25
@@ -123,7 +123,7 @@ def _contracts_table(resources: Mapping[str, Mapping[str, Any]]) -> Table:
     for name in sorted(resources, key=lambda name: urgency(resources[name]))[:MOST_ROWS]:
         resource = resources[name]
         figures = (number(resource[key]) for key in ("floor", "used", "cap"))
-        words = standing(resource)
+        words = describe_resource(resource)
         verdict = Text(words, "red" if resource["at_risk"] or words == "over cap" else "green")
         table.add_row(Text(printable(name)), *figures, number(resource["price"]), verdict)
     return table

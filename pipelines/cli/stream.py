@@ -10,7 +10,7 @@ from threading import Event
 from typing import TYPE_CHECKING
 
 from pipelines.cli import arguments, terminal
-from pipelines.cli.environment import above_zero, default_to_variables
+from pipelines.cli.environment import CommandParser, above_zero, default_to_variables
 from pipelines.cli.send import add_broker_arguments
 from pipelines.cli.status_table import print_summary
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from pipelines.kafka.stream_config import StreamConfig
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: CommandParser) -> None:
     parser.epilog = "Other flags go to Beam; with --runner=PrismRunner or a cluster's runner, the stream is a Beam job."
     add = parser.add_argument
     arguments.add_pools_argument(parser)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from allocator.decision.decider import Reading
+from allocator.decision.decider import Measurement
 from pipelines.kafka.partition_chunk import PartitionChunk
 
 # These bound what a recovery decides again. Smaller ones shorten it, and spend more on checkpoints.
@@ -29,17 +29,17 @@ class CheckpointSchedule:
         self._records = self._bytes = 0
         self._due_at = math.inf
 
-    def add(self, chunks: Iterable[PartitionChunk], readings: Iterable[Reading]) -> None:
+    def add(self, chunks: Iterable[PartitionChunk], measurements: Iterable[Measurement]) -> None:
         """Take account of a round that was committed."""
         for chunk in chunks:
             self._records += len(chunk.offsets)
             self._bytes += chunk.size
             self._wait_at_most(min(self._cost / _SHARE_OF_TIME, MOST_SECONDS))
-        for reading in readings:
-            at_risk = set(reading.at_risk.tolist())
-            if at_risk - self._at_risk.get(reading.pool, set()):
+        for measurement in measurements:
+            at_risk = set(measurement.at_risk.tolist())
+            if at_risk - self._at_risk.get(measurement.pool, set()):
                 self._wait_at_most(self._cost / _URGENT_SHARE_OF_TIME)
-            self._at_risk[reading.pool] = at_risk
+            self._at_risk[measurement.pool] = at_risk
 
     def due(self, now: float) -> bool:
         return now >= self._due_at or self._records >= MOST_RECORDS or self._bytes >= MOST_BYTES

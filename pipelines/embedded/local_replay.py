@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from allocator.engine import Engine, Outcome
+from allocator.engine import DecidedBlock, Engine
 from allocator.formats.logs import Progress, decode_chunk, read_logs
 from allocator.kernels.threads import mapped_ahead
 from allocator.reporting import entries
@@ -23,7 +23,7 @@ def replay_locally(config: ReplayConfig, progress: Progress) -> None:
     chunks = read_logs(config.logs, config.files, progress)
     decode = partial(decode_chunk, decoder=Decoder.for_pools(config.pools))
     for number, decoded in enumerate(mapped_ahead(decode, chunks)):
-        shard.write(entries.refusals_entry(entries.Refusals(number, -1, decoded.dead_letters, decoded.warnings)))
+        shard.write(entries.diagnostics_entry(entries.Diagnostics(number, -1, decoded.dead_letters, decoded.warnings)))
         for block in decoded.blocks:
             outcome = engines[block.pool].push(block)
             for entry in _entries(outcome, number, pool_index[block.pool]):
@@ -35,8 +35,8 @@ def replay_locally(config: ReplayConfig, progress: Progress) -> None:
     shard.close()
 
 
-def _entries(outcome: Outcome, chunk_number: int, pool_index: int) -> Iterator[Entry]:
+def _entries(outcome: DecidedBlock, chunk_number: int, pool_index: int) -> Iterator[Entry]:
     yield from map(entries.assignments_entry, outcome.assignments)
-    yield from map(entries.reading_entry, outcome.readings)
+    yield from map(entries.measurement_entry, outcome.measurements)
     if outcome.dead_letters:
-        yield entries.refusals_entry(entries.Refusals(chunk_number, pool_index, outcome.dead_letters))
+        yield entries.diagnostics_entry(entries.Diagnostics(chunk_number, pool_index, outcome.dead_letters))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Reading
+from allocator.decision.decider import Measurement
 from allocator.engine import Engine
 from allocator.policies.estimation import Estimate
 from allocator.requests.blocks import JsonChunk
@@ -16,12 +16,12 @@ from pipelines.kafka.stream_config import StreamConfig
 
 
 class RoundResult(NamedTuple):
-    """Hold all that one chunk gave. Each pool's assignments and readings are in the order of its log."""
+    """Hold all that one chunk gave. Each pool's assignments and measurements are in the order of its log."""
 
     assignments: list[AssignmentBlock]
     dead_letters: list[DeadLetter]
     estimates: list[Estimate]
-    readings: list[Reading]
+    measurements: list[Measurement]
 
 
 class StreamEngine(Protocol):
@@ -58,7 +58,7 @@ class InProcessEngine:
             result.assignments.extend(outcome.assignments)
             result.dead_letters.extend(outcome.dead_letters)
             result.estimates.extend(pending.estimates)
-            result.readings.extend(outcome.readings)
+            result.measurements.extend(outcome.measurements)
         return result
 
     def restore(self, snapshots: Mapping[str, bytes]) -> None:

@@ -160,7 +160,7 @@ class _Stream:
             self._metrics.latency.observe(max(time.time() - min(stamps) / 1000, 0))
         for estimate in result.estimates:
             self._metrics.estimate.observe(estimate.seconds)
-        self._schedule.add(chunks, result.readings)
+        self._schedule.add(chunks, result.measurements)
 
     def _commit(self, assignments: Sequence[Message] = (), dead_letters: Sequence[Message] = ()) -> None:
         totals = self._processor.totals

@@ -34,5 +34,5 @@ class BeamEngine:
         # A round is one chunk, so the runner's flags for more workers would only add their start-up time.
         results = collect_segment(self._allocate, chunks, self._snapshots, PipelineOptions([]))
         self._snapshots = results.snapshots
-        dead_letters = [letter for each in results.refusals for letter in each.dead_letters]
-        return RoundResult(results.assignments, dead_letters, results.estimates, results.readings)
+        dead_letters = [letter for each in results.diagnostics for letter in each.dead_letters]
+        return RoundResult(results.assignments, dead_letters, results.estimates, results.measurements)

@@ -99,8 +99,8 @@ def _read_chunks(logs: Sequence[str], files: Files) -> Iterator[InputChunk]:
 def _write_outputs(config: ReplayConfig, outputs: Outputs, first_step: int = 0) -> None:
     """Attach the sinks for everything that the run folder needs, except the snapshots."""
     outputs.assignments | "WriteAssignments" >> _write_shards(config, entries.assignments_entry)
-    outputs.readings | "WriteReadings" >> _write_shards(config, entries.reading_entry)
-    outputs.refusals | "WriteRefusals" >> _write_shards(config, entries.refusals_entry)
+    outputs.measurements | "WriteReadings" >> _write_shards(config, entries.measurement_entry)
+    outputs.diagnostics | "WriteRefusals" >> _write_shards(config, entries.diagnostics_entry)
     if config.bound:
         outputs.instructions | "WriteSteps" >> _write_shards(config, partial(_steps_entry, first_step))
 

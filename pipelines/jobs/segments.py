@@ -20,10 +20,10 @@ from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions
 from msgspec.structs import replace
 
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Reading
+from allocator.decision.decider import Measurement
 from allocator.errors import AllocatorError
 from allocator.policies.estimation import Estimate
-from allocator.reporting.entries import Refusals
+from allocator.reporting.entries import Diagnostics
 from allocator.state.packing import pack, unpack
 from pipelines.jobs.beam_options import runs_locally
 from pipelines.jobs.runner_errors import explained_failures
@@ -36,21 +36,21 @@ _SOURCE = "segment"
 
 
 class SegmentResults(NamedTuple):
-    """What one segment gave. Each list is in order within each pool, and the refusals are in the chunks' order."""
+    """What one segment gave. Each list is in order within each pool, and the diagnostics are in the chunks' order."""
 
     snapshots: dict[str, bytes]
     assignments: list[AssignmentBlock]
-    refusals: list[Refusals]
+    diagnostics: list[Diagnostics]
     estimates: list[Estimate]
-    readings: list[Reading]
+    measurements: list[Measurement]
 
 
 # These are the outputs that `collect_segment` brings back, each with its type and its sort key.
 _COLLECTED: dict[str, tuple[type, Callable[[Any], Any]]] = {
     "assignments": (AssignmentBlock, attrgetter("pool", "seq")),
-    "refusals": (Refusals, attrgetter("chunk", "pool")),
+    "diagnostics": (Diagnostics, attrgetter("chunk", "pool")),
     "estimates": (Estimate, attrgetter("pool", "stage")),
-    "readings": (Reading, attrgetter("pool", "seq", "clock")),
+    "measurements": (Measurement, attrgetter("pool", "seq", "clock")),
 }
 
 

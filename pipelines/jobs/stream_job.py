@@ -8,7 +8,7 @@ from dataclasses import replace
 import apache_beam as beam
 
 from allocator.decision.assignments import AssignmentBlock
-from allocator.reporting.entries import Refusals
+from allocator.reporting.entries import Diagnostics
 from pipelines.jobs.status_topic import STATUSES, DecideAndReport, status_topic
 from pipelines.kafka.client import Message
 from pipelines.kafka.messages import dead_letter_messages
@@ -17,7 +17,7 @@ from pipelines.kafka.source import ReadTopic, SourceSplit
 from pipelines.kafka.stream_config import StreamConfig
 from pipelines.transforms.background_estimate import EstimateInBackground
 from pipelines.transforms.completeness import BACKLOG
-from pipelines.transforms.decide import READINGS, SNAPSHOTS
+from pipelines.transforms.decide import MEASUREMENTS, SNAPSHOTS
 from pipelines.transforms.elements import typed
 from pipelines.transforms.graph import AllocateChunks
 from pipelines.transforms.routing import DecodeAnywhere
@@ -35,15 +35,15 @@ def build_stream(
     """
     topics = replace(config, pools={}, prices={})  # Each step gets its own copy, and contracts can be large.
     outputs = pipeline | "Read" >> ReadTopic(topics, splits) | "Allocate" >> _AllocateUnbounded(config)
-    assignments, refusals = outputs.assignments, outputs.refusals
+    assignments, diagnostics = outputs.assignments, outputs.diagnostics
     if rolls_back:
         assignments |= "HoldAssignments" >> StableInput()
-        refusals |= "HoldRefusals" >> StableInput()
+        diagnostics |= "HoldRefusals" >> StableInput()
     else:
-        refusals = typed(refusals | "CommitRefusals" >> beam.Reshuffle(), Refusals)
+        diagnostics = typed(diagnostics | "CommitRefusals" >> beam.Reshuffle(), Diagnostics)
     keyed = typed(assignments | "ByPool" >> beam.Map(_by_pool), tuple[str, AssignmentBlock])
     keyed | "WriteAssignments" >> beam.ParDo(WriteAssignments(topics))
-    letters = refusals | "DeadLetters" >> beam.FlatMap(_dead_letters)
+    letters = diagnostics | "DeadLetters" >> beam.FlatMap(_dead_letters)
     letters | "WriteDeadLetters" >> beam.ParDo(WriteMessages(config.kafka, config.dead_letters))
 
 
@@ -62,7 +62,7 @@ class _AllocateUnbounded(AllocateChunks):
 
     def decide(self, messages: beam.PCollection) -> beam.pvalue.DoOutputsTuple:
         deciding = beam.ParDo(DecideAndReport(self.pools, self.explain, self.prices, self._statuses is not None))
-        decided = messages | "Decide" >> deciding.with_outputs(READINGS, SNAPSHOTS, STATUSES, BACKLOG, main="main")
+        decided = messages | "Decide" >> deciding.with_outputs(MEASUREMENTS, SNAPSHOTS, STATUSES, BACKLOG, main="main")
         statuses = typed(decided[STATUSES], tuple[bytes, bytes])
         statuses | "WriteStandings" >> beam.ParDo(WriteMessages(self._kafka, self._statuses))
         return decided
@@ -72,5 +72,5 @@ def _by_pool(block: AssignmentBlock) -> tuple[str, AssignmentBlock]:
     return block.pool, block
 
 
-def _dead_letters(refusals: Refusals) -> Iterator[Message]:
-    yield from dead_letter_messages(refusals.dead_letters)
+def _dead_letters(diagnostics: Diagnostics) -> Iterator[Message]:
+    yield from dead_letter_messages(diagnostics.dead_letters)

@@ -97,8 +97,9 @@ class PoolWriter:
             )
         if fresh := lines.encoded[known:]:
             key, out = self._pool.encode(), lines.upto(len(lines.encoded))
+            self._writer.add_offsets(self._config.output, out.as_offsets())
             self._writer.send(self._config.output, [(key, line) for line in fresh], shorten)
-            self._writer.commit(self._config.output, out.as_offsets())
+            self._writer.commit()
             self._published = out
 
     def close(self) -> None:

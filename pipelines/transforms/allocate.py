@@ -15,7 +15,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from allocator.contracts.pool import Pool
 from allocator.engine import Prices
 from allocator.policies.registry import make_policy
-from allocator.reporting.entries import Refusals
+from allocator.reporting.entries import Diagnostics
 from allocator.requests.blocks import JsonChunk, Sources
 from allocator.requests.dead_letters import DeadLetter
 from allocator.requests.objects import as_json
@@ -50,12 +50,12 @@ class Allocate(beam.PTransform):
     def expand(self, records: beam.PCollection) -> Allocation:
         chunks = records | beam.WindowInto(GlobalWindows()) | "Gather" >> beam.ParDo(_Gather())
         outputs = typed(chunks, InputChunk) | self._allocate_chunks
-        dead_letters = typed(outputs.refusals | beam.FlatMap(_dead_letters), DeadLetter)
+        dead_letters = typed(outputs.diagnostics | beam.FlatMap(_dead_letters), DeadLetter)
         return Allocation(outputs.assignments, dead_letters, outputs.estimates)
 
 
-def _dead_letters(refusals: Refusals) -> list[DeadLetter]:
-    return refusals.dead_letters
+def _dead_letters(diagnostics: Diagnostics) -> list[DeadLetter]:
+    return diagnostics.dead_letters
 
 
 class _Gather(beam.DoFn):

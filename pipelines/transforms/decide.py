@@ -10,7 +10,7 @@ import apache_beam as beam
 
 from allocator.contracts.pool import Pool
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Decider, Reading
+from allocator.decision.decider import Decider, Measurement
 from allocator.engine import Prices
 from allocator.state.packing import Parts, nested, within
 from allocator.state.pool_snapshot import PoolState, write_snapshot
@@ -20,7 +20,8 @@ from pipelines.transforms.elements import DeciderInput, Instructions
 from pipelines.transforms.order import InOrder, Span
 from pipelines.transforms.pool_state import JOURNAL, VERSION, PoolStates
 
-READINGS, SNAPSHOTS = "readings", "snapshots"
+# A Flink savepoint depends on these tags, so they keep their first names.
+MEASUREMENTS, SNAPSHOTS = "readings", "snapshots"
 _INSTRUCTIONS, _ESTIMATES = "instructions", "estimates"
 
 
@@ -32,7 +33,7 @@ class OrderedDecider:
         self._prices, self._begun = prices, False
         self._waiting = InOrder(DeciderInput)
 
-    def push(self, message: DeciderInput) -> Iterator[AssignmentBlock | Reading | bytes]:
+    def push(self, message: DeciderInput) -> Iterator[AssignmentBlock | Measurement | bytes]:
         """Yield the results of all that can now be decided. A result of bytes is a snapshot."""
         given = message.instructions
         if not self._begun and not (given and given.resume and given.number == 0):
@@ -59,7 +60,7 @@ class OrderedDecider:
         self._waiting.load(within("waiting", parts))
         self._begun = True
 
-    def _follow(self, instructions: Instructions) -> Iterator[AssignmentBlock | Reading | bytes]:
+    def _follow(self, instructions: Instructions) -> Iterator[AssignmentBlock | Measurement | bytes]:
         if instructions.resume:
             self.decider = Decider(self.decider.pool, explain=self._explain)
             self.decider.load(instructions.resume)
@@ -93,7 +94,7 @@ class Decide(beam.DoFn):
                     counters.ASSIGNED.inc(result.assigned)
                     yield result
                     yield undecided(pool, -len(result))
-                elif isinstance(result, Reading):
-                    yield beam.TaggedOutput(READINGS, result)
+                elif isinstance(result, Measurement):
+                    yield beam.TaggedOutput(MEASUREMENTS, result)
                 else:
                     yield beam.TaggedOutput(SNAPSHOTS, (pool, result))

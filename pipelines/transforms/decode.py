@@ -6,17 +6,18 @@ import apache_beam as beam
 
 from allocator.contracts.pool import Pool
 from allocator.formats.logs import decode_chunk
-from allocator.reporting.entries import Refusals
+from allocator.reporting.entries import Diagnostics
 from allocator.requests.blocks import Block
 from allocator.requests.decoding import Decoded, Decoder
 from pipelines.transforms import counters
 from pipelines.transforms.elements import InputChunk, PoolBlock
 
-REFUSALS = "refusals"
+# A Flink savepoint depends on these tags, so they keep their first names.
+DIAGNOSTICS = "refusals"
 
 
 class Decode(beam.DoFn):
-    """Turn each `InputChunk` into `PoolBlock`s keyed by pool. Dead letters and warnings go to the output REFUSALS."""
+    """Turn each `InputChunk` into `PoolBlock`s keyed by pool. Dead letters and warnings go to DIAGNOSTICS."""
 
     def __init__(self, pools: Mapping[str, Pool]) -> None:
         self._decoder = Decoder.for_pools(pools)
@@ -27,7 +28,9 @@ class Decode(beam.DoFn):
             decoded = decode_chunk(element.chunk, self._decoder)
         if decoded.dead_letters or decoded.warnings:
             counters.DEAD_LETTERS.inc(len(decoded.dead_letters))
-            yield beam.TaggedOutput(REFUSALS, Refusals(element.number, -1, decoded.dead_letters, decoded.warnings))
+            yield beam.TaggedOutput(
+                DIAGNOSTICS, Diagnostics(element.number, -1, decoded.dead_letters, decoded.warnings)
+            )
         yield from self.pool_blocks(element, {block.pool: block for block in decoded.blocks})
 
     def pool_blocks(self, element: InputChunk, blocks: Mapping[str, Block]) -> Iterator:

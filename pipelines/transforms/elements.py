@@ -11,10 +11,10 @@ import apache_beam as beam
 import msgspec
 
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Reading
+from allocator.decision.decider import Measurement
 from allocator.formats.logs import Chunk
 from allocator.policies.estimation import Estimate
-from allocator.reporting.entries import Refusals
+from allocator.reporting.entries import Diagnostics
 from allocator.requests.blocks import Block
 from allocator.requests.dead_letters import DeadLetter
 from allocator.requests.decoding import Decoded
@@ -88,8 +88,8 @@ for _kind in (
     StageSample,
     Estimate,
     AssignmentBlock,
-    Reading,
-    Refusals,
+    Measurement,
+    Diagnostics,
     DeadLetter,
 ):
     beam.coders.registry.register_coder(_kind, PackedCoder)

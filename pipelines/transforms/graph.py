@@ -9,12 +9,12 @@ import apache_beam as beam
 
 from allocator.contracts.pool import Pool, require_horizon, require_pool
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Reading
+from allocator.decision.decider import Measurement
 from allocator.engine import Prices
 from allocator.errors import InputError
 from allocator.policies.estimation import Estimate
 from allocator.policies.registry import make_policy
-from allocator.reporting.entries import Refusals
+from allocator.reporting.entries import Diagnostics
 from allocator.sequencing.stages import Sample
 from pipelines.transforms import decide, decode, sequence
 from pipelines.transforms.completeness import BACKLOG, BacklogChange, RequireEmptyBacklog
@@ -25,9 +25,9 @@ from pipelines.transforms.pool_state import one_worker_per_pool
 
 class Outputs(NamedTuple):
     assignments: beam.PCollection  # AssignmentBlock
-    refusals: beam.PCollection  # Refusals
+    diagnostics: beam.PCollection  # Diagnostics
     estimates: beam.PCollection  # Estimate
-    readings: beam.PCollection  # Reading
+    measurements: beam.PCollection  # Measurement
     snapshots: beam.PCollection  # (pool, bytes)
     instructions: beam.PCollection  # (pool, Message): the sequenced log
 
@@ -51,7 +51,7 @@ class AllocateChunks(beam.PTransform):
         blocks, undecoded = self.decode(chunks)
         sequenced = one_worker_per_pool(typed(blocks, tuple[str, PoolBlock]), "RouteBlocks") | "Sequence" >> beam.ParDo(
             sequence.Sequence(self.pools)
-        ).with_outputs(sequence.SAMPLES, sequence.REFUSALS, BACKLOG, main="main")
+        ).with_outputs(sequence.SAMPLES, sequence.DIAGNOSTICS, BACKLOG, main="main")
         instructions = typed(sequenced.main, tuple[str, DeciderInput])
         estimates = self.estimate(typed(sequenced[sequence.SAMPLES], Sample))
         addressed = typed(estimates | "Address" >> beam.Map(_address), tuple[str, DeciderInput])
@@ -59,27 +59,29 @@ class AllocateChunks(beam.PTransform):
         decided = self.decide(one_worker_per_pool(messages, "RouteMessages"))
         if chunks.is_bounded:
             (typed(sequenced[BACKLOG], BacklogChange), typed(decided[BACKLOG], BacklogChange)) | RequireEmptyBacklog()
-        refusals = (typed(undecoded, Refusals), typed(sequenced[sequence.REFUSALS], Refusals))
+        diagnostics = (typed(undecoded, Diagnostics), typed(sequenced[sequence.DIAGNOSTICS], Diagnostics))
         return Outputs(
             typed(decided.main, AssignmentBlock),
-            typed(refusals | "AllRefusals" >> beam.Flatten(), Refusals),
+            typed(diagnostics | "AllRefusals" >> beam.Flatten(), Diagnostics),
             estimates,
-            typed(decided[decide.READINGS], Reading),
+            typed(decided[decide.MEASUREMENTS], Measurement),
             typed(decided[decide.SNAPSHOTS], tuple[str, bytes]),
             instructions,
         )
 
     def decode(self, chunks: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
         """Return each pool's blocks, and the dead letters of decoding."""
-        decoded = chunks | "Decode" >> beam.ParDo(decode.Decode(self.pools)).with_outputs(decode.REFUSALS, main="main")
-        return decoded.main, decoded[decode.REFUSALS]
+        decoded = chunks | "Decode" >> beam.ParDo(decode.Decode(self.pools)).with_outputs(
+            decode.DIAGNOSTICS, main="main"
+        )
+        return decoded.main, decoded[decode.DIAGNOSTICS]
 
     def estimate(self, samples: beam.PCollection) -> beam.PCollection:
         return samples | EstimateStages(self.pools)
 
     def decide(self, messages: beam.PCollection) -> beam.pvalue.DoOutputsTuple:
         deciding = beam.ParDo(decide.Decide(self.pools, self.explain, self.prices))
-        return messages | "Decide" >> deciding.with_outputs(decide.READINGS, decide.SNAPSHOTS, BACKLOG, main="main")
+        return messages | "Decide" >> deciding.with_outputs(decide.MEASUREMENTS, decide.SNAPSHOTS, BACKLOG, main="main")
 
 
 def _address(estimate: Estimate) -> tuple[str, DeciderInput]:

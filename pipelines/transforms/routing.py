@@ -16,7 +16,7 @@ import msgspec
 from allocator.contracts.pool import Pool
 from allocator.requests.blocks import Block
 from allocator.state.packing import Parts, nested, pack, unpack, within
-from pipelines.transforms.decode import REFUSALS, Decode
+from pipelines.transforms.decode import DIAGNOSTICS, Decode
 from pipelines.transforms.elements import InputChunk, PackedCoder, PoolBlock, typed
 from pipelines.transforms.order import InOrder, Span
 from pipelines.transforms.pool_state import JOURNAL, VERSION, PoolStates
@@ -41,11 +41,11 @@ class DecodeAnywhere(beam.PTransform):
         self._pools = pools
 
     def expand(self, chunks: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
-        decoding = beam.ParDo(_DecodeSparsely(self._pools)).with_outputs(REFUSALS, _CONTENTS, main="main")
+        decoding = beam.ParDo(_DecodeSparsely(self._pools)).with_outputs(DIAGNOSTICS, _CONTENTS, main="main")
         decoded = typed(chunks | "Spread" >> beam.Reshuffle(), InputChunk) | "Decode" >> decoding
         gaps = typed(decoded[_CONTENTS], tuple[str, Contents]) | "FillGaps" >> beam.ParDo(_FillGaps())
         pool_blocks = (typed(decoded.main, tuple[str, PoolBlock]), typed(gaps, tuple[str, PoolBlock])) | beam.Flatten()
-        return pool_blocks, decoded[REFUSALS]
+        return pool_blocks, decoded[DIAGNOSTICS]
 
 
 class _DecodeSparsely(Decode):

@@ -14,7 +14,7 @@ import numpy as np
 from allocator.contracts.pool import Pool, pool_table
 from allocator.engine import new_sequencer
 from allocator.errors import InputError
-from allocator.reporting.entries import Refusals
+from allocator.reporting.entries import Diagnostics
 from allocator.requests.blocks import Block
 from allocator.sequencing.stages import Sample
 from allocator.sequencing.steps import Adopt, SequencedBlock, Step
@@ -26,7 +26,8 @@ from pipelines.transforms.elements import DeciderInput, Instructions, PoolBlock
 from pipelines.transforms.order import InOrder
 from pipelines.transforms.pool_state import JOURNAL, VERSION, PoolStates
 
-SAMPLES, REFUSALS = "samples", "refusals"
+# A Flink savepoint depends on these tags, so they keep their first names.
+SAMPLES, DIAGNOSTICS = "samples", "refusals"
 
 
 class OrderedSequencer:
@@ -38,7 +39,7 @@ class OrderedSequencer:
         self._sent = 0
         self._contracts = _fingerprint(pool)
 
-    def push(self, element: PoolBlock) -> Iterator[Instructions | Sample | Refusals]:
+    def push(self, element: PoolBlock) -> Iterator[Instructions | Sample | Diagnostics]:
         if element.span is None:
             yield from self._take(element, element.block)
             return
@@ -60,7 +61,7 @@ class OrderedSequencer:
         self.waiting.load(within("waiting", parts))
         self._sent = unpack(parts["sent"], int)
 
-    def _take(self, element: PoolBlock, block: Block | None) -> Iterator[Instructions | Sample | Refusals]:
+    def _take(self, element: PoolBlock, block: Block | None) -> Iterator[Instructions | Sample | Diagnostics]:
         if element.resume:
             state = read_snapshot(element.resume)
             self._sequencer = new_sequencer(self._sequencer.pool)
@@ -72,7 +73,7 @@ class OrderedSequencer:
             for part in _cut_at_estimates(steps):
                 yield self._instruct(part[0].stage + 1 if isinstance(part[0], Adopt) else 0, steps=part)
             if dead_letters:
-                yield Refusals(element.number, self._index, dead_letters)
+                yield Diagnostics(element.number, self._index, dead_letters)
         if element.checkpoint:
             yield self._instruct(self._sequencer.samples_given, checkpoint=self._sequencer.state())
 
@@ -128,6 +129,6 @@ class Sequence(beam.DoFn):
                     yield beam.TaggedOutput(SAMPLES, result)
                 else:
                     counters.DEAD_LETTERS.inc(len(result.dead_letters))
-                    yield beam.TaggedOutput(REFUSALS, result)
+                    yield beam.TaggedOutput(DIAGNOSTICS, result)
             if element.span:
                 yield out_of_order(pool, sequencer.waiting.held - held, sequencer.waiting.passed[element.span.source])

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from allocator.analysis.preparing.past_decisions import Past
+from allocator.analysis.preparing.past_decisions import PastDecision
 
 MIN_ROWS = 3  # A channel must have served so many requests of a kind before others of that kind are offered it.
 
@@ -21,9 +21,9 @@ class _Rate(NamedTuple):
     uses: dict[str, float]
 
 
-def requests_from(history: Sequence[Past], resources: Sequence[str]) -> Iterator[dict[str, Any]]:
+def requests_from(history: Sequence[PastDecision], resources: Sequence[str]) -> Iterator[dict[str, Any]]:
     """Yield the requests. An option uses 1 of its channel's resource, and its mean of each of `resources`."""
-    groups: dict[tuple[str, ...], dict[str, list[Past]]] = defaultdict(lambda: defaultdict(list))
+    groups: dict[tuple[str, ...], dict[str, list[PastDecision]]] = defaultdict(lambda: defaultdict(list))
     for past in history:
         groups[past.kind][past.channel].append(past)
     rates = {kind: {name: _rate(rows, resources) for name, rows in own.items()} for kind, own in groups.items()}
@@ -37,7 +37,7 @@ def requests_from(history: Sequence[Past], resources: Sequence[str]) -> Iterator
         yield {"id": past.id, **({"time": past.time} if past.time else {}), "options": options}
 
 
-def _rate(rows: Sequence[Past], resources: Sequence[str]) -> _Rate:
+def _rate(rows: Sequence[PastDecision], resources: Sequence[str]) -> _Rate:
     uses = {name: _rounded(fmean(past.uses[place] for past in rows)) for place, name in enumerate(resources)}
     return _Rate(len(rows), sum(past.revenue for past in rows) / sum(past.size for past in rows), uses)
 

@@ -39,7 +39,7 @@ class Columns(NamedTuple):
         return [*self.uses, *["on_time"] * bool(self.on_time)]
 
 
-class Past(NamedTuple):
+class PastDecision(NamedTuple):
     """One past decision. Requests with the same `kind` are taken to have had the same options."""
 
     id: str
@@ -51,7 +51,7 @@ class Past(NamedTuple):
     uses: list[float]
 
 
-def read_history(path: str, columns: Columns) -> tuple[list[Past], list[str]]:
+def read_history(path: str, columns: Columns) -> tuple[list[PastDecision], list[str]]:
     """Return the rows that can be used, in the order of their times, and warnings about the rest."""
     numeric = [columns.money, *filter(None, [columns.per]), *columns.uses]
     labels, times = [columns.channel, *columns.like], [*filter(None, [columns.time]), *columns.on_time]
@@ -64,13 +64,13 @@ def read_history(path: str, columns: Columns) -> tuple[list[Past], list[str]]:
     if columns.time:
         rows.sort(key=instants[columns.time].__getitem__)
 
-    def past(row: int) -> Past:
+    def past(row: int) -> PastDecision:
         uses = [numbers[name][row] for name in columns.uses]
         if columns.on_time:
             done, due = columns.on_time
             is_date = instants[due][row] % DAY == 0 and ":" not in cells[due][row]
             uses.append(float(instants[done][row] < instants[due][row] + (DAY if is_date else 1)))
-        return Past(
+        return PastDecision(
             cells[columns.id][row] if columns.id else str(export.lines[row]),
             cells[columns.time][row] if columns.time else None,
             tuple(cells[key][row] for key in columns.like),
@@ -136,7 +136,7 @@ def _instants(export: Export, column: str, rows: Sequence[int]) -> dict[int, int
     return instants
 
 
-def _refuse_clashes(history: Sequence[Past], columns: Columns, path: str) -> None:
+def _refuse_clashes(history: Sequence[PastDecision], columns: Columns, path: str) -> None:
     ((name, count),) = Counter(past.id for past in history).most_common(1)
     if count > 1:
         raise InputError(

@@ -48,7 +48,7 @@ def summary(folder):
 def test_interleaved_pools_in_several_files_each_get_what_they_get_alone(tmp_path, monkeypatch, engine, seed):
     rng = np.random.default_rng(seed)
     chunk_bytes = int(rng.integers(10_000, 60_000))
-    monkeypatch.setattr("allocator.formats.byte_stream.PIECE_BYTES", chunk_bytes)
+    monkeypatch.setattr("allocator.formats.byte_stream.BUFFER_BYTES", chunk_bytes)
     monkeypatch.setattr("pipelines.jobs.replay_job.CHUNKS_PER_SEGMENT", 600_000 // chunk_bytes)  # This makes two.
     markets = [market(seed, 1500, "a"), market(seed + 1, 500, "b", policy="dual-descent"), market(seed + 2, 900, "c")]
     logs = [iter(records) for _, records in markets]

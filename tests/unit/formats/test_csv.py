@@ -121,7 +121,7 @@ def test_an_id_that_is_not_repeated_on_each_row_is_told():
 
 @pytest.mark.parametrize("size", [40, 4 << 20])
 def test_a_quote_that_never_closes_spoils_only_its_own_row(size, monkeypatch):
-    monkeypatch.setattr("allocator.formats.byte_stream.PIECE_BYTES", size)
+    monkeypatch.setattr("allocator.formats.byte_stream.BUFFER_BYTES", size)
     decoded = read('id,channel,revenue\na,"x,1\n' + "".join(f"{number},x,1\n" for number in range(50)))
     assert [(letter.source, letter.raw) for letter in dead_letters(decoded)] == [("log:2", b'a,"x,1')]
     assert [record["id"] for record in records_in(*decoded)] == list(map(str, range(50)))

@@ -63,7 +63,7 @@ def test_neither_requests_nor_sources_depend_on_where_the_file_is_cut(name, enco
     data = TEXTS[name](records).encode(encoding)
     letters = dead_letters(read(data))
     for size in range(201, 260, 3):
-        monkeypatch.setattr("allocator.formats.byte_stream.PIECE_BYTES", size)
+        monkeypatch.setattr("allocator.formats.byte_stream.BUFFER_BYTES", size)
         decoded = read(data)
         assert len(decoded) > 2
         assert (records_in(*decoded), dead_letters(decoded)) == (records[:7] + records[8:], letters)
@@ -116,7 +116,7 @@ def test_a_time_in_twelve_digits_is_a_date_and_not_milliseconds(name):
 
 @pytest.mark.parametrize("name", ["lines", "wide csv"])
 def test_windows_1252_is_read_when_its_first_accents_come_late(name, monkeypatch):
-    monkeypatch.setattr("allocator.formats.byte_stream.PIECE_BYTES", 2000)
+    monkeypatch.setattr("allocator.formats.byte_stream.BUFFER_BYTES", 2000)
     text = TEXTS[name](requests(80)).replace("café", "x").replace("carrier b", "y")
     early, late = text[: text.index("1070")], text[text.index("1070") :].replace("107", "é107")
     decoded = read((early + late).encode("cp1252"))

@@ -33,7 +33,7 @@ def test_segments_joined_by_snapshots_decide_as_one_run(tmp_path, monkeypatch):
 
     assignments = [json.loads(a.to_json()) for result in results for block in result.assignments for a in block]
     assert assignments == decided(pool, records)
-    refused = [(r.chunk, letter.reason) for result in results for r in result.refusals for letter in r.dead_letters]
+    refused = [(r.chunk, letter.reason) for result in results for r in result.diagnostics for letter in r.dead_letters]
     assert refused == [(1, "duplicate")]
     stages = [estimate.stage for result in results for estimate in result.estimates]
     assert stages == list(range(len(stages))) != []
