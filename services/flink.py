@@ -138,7 +138,8 @@ class FlinkCluster:
         )
         return (
             f'#!/bin/sh\nexport PATH={python}:"$PATH" RUN_PYTHON_SDK_IN_DEFAULT_ENVIRONMENT=1\n'
-            f'exec {boot} "$@" --semi_persist_dir={scratch}/worker-$$\n'
+            f"mkdir -p {scratch}/worker-$$ && cd {scratch}/worker-$$\n"  # It writes files where it runs.
+            f'exec {boot} "$@" --semi_persist_dir="$PWD"\n'
         )
 
     def _configuration(self) -> dict[str, str]:

@@ -132,5 +132,6 @@ def _glob_expression(pattern: str) -> re.Pattern[str]:
     stars = {"**": ".*", "*": "[^/]*", "?": "[^/]"}
     parts = _WILDCARD.split(pattern)
     parts[::2] = map(re.escape, parts[::2])
-    parts[1::2] = (stars.get(part) or fnmatch.translate(part).removesuffix(r"\Z") for part in parts[1::2])
+    # The last two characters of a translation anchor it to the end of the path.
+    parts[1::2] = (stars.get(part) or fnmatch.translate(part)[:-2] for part in parts[1::2])
     return re.compile("".join(parts))

@@ -10,6 +10,9 @@ from dateutil import parser
 _LONGEST = 100  # No date has more characters, and dateutil is slow on long text.
 _BEFORE_CLOCK = re.compile(r"(?:,? |T)(?=\d\d?:\d\d)")
 _UTC = re.compile(r" ?(UTC|GMT)$")
+_NAME_AND_OFFSET = re.compile(
+    r"(?<![A-Z])(?![AP]M\b)[A-Z]+ ?[-+]"
+)  # dateutil reads UTC+3 and CET+1 with the other sign.
 _DAY_FIRST = re.compile(r"(\d\d?)\.\d\d?\.\d{4}")
 _EITHER_ORDER = re.compile(r"\d\d?[/. -]\d\d?[/. -]\d{2,4}\b")
 # dateutil takes what a text leaves out from a default. Two defaults that differ in every part expose that.
@@ -50,7 +53,7 @@ def _day(text: str) -> date:
 @lru_cache(maxsize=1 << 17)
 def _clock(text: str) -> time:
     found = parser.parse(text, default=_DEFAULTS[0], tzinfos=_zone)
-    if found.date() != _DEFAULTS[0].date() or re.search(r"(UTC|GMT|Z)[-+]", text):  # dateutil reads UTC+3 as -03:00
+    if found.date() != _DEFAULTS[0].date() or _NAME_AND_OFFSET.search(text):
         raise ValueError("expected a time of day, and at most an offset")
     return found.timetz()
 

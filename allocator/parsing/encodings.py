@@ -1,5 +1,6 @@
 """Turn the bytes of a file into text, in the encodings that editors and spreadsheets save."""
 
+import codecs
 import math
 import re
 
@@ -33,6 +34,8 @@ def decode_text(data: bytes) -> str:
         raise InputError(f"this file is {advice}.")
     if (text := detect_text(data)) is None:
         raise InputError("not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8.")
+    if data.startswith(codecs.BOM_UTF8) and text.encoding != "utf_8":
+        raise InputError("marked as UTF-8, but some of it is not. Save it as UTF-8.")
     return str(text).replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -11,27 +11,27 @@ from pipelines.embedded.state_folder import Checkpoint
 from pipelines.kafka.stream_config import StreamConfig
 
 
-def resumed_config(job: StreamConfig, checkpoint: Checkpoint) -> StreamConfig:
+def resumed_config(config: StreamConfig, checkpoint: Checkpoint) -> StreamConfig:
     """Return the job with the stored pools, whose resources are in their state's order. The job may add a pool."""
     progress = checkpoint.progress
-    if (progress.group, progress.topic) != (job.group, job.input):
+    if (progress.group, progress.topic) != (config.group, config.input):
         raise InputError(
-            f"{job.state}: this is the state of --group {progress.group} with --input {progress.topic}. "
+            f"{config.state}: this is the state of --group {progress.group} with --input {progress.topic}. "
             "Pass those, or give this stream its own --state."
         )
     try:
         stored = {name: Engine.restore(snapshot).decider.pool for name, snapshot in checkpoint.snapshots.items()}
     except InputError as error:
-        raise InputError(f"{job.state}: {error}") from None
+        raise InputError(f"{config.state}: {error}") from None
     before = {name: pool_table(pool) for name, pool in stored.items()}
-    now = {name: pool_table(pool) for name, pool in job.pools.items() if name in stored}
+    now = {name: pool_table(pool) for name, pool in config.pools.items() if name in stored}
     if before != now:
         raise InputError(
-            f"The contracts are not those that {job.state} began with: {_difference('pools', before, now)}. "
+            f"The contracts are not those that {config.state} began with: {_difference('pools', before, now)}. "
             "Put them back, and change a running pool's terms by sending an `amend` record. "
             "To count from zero instead, use a new --state and a new --group."
         )
-    return replace(job, pools={**job.pools, **stored})
+    return replace(config, pools={**config.pools, **stored})
 
 
 def _difference(path: str, before: Any, now: Any) -> str:

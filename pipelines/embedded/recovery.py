@@ -32,14 +32,18 @@ class Recovery:
     """
 
     def __init__(
-        self, job: StreamConfig, processor: RoundProcessor, folder: StateFolder | None, check_stop: Callable[[], None]
+        self,
+        config: StreamConfig,
+        processor: RoundProcessor,
+        folder: StateFolder | None,
+        check_stop: Callable[[], None],
     ):
         self.offsets: Offsets = {}
         self.origin: Offsets = {}
         self.decided_again = 0
-        self._job, self._processor, self._folder, self._check_stop = job, processor, folder, check_stop
+        self._config, self._processor, self._folder, self._check_stop = config, processor, folder, check_stop
         self._rounds = folder.rounds() if folder else []
-        with Reader(job.kafka, job.input) as reader:
+        with Reader(config.kafka, config.input) as reader:
             self.topic_id = self._stored_topic_id = reader.topic_id
 
     def restore(self, checkpoint: Checkpoint) -> None:
@@ -69,41 +73,46 @@ class Recovery:
             self._follow_offsets_set_by_hand(group.offsets)
         elif not _within(self.offsets, group.offsets):
             raise AllocatorError(
-                f"{self._job.state} is ahead of group {self._job.group!r}: Kafka has lost commits, or this is another "
+                f"{self._config.state} is ahead of group {self._config.group!r}: Kafka has lost commits, "
+                "or this is another "
                 f"stream's folder. Move the folder away, and the state is rebuilt from the input topic. {_FROM_ZERO}"
             )
 
     def _begin(self) -> None:
-        job = self._job
+        config = self._config
         if self._folder and self._folder.used_before:
             raise InputError(
-                f"{job.state}: a stream has run here, but its checkpoint is gone and group {job.group!r} has no "
+                f"{config.state}: a stream has run here, but its checkpoint is gone and group {config.group!r} has no "
                 f"offsets. Restore the folder from a copy. {_FROM_ZERO}"
             )
-        with Reader(job.kafka, job.output, latest=True) as reader:
+        with Reader(config.kafka, config.output, latest=True) as reader:
             written_before = any(reader.positions.values())
-        if written_before and not job.afresh:
+        if written_before and not config.afresh:
             raise InputError(
-                f"Topic {job.output!r} has been written to, but group {job.group!r} has no offsets and no state, so "
+                f"Topic {config.output!r} has been written to, "
+                f"but group {config.group!r} has no offsets and no state, so "
                 "what has been used is not known. Pass the --group and --state of the last run. "
                 "To count from zero instead, say where with --from earliest or --from latest."
             )
         if written_before:
-            _log.warning(f"Group {job.group!r} is new: every pool counts from zero, whatever {job.output!r} holds.")
-        with Reader(job.kafka, job.input, latest=job.latest) as reader:
+            _log.warning(
+                f"Group {config.group!r} is new: every pool counts from zero, whatever {config.output!r} holds."
+            )
+        with Reader(config.kafka, config.input, latest=config.latest) as reader:
             self.origin = self.offsets = reader.positions
 
     def _begin_again(self, group: GroupProgress) -> None:
         if group.digest is None:
             raise InputError(
-                f"Group {self._job.group!r} has offsets that no stream committed, so what has been used is not known. "
+                f"Group {self._config.group!r} has offsets that no stream committed, "
+                "so what has been used is not known. "
                 f"Pass the --state folder that goes with them. {_FROM_ZERO}"
             )
         self.origin = self.offsets = group.origin
         if group.offsets != group.origin:
-            lacking = f"{self._job.state} holds no state" if self._folder else "there is no --state"
+            lacking = f"{self._config.state} holds no state" if self._folder else "there is no --state"
             _log.warning(
-                f"Group {self._job.group!r} has run before and {lacking}. "
+                f"Group {self._config.group!r} has run before and {lacking}. "
                 "Deciding its input again from the start, without sending, to learn what has been used."
             )
 
@@ -119,7 +128,7 @@ class Recovery:
             "stop it with SIGTERM once it is ready, and then start this release on that folder."
         )
         raise InputError(
-            f"Deciding again does not give the answers that group {self._job.group!r} has sent, so this copy stops. "
+            f"Deciding again does not give the answers that group {self._config.group!r} has sent, so this copy stops. "
             f"If another copy is running, leave it. {remedy} {_FROM_ZERO}"
         )
 
@@ -127,14 +136,14 @@ class Recovery:
         if _within(ends, self.offsets):
             return
         try:
-            with Reader(self._job.kafka, self._job.input, self.offsets, topic_id=self.topic_id) as reader:
+            with Reader(self._config.kafka, self._config.input, self.offsets, topic_id=self.topic_id) as reader:
                 for chunks in reread(reader, self._rounds, ends):
                     self._check_stop()
                     self._processor.process(chunks)
                     self.decided_again += sum(len(chunk.offsets) for chunk in chunks)
         except InputLostError:
             raise InputLostError(
-                f"Topic {self._job.input!r} no longer holds the requests that were answered since "
+                f"Topic {self._config.input!r} no longer holds the requests that were answered since "
                 f"{_listed(self.offsets)}, so what they used is not known. Restore a later --state folder, and raise "
                 f"the topic's retention. {_FROM_ZERO}"
             ) from None
@@ -144,11 +153,13 @@ class Recovery:
         if self._rounds:
             raise self._misplaced("has no offsets, as after Kafka's offsets.retention.minutes")
         if self.offsets != self.origin:
-            _log.warning(f"Group {self._job.group!r} has lost its offsets. Going on from those in {self._job.state}.")
+            _log.warning(
+                f"Group {self._config.group!r} has lost its offsets. Going on from those in {self._config.state}."
+            )
 
     def _follow_offsets_set_by_hand(self, wanted: Offsets) -> None:
         """Accept only offsets that settle whether the last round went out, or that pass over input that is gone."""
-        with Reader(self._job.kafka, self._job.input) as reader:
+        with Reader(self._config.kafka, self._config.input) as reader:
             earliest = reader.positions
         for ends in self._possible_ends():
             kept = {partition: max(ends.get(partition, 0), earliest[partition]) for partition in earliest}
@@ -161,16 +172,20 @@ class Recovery:
         raise self._misplaced(f"was moved to {_listed(wanted)} by something other than this stream")
 
     def _move_to_new_topic(self, group: GroupProgress) -> None:
-        job = self._job
-        problem = f"Topic {job.input!r} is not the one that {job.state} has read: it was created again, or --brokers "
+        config = self._config
+        problem = (
+            f"Topic {config.input!r} is not the one that {config.state} has read: it was created again, or --brokers "
+        )
         if self._rounds or group.digest:
             raise InputLostError(f"{problem}names another cluster. Go back to the old topic. {_FROM_ZERO}")
         if not group.offsets:
             raise InputLostError(
                 f"{problem}names another cluster. To go on in this topic with the use so far, "
-                f"set the offsets of group {job.group!r} in it with {_BY_HAND}."
+                f"set the offsets of group {config.group!r} in it with {_BY_HAND}."
             )
-        _log.warning(f"Topic {job.input!r} is new. Going on in it from {_listed(group.offsets)}, with the use so far.")
+        _log.warning(
+            f"Topic {config.input!r} is new. Going on in it from {_listed(group.offsets)}, with the use so far."
+        )
         self.origin = self.offsets = group.offsets
 
     def _possible_ends(self) -> list[Offsets]:
@@ -180,7 +195,7 @@ class Recovery:
     def _misplaced(self, problem: str) -> AllocatorError:
         last, *before = map(_listed, self._possible_ends())
         otherwise = f" if the requests just before those have been answered, or else to {before[0]}" if before else ""
-        return AllocatorError(f"Group {self._job.group!r} {problem}. With {_BY_HAND}, set it to {last}{otherwise}.")
+        return AllocatorError(f"Group {self._config.group!r} {problem}. With {_BY_HAND}, set it to {last}{otherwise}.")
 
 
 def _within(offsets: Offsets, ends: Offsets) -> bool:

@@ -14,10 +14,10 @@ from pipelines.kafka.stream_config import StreamConfig
 class RoundProcessor:
     """Serve both recovery and the live loop, so that the two count the output in the same way."""
 
-    def __init__(self, job: StreamConfig, engine: StreamEngine) -> None:
+    def __init__(self, config: StreamConfig, engine: StreamEngine) -> None:
         self.engine = engine
         self.totals = OutputTotals()
-        self._job = job
+        self._config = config
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """Go on from a checkpoint."""
@@ -28,11 +28,11 @@ class RoundProcessor:
         """Decide a round and count its output. Return the engine's result, and the assignments as messages."""
         if not any(chunk.offsets for chunk in chunks):
             return RoundResult([], [], [], []), []
-        result = self.engine.push(chunk_of(self._job.input, chunks))
+        result = self.engine.push(chunk_of(self._config.input, chunks))
         assignments: list[Message] = []
         for block in result.assignments:
             messages = assignment_messages(block)
-            self.totals.add_assignments(block, messages, self._job.explain)
+            self.totals.add_assignments(block, messages, self._config.explain)
             assignments += messages
         self.totals.add_dead_letters(result.dead_letters)
         return result, assignments

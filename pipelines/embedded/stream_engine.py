@@ -43,9 +43,9 @@ EngineFactory = Callable[[StreamConfig], StreamEngine]
 class InProcessEngine:
     """Run each pool's sequencer, estimator and decider in this process, as `replay --engine local` does."""
 
-    def __init__(self, job: StreamConfig) -> None:
-        self._job = job
-        self._decoder = Decoder.for_pools(job.pools)
+    def __init__(self, config: StreamConfig) -> None:
+        self._config = config
+        self._decoder = Decoder.for_pools(config.pools)
         self._engines: dict[str, Engine] = {}
 
     def push(self, chunk: JsonChunk) -> RoundResult:
@@ -62,14 +62,16 @@ class InProcessEngine:
         return result
 
     def restore(self, snapshots: Mapping[str, bytes]) -> None:
-        self._engines = {name: Engine.restore(each, explain=self._job.explain) for name, each in snapshots.items()}
+        self._engines = {name: Engine.restore(each, explain=self._config.explain) for name, each in snapshots.items()}
 
     def snapshots(self) -> dict[str, bytes]:
-        return {name: self._engine(name).snapshot() for name in self._job.pools}
+        return {name: self._engine(name).snapshot() for name in self._config.pools}
 
     def _engine(self, pool: str) -> Engine:
         """Start a pool on first use, so that one which is restored never reads its policy's files to start."""
         if pool not in self._engines:
-            job = self._job
-            self._engines[pool] = Engine.start(job.pools[pool], explain=job.explain, prices=job.prices.get(pool))
+            config = self._config
+            self._engines[pool] = Engine.start(
+                config.pools[pool], explain=config.explain, prices=config.prices.get(pool)
+            )
         return self._engines[pool]

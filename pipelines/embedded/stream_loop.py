@@ -49,7 +49,7 @@ class _StoppedEarly(Exception):
 
 
 def stream_locally(
-    job: StreamConfig, new_engine: EngineFactory, stop: Event, tell: Callable[[str], None]
+    config: StreamConfig, new_engine: EngineFactory, stop: Event, tell: Callable[[str], None]
 ) -> Summary | None:
     """Run until `stop` is set or a limit is reached. There is no summary if it was stopped before it was ready."""
 
@@ -57,39 +57,39 @@ def stream_locally(
         if stop.is_set():
             raise _StoppedEarly
 
-    for pool in job.pools.values():
+    for pool in config.pools.values():
         make_policy(pool).check()
     with ExitStack() as held:
-        folder = held.enter_context(closing(StateFolder(job.state))) if job.state else None
+        folder = held.enter_context(closing(StateFolder(config.state))) if config.state else None
         if checkpoint := folder and folder.checkpoint():
-            job = resumed_config(job, checkpoint)
-        metrics = Metrics(job.pools)
-        if job.metrics_port is not None:
-            port = held.enter_context(metrics.served(job.metrics_host, job.metrics_port))
-            tell(f"Metrics are at http://{job.metrics_host}:{port}/metrics")
-        processor = RoundProcessor(job, new_engine(job))
-        warm_kernels(job.pools)
+            config = resumed_config(config, checkpoint)
+        metrics = Metrics(config.pools)
+        if config.metrics_port is not None:
+            port = held.enter_context(metrics.served(config.metrics_host, config.metrics_port))
+            tell(f"Metrics are at http://{config.metrics_host}:{port}/metrics")
+        processor = RoundProcessor(config, new_engine(config))
+        warm_kernels(config.pools)
         gc.freeze()  # Otherwise each full collection would hold a round up, to walk all of Numba's objects.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        recovery = Recovery(job, processor, folder, check_stop)
+        recovery = Recovery(config, processor, folder, check_stop)
         if checkpoint:
             recovery.restore(checkpoint)
         del checkpoint
         try:
-            with Admin(job.kafka) as admin:
-                committed = admin.committed(job.group, job.input)
+            with Admin(config.kafka) as admin:
+                committed = admin.committed(config.group, config.input)
             recovery.before_fencing(group_progress(committed))
             check_stop()
-            writer = held.enter_context(TransactionalWriter(job.kafka, job.group))
-            recovery.after_fencing(group_progress(writer.committed(job.input)))
+            writer = held.enter_context(TransactionalWriter(config.kafka, config.group))
+            recovery.after_fencing(group_progress(writer.committed(config.input)))
         except _StoppedEarly:
             return None
         if recovery.decided_again:
             tell(f"Recovered by deciding {count_of(recovery.decided_again, 'record')} again.")
         checkpoints = held.enter_context(closing(CheckpointWriter(folder)))
-        reader = Reader(job.kafka, job.input, recovery.offsets, topic_id=recovery.topic_id, max_bytes=ROUND_BYTES)
+        reader = Reader(config.kafka, config.input, recovery.offsets, topic_id=recovery.topic_id, max_bytes=ROUND_BYTES)
         held.enter_context(reader)
-        return _Stream(job, processor, reader, writer, checkpoints, metrics, recovery.origin).run(stop, tell)
+        return _Stream(config, processor, reader, writer, checkpoints, metrics, recovery.origin).run(stop, tell)
 
 
 class _Stream:
@@ -97,7 +97,7 @@ class _Stream:
 
     def __init__(
         self,
-        job: StreamConfig,
+        config: StreamConfig,
         processor: RoundProcessor,
         reader: Reader,
         writer: TransactionalWriter,
@@ -105,20 +105,23 @@ class _Stream:
         metrics: Metrics,
         origin: dict[int, int],
     ) -> None:
-        self._job, self._processor, self._reader, self._writer = job, processor, reader, writer
+        self._config, self._processor, self._reader, self._writer = config, processor, reader, writer
         self._checkpoints, self._metrics, self._origin = checkpoints, metrics, origin
         self._schedule = CheckpointSchedule()
         self._warned: set[str] = set()
         self._committed_at = 0.0
 
     def run(self, stop: Event, tell: Callable[[str], None]) -> Summary:
-        job, totals = self._job, self._processor.totals
+        config, totals = self._config, self._processor.totals
         self._warn(self._checkpoint(last=False))  # This also drops a round that a crash left uncommitted.
         self._commit()
         self._metrics.ready.set(1)
         so_far = f", after {count_of(totals.total_requests, 'request')}" if totals.total_requests else ""
-        tell(f"Ready: from {job.input} to {job.output} as group {job.group}{so_far}. Dead letters: {job.dead_letters}")
-        last = totals.total_requests + (job.max_requests or sys.maxsize)
+        tell(
+            f"Ready: from {config.input} to {config.output} as group {config.group}{so_far}. "
+            f"Dead letters: {config.dead_letters}"
+        )
+        last = totals.total_requests + (config.max_requests or sys.maxsize)
         busy_at = time.monotonic()
         while not stop.is_set() and totals.total_requests < last:
             if chunks := self._poll(last - totals.total_requests):
@@ -132,7 +135,7 @@ class _Stream:
                 self._begin_checkpoint(last=False)
             if chunks or self._reader.lag:
                 busy_at = time.monotonic()
-            elif time.monotonic() - busy_at > (job.idle_timeout or math.inf):
+            elif time.monotonic() - busy_at > (config.idle_timeout or math.inf):
                 self._commit()  # An outage is not idleness, so this waits for the brokers or fails.
                 if self._reader.end_offsets() == self._reader.positions:
                     break
@@ -144,9 +147,9 @@ class _Stream:
         except InputLostError as error:
             self._checkpoint(last=True)
             remedy = (
-                f"To go on without what is gone, move group {self._job.group!r} to the first offset that is left in "
+                f"To go on without what is gone, move group {self._config.group!r} to the first offset that is left in "
                 "that partition, with kafka-consumer-groups.sh --reset-offsets."
-                if self._job.state
+                if self._config.state
                 else "Without --state, only a new --group can go on, and it counts from zero."
             )
             raise InputLostError(f"{error} {remedy}") from None
@@ -164,8 +167,8 @@ class _Stream:
 
     def _commit(self, assignments: Sequence[Message] = (), dead_letters: Sequence[Message] = ()) -> None:
         totals = self._processor.totals
-        self._writer.add_offsets(self._job.input, with_metadata(self._reader.positions, self._origin, totals.digest))
-        for topic, messages in ((self._job.output, assignments), (self._job.dead_letters, dead_letters)):
+        self._writer.add_offsets(self._config.input, with_metadata(self._reader.positions, self._origin, totals.digest))
+        for topic, messages in ((self._config.output, assignments), (self._config.dead_letters, dead_letters)):
             if messages:
                 self._writer.send(topic, messages, shorten)
         self._writer.commit()
@@ -179,8 +182,8 @@ class _Stream:
         return cast(Summary, self._finish_checkpoint(wait=True))
 
     def _begin_checkpoint(self, *, last: bool) -> None:
-        began, job, reader, totals = time.monotonic(), self._job, self._reader, self._processor.totals.copy()
-        progress = Progress(FORMAT, job.group, job.input, reader.topic_id, self._origin, reader.positions, totals)
+        began, config, reader, totals = time.monotonic(), self._config, self._reader, self._processor.totals.copy()
+        progress = Progress(FORMAT, config.group, config.input, reader.topic_id, self._origin, reader.positions, totals)
         self._checkpoints.begin(Checkpoint(progress, self._processor.engine.snapshots()), last=last)
         now = time.monotonic()
         self._metrics.checkpoint.observe(now - began)
@@ -195,7 +198,7 @@ class _Stream:
         """Log each warning once, and again if it comes back."""
         warnings = [f"{name}: {text}" for name, status in summary["pools"].items() for text in status["warnings"]]
         if summary["dead_letters"]:
-            warnings.append(f"Some records could not be used. See topic {self._job.dead_letters}.")
+            warnings.append(f"Some records could not be used. See topic {self._config.dead_letters}.")
         for warning in warnings:
             if warning not in self._warned:
                 _log.warning(warning)

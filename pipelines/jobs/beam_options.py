@@ -4,6 +4,7 @@ import io
 from collections.abc import Mapping, Sequence
 from contextlib import redirect_stderr
 from dataclasses import fields
+from difflib import get_close_matches
 from importlib import import_module
 from pkgutil import resolve_name
 from typing import Any
@@ -17,6 +18,15 @@ from allocator.formats.s3_options import S3Options
 
 _PYTHON_RUNNERS = {"directrunner", "fnapirunner"}
 _JOB_SERVER_RUNNERS = {"portablerunner", "flinkrunner"}
+# These are the flags of Flink's job server that the manual names.
+_FLINK_FLAGS = (
+    "--checkpointing_interval",
+    "--externalized_checkpoints_enabled",
+    "--max_bundle_time_mills",
+    "--min_pause_between_checkpoints",
+    "--retain_externalized_checkpoints_on_cancellation",
+    "--savepoint_path",
+)
 
 
 def beam_options(flags: Sequence[str], own_flags: Sequence[str] = ()) -> PipelineOptions:
@@ -31,10 +41,8 @@ def beam_options(flags: Sequence[str], own_flags: Sequence[str] = ()) -> Pipelin
     _check_runner(options)
     for argument in flags:
         flag = argument.partition("=")[0]
-        # A job server has flags that only it knows. None of them has a hyphen in its name, as the command's own do.
-        for_job_server = _runner(options) in _JOB_SERVER_RUNNERS and flag.startswith("--") and flag[2:].isidentifier()
-        if not (for_job_server or _is_known(argument)):
-            hint = suggestion(flag, [*own_flags, *known]) or " See --help."
+        if not (_is_known(argument) or (_runner(options) in _JOB_SERVER_RUNNERS and _is_job_servers(flag, own_flags))):
+            hint = suggestion(flag, [*own_flags, *known, *_FLINK_FLAGS]) or " See --help."
             raise InputError(f"unknown argument {shown(flag)}, which Beam does not know either.{hint}")
     if _runner(options) == "portablerunner":
         _check_job_server(options.view_as(PortableOptions))
@@ -97,6 +105,14 @@ def _is_known(argument: str) -> bool:
     """Return whether Beam knows this flag, in which case it makes no difference whether unknown flags are retained."""
     alone = PipelineOptions([argument])
     return argument[2:3].isalpha() and argument[:2] == "--" and _parse(alone) == _parse(alone, retain_unknown=True)
+
+
+def _is_job_servers(flag: str, own_flags: Sequence[str]) -> bool:
+    """Return whether to pass a flag on to a job server, whose flags only it knows. A near miss is taken for a typo."""
+    near_miss = get_close_matches(flag.replace("_", "-"), own_flags, cutoff=0.85) or get_close_matches(
+        flag, _FLINK_FLAGS, cutoff=0.85
+    )
+    return flag in _FLINK_FLAGS or (flag.startswith("--") and flag[2:].isidentifier() and not near_miss)
 
 
 def _runner(options: PipelineOptions) -> str:

@@ -60,9 +60,9 @@ class _AllocateUnbounded(AllocateChunks):
     def estimate(self, samples: beam.PCollection) -> beam.PCollection:
         return samples | "SolveAside" >> EstimateInBackground(self.pools)
 
-    def decide(self, messages: beam.PCollection) -> beam.pvalue.DoOutputsTuple:
+    def decide(self, inputs: beam.PCollection) -> beam.pvalue.DoOutputsTuple:
         deciding = beam.ParDo(DecideAndReport(self.pools, self.explain, self.prices, self._statuses is not None))
-        decided = messages | "Decide" >> deciding.with_outputs(MEASUREMENTS, SNAPSHOTS, STATUSES, BACKLOG, main="main")
+        decided = inputs | "Decide" >> deciding.with_outputs(MEASUREMENTS, SNAPSHOTS, STATUSES, BACKLOG, main="main")
         statuses = typed(decided[STATUSES], tuple[bytes, bytes])
         statuses | "WriteStandings" >> beam.ParDo(WriteMessages(self._kafka, self._statuses))
         return decided

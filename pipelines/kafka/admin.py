@@ -99,11 +99,14 @@ class Admin:
         found = self._ask(lambda client: client.offsets(topic, partitions, boundary), f"reading topic {topic!r}")
         return dict(sorted(found.items()))
 
-    def committed(self, group: str, topic: str) -> dict[int, Committed]:
-        """Return the group's offsets in the partitions that have one. A commit that is under way may be missed."""
+    def committed(self, group: str, topic: str, *, stable: bool = False) -> dict[int, Committed]:
+        """Return the group's offsets in the partitions that have one.
+
+        A commit that is under way may be missed, unless `stable` asks to wait until its transaction is settled.
+        """
         partitions = range(self.describe(topic).partitions)
         subject = f"reading the offsets of group {group!r}"
-        found = self._ask(lambda client: client.committed(group, topic, partitions), subject, reconnect=True)
+        found = self._ask(lambda client: client.committed(group, topic, partitions, stable), subject, reconnect=True)
         return {partition: each for partition, each in sorted(found.items()) if each.offset >= 0}
 
     def commit(self, group: str, topic: str, offsets: Mapping[int, Committed]) -> None:

@@ -113,8 +113,8 @@ class AdminClient(Protocol):
     def offsets(self, topic: str, partitions: Collection[int], boundary: Boundary) -> dict[int, int]:
         """Return the offset at that boundary of each partition."""
 
-    def committed(self, group: str, topic: str, partitions: Collection[int]) -> dict[int, Committed]:
-        """Return the group's offsets. A partition without one has a negative offset."""
+    def committed(self, group: str, topic: str, partitions: Collection[int], stable: bool) -> dict[int, Committed]:
+        """Return the group's offsets, negative or absent where it has none. `stable` waits for open transactions."""
 
     def commit(self, group: str, topic: str, offsets: Mapping[int, Committed]) -> None:
         """Set the offsets of a group that has no members, outside any transaction."""

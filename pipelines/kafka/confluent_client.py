@@ -104,8 +104,8 @@ class _Admin:
         futures = self._client.list_offsets(wanted, isolation_level=isolation, request_timeout=self._seconds)
         return {each.partition: self._result(future).offset for each, future in futures.items()}
 
-    def committed(self, group: str, topic: str, partitions: Collection[int]) -> dict[int, Committed]:
-        with self._consumer_of(group) as consumer:
+    def committed(self, group: str, topic: str, partitions: Collection[int], stable: bool) -> dict[int, Committed]:
+        with self._consumer_of(group, stable) as consumer:
             found = _checked(consumer.committed([TopicPartition(topic, each) for each in partitions], self._seconds))
         return {each.partition: Committed(each.offset, each.metadata or "") for each in found}
 
@@ -117,12 +117,12 @@ class _Admin:
         self._client = None  # The client closes when its last reference goes.
 
     @contextmanager
-    def _consumer_of(self, group: str) -> Iterator[Any]:
+    def _consumer_of(self, group: str, stable: bool = False) -> Iterator[Any]:
         """Reach a group through a consumer. The admin client's calls crash the process when a coordinator moves."""
         config = _config(self._connection) | {
             "group.id": group,
             "enable.auto.commit": False,
-            "isolation.level": "read_uncommitted",  # Otherwise it would wait for a running writer's transaction.
+            "isolation.level": "read_committed" if stable else "read_uncommitted",
             "session.timeout.ms": int(1000 * self._seconds),  # A commit waits this long for the coordinator.
         }
         with _translated(), closing(Consumer(config)) as consumer:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, OffsetAndMetadata, OffsetSpec, TopicPartition, errors
@@ -39,6 +39,7 @@ _LINGER_MS = 1000
 
 class _Admin:
     def __init__(self, connection: Connection, seconds: float) -> None:
+        self._connection, self._seconds = connection, seconds
         with _connecting(connection):
             self._client = KafkaAdminClient(**_arguments(connection, seconds), request_timeout_ms=int(1000 * seconds))
 
@@ -69,13 +70,32 @@ class _Admin:
             found = self._client.list_partition_offsets({TopicPartition(topic, p): spec for p in partitions}, isolation)
         return {each.partition: listed.offset for each, listed in found.items()}
 
-    def committed(self, group: str, topic: str, partitions: Collection[int]) -> dict[int, Committed]:
+    def committed(self, group: str, topic: str, partitions: Collection[int], stable: bool) -> dict[int, Committed]:
+        wanted = [TopicPartition(topic, each) for each in partitions]
         with _translated():
-            found = self._client.list_group_offsets({group: [TopicPartition(topic, each) for each in partitions]})
+            found = (
+                self._stable_offsets(group, wanted)
+                if stable
+                else self._client.list_group_offsets({group: wanted})[group]
+            )
         # confluent-kafka ends the metadata that it commits with a NUL.
         return {
-            each.partition: Committed(at.offset, (at.metadata or "").rstrip("\0")) for each, at in found[group].items()
+            each.partition: Committed(at.offset, (at.metadata or "").rstrip("\0")) for each, at in found.items() if at
         }
+
+    def _stable_offsets(self, group: str, wanted: list[TopicPartition]) -> dict[TopicPartition, OffsetAndMetadata]:
+        """Ask through a consumer, because the admin client cannot wait for a transaction."""
+        with _connecting(self._connection):
+            consumer = KafkaConsumer(
+                **_arguments(self._connection, self._seconds),
+                group_id=group,
+                isolation_level="read_committed",
+                enable_auto_commit=False,
+                retry_backoff_ms=10,
+                metrics_enabled=False,
+            )
+        with closing(consumer):
+            return {each: consumer.committed(each, metadata=True, timeout_ms=1000 * self._seconds) for each in wanted}
 
     def commit(self, group: str, topic: str, offsets: Mapping[int, Committed]) -> None:
         with _translated():

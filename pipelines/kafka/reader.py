@@ -17,6 +17,8 @@ from pipelines.kafka.settings import KafkaSettings
 # A new partition, the lag and an outage are noticed this soon, at the cost of two small requests each time.
 _REFRESH_SECONDS = 1.0
 _FETCH_SECONDS = 0.2
+# No topic is deleted, created and filled again this soon after its id was checked. A check costs a round trip.
+_CONFIRM_SECONDS = 0.05
 # A fetch is no larger than this before it is decompressed. A larger poll takes several.
 _FETCH_BYTES = 2 << 20
 
@@ -53,7 +55,9 @@ class Reader:
         self._consumer: ConsumerClient | None = None
         self._assigned: set[int] = set()
         self._unconfirmed = False
-        self._refresh_at = 0.0
+        self._refresh_at = self._confirmed_at = 0.0
+        self._patience = patience
+        self._failing_since: float | None = None
         self._admin = Admin(settings, patience)
         try:
             ends = self.end_offsets()
@@ -119,7 +123,7 @@ class Reader:
                 self._fetch(min(max(deadline - time.monotonic(), 0), _FETCH_SECONDS))
             if time.monotonic() >= self._refresh_at:
                 self.end_offsets()  # A consumer is silent about an outage, but this fails.
-            elif self._unconfirmed:
+            elif self._unconfirmed and time.monotonic() > self._confirmed_at + _CONFIRM_SECONDS:
                 self._describe()  # A consumer fetches by name, so the messages could be those of a new topic.
             return self._take(wanted, limit, ends)
 
@@ -141,14 +145,21 @@ class Reader:
             # While only some partitions are read, the others must not fill the memory.
             consumer.pause([each for each, kept in self._fetched.items() if sum(c.size for c in kept) >= room])
             while room > 0 and (chunks := consumer.fetch(seconds)):
-                seconds, self._unconfirmed = 0, True
+                seconds, self._unconfirmed, self._failing_since = 0, True, None
                 for chunk in chunks:
                     self._fetched[chunk.partition].append(chunk)
                     room -= chunk.size
+            if not self.lag:
+                self._failing_since = None
         except ClientError as error:
             self._drop_consumer()  # It may have passed messages that it never gave out.
             if error.problem is Problem.OUT_OF_RANGE:
                 raise self._out_of_range() from None
+            # A new consumer's first fetch is often empty, which would pass for the end of a lasting failure.
+            self._failing_since = self._failing_since or time.monotonic()
+            if time.monotonic() - self._failing_since > self._patience:
+                self._failing_since = None
+                raise self._admin.explain(error, self._subject) from None
             self._describe()
             raise
 
@@ -191,7 +202,7 @@ class Reader:
 
     def _describe(self) -> None:
         """Check that the topic is still the same one, and take on its new partitions."""
-        topic = self._admin.describe(self.topic)
+        asked_at, topic = time.monotonic(), self._admin.describe(self.topic)
         self.topic_id = self.topic_id or topic.id
         if topic.id and topic.id != self.topic_id:
             raise InputLostError(
@@ -203,7 +214,7 @@ class Reader:
         for partition in range(topic.partitions):
             if self._only is None or partition in self._only:
                 self._positions.setdefault(partition, 0)
-        self._unconfirmed = False
+        self._unconfirmed, self._confirmed_at = False, asked_at
 
     def _list_offsets(self, boundary: Boundary) -> dict[int, int]:
         def attempt() -> dict[int, int]:

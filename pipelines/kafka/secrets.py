@@ -19,7 +19,8 @@ _KEPT_SECONDS = 300  # A changed password reaches new connections within this ti
 
 @dataclass(frozen=True)
 class _StoredSettings(KafkaSettings):
-    s3_options: S3Options = field(default_factory=lambda: AnyFiles.default_s3_options)  # A worker needs them too.
+    # A worker needs Beam's --s3 flags too. Beam stores them with the job anyway, a key among them if one is given.
+    s3_options: S3Options = field(default_factory=lambda: AnyFiles.default_s3_options)
 
     def connection(self) -> Connection:
         with tempfile.NamedTemporaryFile() as copy:  # Only this user may read it.

@@ -105,8 +105,10 @@ def _read(path: Path) -> dict[str, str]:
         raise InputError("it is over 1 MiB, so it is no client.properties file. Check --kafka-config.")
     try:
         text = decode_text(content)
-    except UnicodeError as error:
-        raise InputError(f"{error}, or check that --kafka-config names a client.properties file.") from None
+    except InputError as error:
+        raise InputError(
+            f"{str(error).rstrip('.')}, or check that --kafka-config names a client.properties file."
+        ) from None
     properties = {}
     for line, spelling, value in parse_properties(text):
         name = _LIBRDKAFKA_NAMES.get(spelling, spelling)

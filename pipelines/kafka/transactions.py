@@ -32,7 +32,7 @@ class TransactionalWriter(Writer):
     def committed(self, topic: str) -> dict[int, Committed]:
         """Return the offsets that earlier writers left in `topic`. They are final, because those writers are fenced."""
         with self._working(f"reading the offsets of group {self._group!r}"):
-            return self._admin.committed(self._group, topic)
+            return self._admin.committed(self._group, topic, stable=True)
 
     def add_offsets(self, topic: str, offsets: Mapping[int, Committed]) -> None:
         """Make the transaction move the group to `offsets` in the input `topic`.

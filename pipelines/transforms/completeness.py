@@ -47,7 +47,7 @@ def _require_empty(key: tuple[str, str], total: tuple[int, int]) -> None:
     if count and kind == _OUT_OF_ORDER:
         raise InputError(
             f"Pool {shown(pool)}: the input ended without position {next_position:,}, so the records after it were "
-            "never decided. Number the records 0, 1, 2 and so on, with no gap."
+            "never decided. Number the records 0, 1, 2 and so on, with no gap. If they are, the runner lost data."
         )
     if count:
         raise AllocatorError(

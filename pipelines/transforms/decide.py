@@ -33,17 +33,17 @@ class OrderedDecider:
         self._prices, self._begun = prices, False
         self._waiting = InOrder(DeciderInput)
 
-    def push(self, message: DeciderInput) -> Iterator[AssignmentBlock | Measurement | bytes]:
+    def push(self, item: DeciderInput) -> Iterator[AssignmentBlock | Measurement | bytes]:
         """Yield the results of all that can now be decided. A result of bytes is a snapshot."""
-        given = message.instructions
+        given = item.instructions
         if not self._begun and not (given and given.resume and given.number == 0):
             self.decider.start(self._prices)  # Only a new pool starts, since its policy may read a file to do so.
         self._begun = True
-        if estimate := message.estimate:
-            self._waiting.add(Span(_ESTIMATES, estimate.stage, estimate.stage + 1), message)
+        if estimate := item.estimate:
+            self._waiting.add(Span(_ESTIMATES, estimate.stage, estimate.stage + 1), item)
         if given:
             gate = 0 if given.resume else given.estimates
-            self._waiting.add(Span(_INSTRUCTIONS, given.number, given.number + 1), message, gate)
+            self._waiting.add(Span(_INSTRUCTIONS, given.number, given.number + 1), item, gate)
         while due := self._waiting.pop(_ESTIMATES) or self._waiting.pop(
             _INSTRUCTIONS, self._waiting.passed[_ESTIMATES]
         ):
@@ -86,9 +86,9 @@ class Decide(beam.DoFn):
         journal: Any = beam.DoFn.StateParam(JOURNAL),
         version: Any = beam.DoFn.StateParam(VERSION),
     ) -> Iterator:
-        pool, message = element
+        pool, item = element
         with self.open(pool, journal, version) as decider:
-            for result in decider.push(message):
+            for result in decider.push(item):
                 if isinstance(result, AssignmentBlock):
                     counters.REQUESTS.inc(len(result))
                     counters.ASSIGNED.inc(result.assigned)

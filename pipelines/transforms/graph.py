@@ -29,7 +29,7 @@ class Outputs(NamedTuple):
     estimates: beam.PCollection  # Estimate
     measurements: beam.PCollection  # Measurement
     snapshots: beam.PCollection  # (pool, bytes)
-    instructions: beam.PCollection  # (pool, Message): the sequenced log
+    instructions: beam.PCollection  # (pool, DeciderInput): the sequenced log
 
 
 class AllocateChunks(beam.PTransform):
@@ -55,8 +55,8 @@ class AllocateChunks(beam.PTransform):
         instructions = typed(sequenced.main, tuple[str, DeciderInput])
         estimates = self.estimate(typed(sequenced[sequence.SAMPLES], Sample))
         addressed = typed(estimates | "Address" >> beam.Map(_address), tuple[str, DeciderInput])
-        messages = typed((instructions, addressed) | "Join" >> beam.Flatten(), tuple[str, DeciderInput])
-        decided = self.decide(one_worker_per_pool(messages, "RouteMessages"))
+        inputs = typed((instructions, addressed) | "Join" >> beam.Flatten(), tuple[str, DeciderInput])
+        decided = self.decide(one_worker_per_pool(inputs, "RouteMessages"))
         if chunks.is_bounded:
             (typed(sequenced[BACKLOG], BacklogChange), typed(decided[BACKLOG], BacklogChange)) | RequireEmptyBacklog()
         diagnostics = (typed(undecoded, Diagnostics), typed(sequenced[sequence.DIAGNOSTICS], Diagnostics))
@@ -79,9 +79,9 @@ class AllocateChunks(beam.PTransform):
     def estimate(self, samples: beam.PCollection) -> beam.PCollection:
         return samples | EstimateStages(self.pools)
 
-    def decide(self, messages: beam.PCollection) -> beam.pvalue.DoOutputsTuple:
+    def decide(self, inputs: beam.PCollection) -> beam.pvalue.DoOutputsTuple:
         deciding = beam.ParDo(decide.Decide(self.pools, self.explain, self.prices))
-        return messages | "Decide" >> deciding.with_outputs(decide.MEASUREMENTS, decide.SNAPSHOTS, BACKLOG, main="main")
+        return inputs | "Decide" >> deciding.with_outputs(decide.MEASUREMENTS, decide.SNAPSHOTS, BACKLOG, main="main")
 
 
 def _address(estimate: Estimate) -> tuple[str, DeciderInput]:

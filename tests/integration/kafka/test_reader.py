@@ -1,10 +1,12 @@
 import itertools
 import random
+from types import SimpleNamespace
 
 import pytest
 from kafka import KafkaProducer, TopicPartition
 
 from allocator.errors import AllocatorError, InputError
+from pipelines.kafka.client import ClientError, Problem
 from pipelines.kafka.failures import InputLostError
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.topics import ensure_topic
@@ -202,3 +204,19 @@ def test_a_missing_or_misnamed_topic_is_named(kafka):
         Reader(kafka, "absent")
     with pytest.raises(InputError, match="cannot name a topic"):
         Reader(kafka, "two words")
+
+
+def test_a_fetch_that_always_fails_is_reported(kafka, new_topic, monkeypatch):
+    with Writer(kafka) as writer:
+        writer.send(topic := new_topic(), [(None, b"damaged")])
+    failing = itertools.cycle([False, True])
+
+    def fetch(seconds):
+        if next(failing):
+            raise ClientError(Problem.UNAVAILABLE, "corrupt message")
+        return []
+
+    consumer = SimpleNamespace(fetch=fetch, pause=len)
+    with Reader(kafka, topic, patience=2) as reader, pytest.raises(AllocatorError, match="corrupt message"):
+        monkeypatch.setattr(reader, "_assigned_consumer", lambda: consumer)
+        reader.poll(60)

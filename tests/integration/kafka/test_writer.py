@@ -1,4 +1,5 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 
 import pytest
@@ -6,6 +7,7 @@ from kafka import KafkaProducer, TopicPartition
 
 from allocator.errors import AllocatorError
 from pipelines.kafka import transactions
+from pipelines.kafka.admin import Admin
 from pipelines.kafka.client import Committed
 from pipelines.kafka.failures import FencedError, RetryableError
 from pipelines.kafka.reader import Reader
@@ -157,3 +159,16 @@ def test_clients_go_on_through_a_crash_of_the_broker_or_give_up_retryably(broker
         finally:
             starting.join() if starting.ident else broker.start()
         assert [value for chunk in reader.poll(30) for value in chunk.values] == [b"before", b"after"]
+
+
+def test_stable_offsets_wait_for_a_transaction_and_others_do_not(kafka, new_topic):
+    topic = new_topic()
+    with TransactionalWriter(kafka, topic) as writer, Admin(kafka) as admin, ThreadPoolExecutor(1) as thread:
+        writer.commit(topic, {0: Committed(1)})
+        assert writer.committed(topic) == {0: Committed(1)}
+        writer.add_offsets(topic, {0: Committed(2)})
+        assert admin.committed(topic, topic) == {0: Committed(1)}
+        stable = thread.submit(writer.committed, topic)
+        assert not wait([stable], 2).done
+        writer.commit()
+        assert stable.result() == {0: Committed(2)}

@@ -67,8 +67,12 @@ def test_flags_that_only_a_job_server_knows_are_passed_on():
     server.start()
     try:
         assert given_flags(beam_options([*flags, "--savepoint_path", "/kept"]))["savepoint_path"] == "/kept"
-        with pytest.raises(InputError, match='Did you mean "--no-bound"'):
-            beam_options([*flags, "--no-bond"], ["--no-bound"])
+        own = ["--no-bound", "--policy", "--warm-start", "--state"]
+        beam_options([*flags, "--state_backend=rocksdb", "--checkpointing_mode=EXACTLY_ONCE"], own)
+        typos = {"--no-bond": own[0], "--polcy": own[1], "--warm_start": own[2], "--savepoint_pth": "--savepoint_path"}
+        for typo, meant in typos.items():
+            with pytest.raises(InputError, match=f'Did you mean "{meant}"'):
+                beam_options([*flags, typo], own)
     finally:
         server.stop(None)
 

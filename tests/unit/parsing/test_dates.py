@@ -34,3 +34,10 @@ def test_a_date_that_could_be_in_another_order_is_ambiguous(written):
 def test_nothing_is_filled_in_or_guessed(written):
     with pytest.raises(ValueError):
         parse_date(written)
+
+
+@pytest.mark.parametrize("zone", ["CET+01:00", "GMT +03:00", "UTC-3", "PM EST-5"])
+def test_an_offset_after_a_zones_name_is_refused(zone):
+    with pytest.raises(ValueError, match="at most an offset"):
+        parse_date(f"2026/3/8 2:05 {zone}")
+    assert parse_date("2026/3/8 2:05 PM +01:00").isoformat() == "2026-03-08T14:05:00+01:00"
