@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
 from functools import partial
 from itertools import chain
@@ -128,8 +128,9 @@ class _WriteShard(beam.DoFn):
     def start_bundle(self) -> None:
         self._shard = ShardWriter(self._folder, self._files)
 
-    def process(self, element: Any) -> None:
+    def process(self, element: Any) -> Iterable:
         self._shard.write(self._to_entry(element))
+        return ()
 
     def finish_bundle(self) -> None:
         self._shard.close()

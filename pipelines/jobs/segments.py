@@ -129,8 +129,9 @@ class _WriteBundles(beam.DoFn):
     def start_bundle(self) -> None:
         self._elements: list[object] = []
 
-    def process(self, element: Any) -> None:
+    def process(self, element: Any) -> Iterable:
         self._elements.append(element)
+        return ()
 
     def finish_bundle(self) -> None:
         if self._elements:

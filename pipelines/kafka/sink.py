@@ -7,7 +7,7 @@ recognised by its `seq` and dropped. A checksum proves that what is dropped is w
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -125,11 +125,12 @@ class WriteAssignments(beam.DoFn):
         element: tuple[str, AssignmentBlock],
         journal: Any = beam.DoFn.StateParam(JOURNAL),
         version: Any = beam.DoFn.StateParam(VERSION),
-    ) -> None:
+    ) -> Iterable:
         pool, block = element
         with self._states.open(pool, journal, version, OrderedAssignments) as assignments:
             for lines in assignments.push(block):
                 self._unsent.setdefault(pool, AssignmentLines(lines.before, [])).encoded.extend(lines.encoded)
+        return ()
 
     def finish_bundle(self) -> None:
         for pool, lines in self._unsent.items():
@@ -155,8 +156,9 @@ class WriteMessages(beam.DoFn):
     def start_bundle(self) -> None:
         self._messages: list[Message] = []
 
-    def process(self, message: Message) -> None:
+    def process(self, message: Message) -> Iterable:
         self._messages.append(message)
+        return ()
 
     def finish_bundle(self) -> None:
         if self._messages and self._topic:
