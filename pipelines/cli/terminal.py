@@ -67,12 +67,11 @@ class _MainThreadOnly(io.TextIOBase):
 
 
 def hide_worker_tracebacks() -> None:
-    """Drop what other threads print on standard error, except the command's own messages.
+    """Drop what other threads print on standard error.
 
     Prism's worker runs on threads of this process. It prints a traceback for each failure, which the job then reports
     anyway, and for each bundle that is under way when the job stops.
     """
-    _messages.file = sys.stderr
     sys.stderr = _MainThreadOnly(sys.stderr)
 
 

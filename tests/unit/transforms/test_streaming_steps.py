@@ -94,7 +94,7 @@ def test_a_slow_lp_ends_its_bundle_at_once_and_is_solved_again_after_a_restore(m
     assert not list(step.process(("slow", pack(slow)), *slow_state))
     assert timers
     assert looked_for(quick_state, step.process(("quick", pack(quick)), *quick_state)) == [1]
-    background_estimate._BEGUN.clear()
+    background_estimate._SOLVING.clear()
     released.set()
     assert looked_for(slow_state) == [0]
     assert slow_state[:2] == quick_state[:2] == ([], [])
