@@ -51,8 +51,8 @@ def translated(no_cloud, monkeypatch, tmp_path, broker, new_topic):
         f"sasl.username={broker.user}\nsasl.password={broker.password}\n"
     )
 
-    def access(request):
-        assert request == {"name": SECRET}
+    def access(name):
+        assert name == SECRET
         return SimpleNamespace(payload=SimpleNamespace(data=properties.encode()))
 
     monkeypatch.setattr(
