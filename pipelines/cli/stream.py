@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: CommandParser) -> None:
-    parser.epilog = "Other flags go to Beam; with --runner=PrismRunner or a cluster's runner, the stream is a Beam job."
+    parser.epilog = "Other flags go to Beam; --runner takes PrismRunner, DirectRunner or a cluster's runner."
     add = parser.add_argument
     arguments.add_pools_argument(parser)
     add_broker_arguments(parser)
@@ -75,7 +75,10 @@ def _runner_options(args: argparse.Namespace) -> PipelineOptions | None:
     from pipelines.jobs.beam_options import beam_options, given_flags
 
     options = beam_options(args.beam_flags, args.own_flags)
-    return options if "runner" in given_flags(options) else None
+    if "runner" in given_flags(options):
+        return options
+    terminal.warning("With no --runner the stream runs in one process, without Beam.")
+    return None
 
 
 def _stream_in_rounds(config: StreamConfig, engine: EngineFactory, stop: Event) -> int:

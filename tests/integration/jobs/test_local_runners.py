@@ -36,6 +36,7 @@ def as_from_a_terminal():
     as_from_a_shell()
 
 
+@pytest.mark.parametrize("kafka_client", ["kafka-python"])  # The tests on Flink use the other client.
 @in_own_network
 def test_the_job_on_prism_gives_replays_assignments_while_it_runs_and_goes_on_after_ctrl_c(site, log):
     flags = ("--runner=PrismRunner", prism_flag())
