@@ -76,7 +76,7 @@ def test_a_table_that_fails_midway_leaves_an_allocator_that_can_go_on(monkeypatc
     assert done >= 200 and rest == Allocator(market.pool).decide_many(records)[done:]
 
 
-@pytest.mark.parametrize("part", ["plan", "follow"])
+@pytest.mark.parametrize("part", ["sequence", "decide"])
 def test_an_allocator_that_was_cut_short_decides_no_more_and_says_so(part, monkeypatch):
     market, whole, calls = carriers(300, 1), getattr(Engine, part), count(1)
     allocator, records = Allocator(market.pool), list(market.records())
