@@ -4,11 +4,11 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from itertools import chain
 
 import apache_beam as beam
 import pytest
-from apache_beam.options.pipeline_options import DebugOptions
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 
@@ -52,12 +52,13 @@ def test_a_slow_step_keeps_its_state():
 
 @in_own_network
 def test_a_run_that_loses_state_fails(monkeypatch):
-    push = decide.OrderedDecider.push
-    monkeypatch.setattr(decide.OrderedDecider, "push", lambda *arguments: time.sleep(0.4) or push(*arguments))
+    def open_with_empty_state(self, pool, journal, version):
+        return nullcontext(decide.OrderedDecider(market(1, 800)[0], False, None))
+
+    monkeypatch.setattr(decide.Decide, "open", open_with_empty_state)
     pool, records = market(1, 800)
     pipeline = beam.Pipeline("PrismRunner", argv=[prism_flag()])
     pipeline | beam.Create(enumerate(records)) | Allocate({pool.name: pool})
-    pipeline.options.view_as(DebugOptions).experiments = []  # Prism splits bundles again.
     with pytest.raises(RuntimeError, match=r"the run ended with [\d,]+ requests undecided"):
         pipeline.run().wait_until_finish()
 
