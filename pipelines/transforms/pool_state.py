@@ -74,7 +74,7 @@ class PoolStates(Generic[Live]):
 def one_worker_per_pool(keyed: beam.PCollection, label: str) -> beam.PCollection:
     """Make sure that no two bundles work on one pool at once. Beam promises that, but two local runners break it.
 
-    Prism splits a slow bundle in the middle of a key, and runs both halves on the same earlier state, so that one
+    Prism 2.77 splits a slow bundle in the middle of a key, and runs both halves on the same earlier state, so that one
     half's changes are lost. No shape of graph prevents that, so its splitting is switched off. FnApiRunner with
     several workers does not route by key at all, so it gets a GroupByKey.
     """
