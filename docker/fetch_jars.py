@@ -3,6 +3,8 @@
 from pathlib import Path
 
 from services import flink_java, jars, kafka
+from services.flink import boot_binary
 
 jars.fetch_jars("kafka", kafka.ARTIFACTS)
 flink_java.java_command(0, Path(), ())
+boot_binary()  # The image has a copy of it. Anywhere else this builds one.
