@@ -1,7 +1,8 @@
 """Scan plain JSON requests straight into columns, with no Python object for an option.
 
-This fast path is hand-written because it makes a whole replay more than twice as fast as msgspec or `pyarrow.json` do,
-as `python -m benchmarks.fast_paths` shows. `record.parse_record` stays the authority on what is valid, and
+This fast path makes a whole replay about five times as fast as msgspec does, but only about 1.5 times as fast as
+`pyarrow.json`, by `python -m benchmarks.fast_paths`. The single-request path needs it too.
+`record.parse_record` stays the authority on what is valid, and
 `test_scanner.py` checks that the two agree. The scanner leaves it every record with an escape, a repeated key,
 a control event or a mistake.
 
