@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self
@@ -21,7 +21,7 @@ from services.jars import fetch_jars
 
 ARTIFACTS = ["org.apache.kafka:kafka_2.13:4.4.0", "org.apache.kafka:kafka-tools:4.4.0"]
 # The simple compiler and collector start sooner and leave the cores to the clients, at some cost in top speed.
-_JAVA = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
+QUICK_START = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
 _START_SECONDS = 120
 _PROPERTIES = {
     "process.roles": "broker,controller",
@@ -56,7 +56,16 @@ class Broker:
 
     user = "allocator"
 
-    def __init__(self, port: int = 0, *, secure: bool = False, acls: bool = False, joining: Self | None = None) -> None:
+    def __init__(
+        self,
+        port: int = 0,
+        *,
+        secure: bool = False,
+        acls: bool = False,
+        joining: Self | None = None,
+        java_options: Sequence[str] = QUICK_START,
+    ) -> None:
+        self._java_options = java_options
         self._class_path = str(fetch_jars("kafka", ARTIFACTS) / "*")
         self._process: subprocess.Popen[bytes] | None = None
         self._controller: str
@@ -142,7 +151,7 @@ class Broker:
 
     def _java(self, *arguments: str) -> subprocess.Popen[bytes]:
         with self._log.open("ab") as log:
-            command = [*_JAVA, "-cp", self._class_path, *arguments]
+            command = ["java", *self._java_options, "-cp", self._class_path, *arguments]
             return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, cwd=self.folder)
 
     def _failure(self, what: str) -> AllocatorError:

@@ -65,7 +65,7 @@ def crash(
             killed = stream.wait() == -signal.SIGKILL and re.search(f"{KILLED}(.*)", stream.said)
             if killed:
                 moments[killed[1]] += 1
-            elif not (trap.pause and "was unavailable" in stream.said):  # A busy machine restarts it too slowly.
+            else:
                 raise RuntimeError(f"The stream ended before {trap} sprang. It said:\n{stream.said}")
     _complete(workload.stream(_RUN, "--idle-timeout", 0.5))
 

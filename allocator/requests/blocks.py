@@ -76,8 +76,9 @@ class Requests(msgspec.Struct, array_like=True, frozen=True):
         return Requests(self.ids.take(rows), self.time[rows], self.options.between(start, stop), channel, self.names)
 
     def take(self, rows: Longs) -> Requests:
-        channel = self.channel[members(self.options.first_option, rows)[1]]
-        return Requests(self.ids.take(rows), self.time[rows], self.options.take(rows), channel, self.names)
+        first_listed, listed = members(self.options.first_option, rows)
+        options = self.options.gathered(first_listed, listed)
+        return Requests(self.ids.take(rows), self.time[rows], options, self.channel[listed], self.names)
 
 
 class Block(msgspec.Struct, array_like=True, frozen=True):
@@ -138,5 +139,5 @@ def _concatenated(first: Requests, second: Requests) -> Requests:
 def with_own_names(requests: Requests) -> Requests:
     """Return the requests without the names and ids that belong to other pools' requests."""
     places, names = requests.names.only(np.concatenate([requests.channel, requests.options.resource]))
-    channel, resource = np.split(places, [len(requests.channel)])
+    channel, resource = places[: len(requests.channel)], places[len(requests.channel) :]
     return Requests(requests.ids.compact(), requests.time, requests.options._replace(resource=resource), channel, names)

@@ -8,17 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.stream import rates
+from benchmarks.stream import latency, rates
 from benchmarks.stream.bare_copy import copy_rate
 from benchmarks.stream.memory import grow
 from pipelines.kafka.settings import KafkaSettings
-from services.kafka import Broker
+from services.kafka import QUICK_START, Broker
 from testkit.crashes import crash
 from testkit.markdown import header, row
 from testkit.processes import as_from_a_shell, as_installed
 from testkit.stream_workload import Workload
 
 _MIB = 1 << 20
+_WARMING_SECONDS, _LATENCY_RUNS = 180, 3
 # The slower client gets a shorter backlog, so that both runs take a similar time.
 _BACKLOGS = {"kafka-python": 400_000, "confluent-kafka": 2_000_000}
 
@@ -55,13 +56,16 @@ def _speed(broker: Broker, folder: Path, args: argparse.Namespace) -> None:
 
 
 def _latency(broker: Broker, folder: Path, args: argparse.Namespace) -> None:
-    header("latency, 4 pools", "sent a second", "requests", "p50, ms", "p99, ms", "most, ms")
-    for client in args.clients:
-        rate, seconds = rates.latencies(
-            KafkaSettings(broker.address, client=client), folder, args.rate, 60 * args.scale
-        )
-        quantiles = (f"{1000 * each:,.0f}" for each in np.quantile(seconds, [0.5, 0.99, 1]))
-        row(client, f"{rate:,.0f}", f"{len(seconds):,}", *quantiles)
+    # A new broker spends a core on compiling itself for some minutes, so it first serves a run that does not count.
+    warming = KafkaSettings(broker.address, client="confluent-kafka")
+    latency.latencies(warming, folder, args.rate, _WARMING_SECONDS * args.scale)
+    header(f"latency at {args.rate:,.0f} a second, 4 pools", "requests", "p50, ms", "p90, ms", "p99, ms", "most, ms")
+    for _ in range(_LATENCY_RUNS):
+        for client in [None, *args.clients]:
+            kafka = KafkaSettings(broker.address, client=client)
+            seconds = latency.latencies(kafka, folder, args.rate, 60 * args.scale, bare=client is None)
+            quantiles = (f"{1000 * each:,.0f}" for each in np.quantile(seconds, [0.5, 0.9, 0.99, 1]))
+            row(client or "a bare transactional copy", f"{len(seconds):,}", *quantiles)
 
 
 def _memory(broker: Broker, folder: Path, args: argparse.Namespace) -> None:
@@ -90,7 +94,8 @@ def main() -> None:
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)!r}")
     for part in args.parts or PARTS:
-        with Broker() as broker, tempfile.TemporaryDirectory() as folder:
+        java_options = latency.JAVA_OPTIONS if part == "latency" else QUICK_START
+        with Broker(java_options=java_options) as broker, tempfile.TemporaryDirectory() as folder:
             PARTS[part](broker, Path(folder), args)
 
 

@@ -22,6 +22,12 @@ def copy_rate(workload: Workload) -> float:
     return workload.requests / copy(workload, target)
 
 
+def copy_at_once(workload: Workload, target: str) -> None:
+    """Copy with confluent-kafka until this process is killed, and commit whatever has arrived without waiting."""
+    ensure_topic(workload.kafka, target)
+    _with_confluent_kafka(workload, target, live=True)
+
+
 def _with_kafka_python(workload: Workload, target: str) -> float:
     brokers = workload.kafka.brokers
     reading = {"isolation_level": "read_committed", "enable_auto_commit": False, "metrics_enabled": False}
@@ -48,8 +54,8 @@ def _with_kafka_python(workload: Workload, target: str) -> float:
         return time.monotonic() - began
 
 
-def _with_confluent_kafka(workload: Workload, target: str) -> float:
-    brokers = {"bootstrap.servers": workload.kafka.brokers, "log_level": 0}
+def _with_confluent_kafka(workload: Workload, target: str, live: bool = False) -> float:
+    brokers = {"bootstrap.servers": workload.kafka.brokers, "log_level": 0, "socket.nagle.disable": True}
     reading = {"group.id": target, "enable.auto.commit": False, "fetch.queue.backoff.ms": 5}
     producer = confluent_kafka.Producer(brokers | {"transactional.id": target, "retry.backoff.ms": 2})
     producer.init_transactions()
@@ -57,9 +63,15 @@ def _with_confluent_kafka(workload: Workload, target: str) -> float:
     with closing(confluent_kafka.Consumer(brokers | reading)) as consumer:
         partitions = [confluent_kafka.TopicPartition(workload.input, each, 0) for each in range(PARTITIONS)]
         consumer.assign(partitions)
+        if live:
+            consumer.committed(partitions)  # This finds the group's coordinator, which a new broker has yet to start.
+            print("Ready", flush=True)
         began, copied = time.monotonic(), 0
-        while copied < workload.requests:
-            messages = consumer.consume(min(_MESSAGES_PER_TRANSACTION, workload.requests - copied), 1)
+        while live or copied < workload.requests:
+            if live:
+                messages = consumer.consume(_MESSAGES_PER_TRANSACTION, 0) or consumer.consume(1, 60)
+            else:
+                messages = consumer.consume(min(_MESSAGES_PER_TRANSACTION, workload.requests - copied), 1)
             producer.begin_transaction()
             for message in messages:
                 producer.produce(target, message.value(), message.key())

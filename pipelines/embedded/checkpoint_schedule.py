@@ -11,7 +11,7 @@ MOST_RECORDS = 500_000
 MOST_BYTES = 256 << 20
 MOST_SECONDS = 30.0
 # Within those bounds, checkpoints are as frequent as this share of the time allows, which keeps the status fresh.
-_SHARE_OF_TIME = 0.003
+_SHARE_OF_TIME = 0.005
 # News of a floor at risk may take more, as it is rare.
 _URGENT_SHARE_OF_TIME = 0.2
 

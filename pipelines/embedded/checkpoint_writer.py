@@ -1,6 +1,9 @@
-"""Write checkpoints on a second thread, so that assignments do not wait for the disk."""
+"""Write checkpoints and rounds on other threads, so that assignments do not wait for the disk."""
 
+import time
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 
 from allocator.reporting.summary import Summary
 from pipelines.embedded.state_folder import Checkpoint, StateFolder
@@ -12,27 +15,33 @@ class CheckpointWriter:
     """Write one checkpoint at a time: `begin` it, and `finish` it before the next. With no folder, only summarise."""
 
     def __init__(self, folder: StateFolder | None) -> None:
+        self.summary_seconds = 0.0  # A summary is made in Python, so the last one slowed the rounds down this much.
         self._folder = folder
-        self._thread = ThreadPoolExecutor(1, "checkpoint")
+        self._threads = ThreadPoolExecutor(2, "state")
         self._saving: Future[Summary] | None = None
         self._rounds_meanwhile: list[Offsets] = []
 
     def close(self) -> None:
-        self._thread.shutdown()
+        self._threads.shutdown()
 
     @property
     def busy(self) -> bool:
         return self._saving is not None
 
-    def record_round(self, ends: Offsets) -> None:
-        """Record where a round ends, and remember it if the checkpoint under way will not hold it."""
-        if self._folder:
-            self._folder.record_round(ends)
-            if self.busy:
-                self._rounds_meanwhile.append(ends)
+    @contextmanager
+    def recording_round(self, ends: Offsets) -> Iterator[None]:
+        """Record where a round ends while the context runs, and leave it only once that is on disk."""
+        if not self._folder:
+            yield
+            return
+        if self.busy:  # The checkpoint under way will not hold this round.
+            self._rounds_meanwhile.append(ends)
+        recording = self._threads.submit(self._folder.record_round, ends)
+        yield
+        recording.result()
 
     def begin(self, checkpoint: Checkpoint, *, last: bool) -> None:
-        self._saving, self._rounds_meanwhile = self._thread.submit(self._save, checkpoint, last), []
+        self._saving, self._rounds_meanwhile = self._threads.submit(self._save, checkpoint, last), []
 
     def finish(self, *, wait: bool) -> Summary | None:
         """Return the summary of the checkpoint under way, once it is on disk. Raise whatever its writing raised."""
@@ -44,7 +53,9 @@ class CheckpointWriter:
         return summary
 
     def _save(self, checkpoint: Checkpoint, last: bool) -> Summary:
+        began = time.thread_time()
         summary = summary_of(checkpoint, last=last)
+        self.summary_seconds = time.thread_time() - began
         if self._folder:
             self._folder.save(checkpoint, summary)
         return summary

@@ -7,8 +7,8 @@ import logging
 import math
 import sys
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from threading import Event
 from typing import cast
 
@@ -25,7 +25,6 @@ from pipelines.embedded.state_folder import FORMAT, Checkpoint, Progress, StateF
 from pipelines.embedded.stream_engine import EngineFactory
 from pipelines.embedded.warm_up import warm_kernels
 from pipelines.kafka.admin import Admin
-from pipelines.kafka.client import Message
 from pipelines.kafka.failures import InputLostError
 from pipelines.kafka.messages import dead_letter_messages, shorten
 from pipelines.kafka.offset_metadata import group_progress, with_metadata
@@ -42,6 +41,8 @@ _POLL_SECONDS = 0.2  # A quiet stream takes this long to notice a signal.
 _HEARTBEAT_SECONDS = 2.0
 # The command starts with rare garbage collections, each of which would be long enough to stall a round.
 _OBJECTS_BETWEEN_COLLECTIONS = 2000
+# A round gives the interpreter up dozens of times. Each time, a checkpoint's thread may keep it for this long.
+_SWITCH_SECONDS = 0.0003
 
 
 class _StoppedEarly(Exception):
@@ -71,6 +72,7 @@ def stream_locally(
         warm_kernels(config.pools)
         gc.freeze()  # Otherwise each full collection would hold a round up, to walk all of Numba's objects.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        sys.setswitchinterval(_SWITCH_SECONDS)
         recovery = Recovery(config, processor, folder, check_stop)
         if checkpoint:
             recovery.restore(checkpoint)
@@ -114,7 +116,7 @@ class _Stream:
     def run(self, stop: Event, tell: Callable[[str], None]) -> Summary:
         config, totals = self._config, self._processor.totals
         self._warn(self._checkpoint(last=False))  # This also drops a round that a crash left uncommitted.
-        self._commit()
+        self._commit_offsets()
         self._metrics.ready.set(1)
         so_far = f", after {count_of(totals.total_requests, 'request')}" if totals.total_requests else ""
         tell(
@@ -127,7 +129,7 @@ class _Stream:
             if chunks := self._poll(last - totals.total_requests):
                 self._run_round(chunks)
             elif time.monotonic() - self._committed_at > _HEARTBEAT_SECONDS:
-                self._commit()
+                self._commit_offsets()
             self._metrics.lag.set(self._reader.lag)
             if summary := self._finish_checkpoint(wait=False):
                 self._warn(summary)
@@ -136,7 +138,7 @@ class _Stream:
             if chunks or self._reader.lag:
                 busy_at = time.monotonic()
             elif time.monotonic() - busy_at > (config.idle_timeout or math.inf):
-                self._commit()  # An outage is not idleness, so this waits for the brokers or fails.
+                self._commit_offsets()  # An outage is not idleness, so this waits for the brokers or fails.
                 if self._reader.end_offsets() == self._reader.positions:
                     break
         return self._checkpoint(last=True)
@@ -155,26 +157,33 @@ class _Stream:
             raise InputLostError(f"{error} {remedy}") from None
 
     def _run_round(self, chunks: list[PartitionChunk]) -> None:
-        self._checkpoints.record_round(self._reader.positions)
         # The transaction begins after this. If it were open while an LP is solved, a slow LP would always outlast it.
         result, assignments = self._processor.process(chunks)
-        self._commit(assignments, dead_letter_messages(result.dead_letters))
+        with self._transaction(), self._checkpoints.recording_round(self._reader.positions):
+            if assignments:
+                self._writer.send(self._config.output, assignments, shorten)
+            if result.dead_letters:
+                self._writer.send(self._config.dead_letters, dead_letter_messages(result.dead_letters), shorten)
         if stamps := [chunk.timestamp for chunk in chunks if chunk.timestamp > 0]:
             self._metrics.latency.observe(max(time.time() - min(stamps) / 1000, 0))
         for estimate in result.estimates:
             self._metrics.estimate.observe(estimate.seconds)
         self._schedule.add(chunks, result.measurements)
 
-    def _commit(self, assignments: Sequence[Message] = (), dead_letters: Sequence[Message] = ()) -> None:
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        """Commit what the context sends, together with the reader's positions."""
         totals = self._processor.totals
         self._writer.add_offsets(self._config.input, with_metadata(self._reader.positions, self._origin, totals.digest))
-        for topic, messages in ((self._config.output, assignments), (self._config.dead_letters, dead_letters)):
-            if messages:
-                self._writer.send(topic, messages, shorten)
+        yield
         self._writer.commit()
         self._committed_at = time.monotonic()
         self._metrics.committed.set_to_current_time()
         self._metrics.show_totals(totals)
+
+    def _commit_offsets(self) -> None:
+        with self._transaction():
+            pass
 
     def _checkpoint(self, *, last: bool) -> Summary:
         self._finish_checkpoint(wait=True)
@@ -187,7 +196,7 @@ class _Stream:
         self._checkpoints.begin(Checkpoint(progress, self._processor.engine.snapshots()), last=last)
         now = time.monotonic()
         self._metrics.checkpoint.observe(now - began)
-        self._schedule.restart(now, now - began)
+        self._schedule.restart(now, now - began + self._checkpoints.summary_seconds)
 
     def _finish_checkpoint(self, *, wait: bool) -> Summary | None:
         if summary := self._checkpoints.finish(wait=wait):

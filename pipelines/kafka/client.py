@@ -20,8 +20,6 @@ Boundary = Literal["earliest", "settled", "stored"]
 # Larger batches save round trips. This size stays under a broker's default limit.
 BATCH_BYTES = 512 << 10
 LARGEST_MESSAGE_BYTES = 100 << 20
-# A broker holds a fetch of a quiet topic this long, and other requests on that connection wait behind it.
-FETCH_WAIT_MS = 100
 # A coordinator turns a transaction away for a few milliseconds after the one before, so retries come quickly.
 TRANSACTION_RETRY_MS = 2
 RECONNECT_MS = 250
@@ -142,8 +140,11 @@ class ConsumerClient(Protocol):
 class ProducerClient(Protocol):
     """Write idempotently. Making a transactional one fences the one before. After a failure, only close it."""
 
-    def send(self, topic: str, messages: Mapping[int, Sequence[Message]]) -> None:
-        """Write each partition's messages in order, and return once all in-sync replicas have them."""
+    def send(self, topic: str, messages: Mapping[int, Sequence[Message]], meanwhile: Callable[[], None]) -> None:
+        """Write each partition's messages in order, and return once all in-sync replicas have them.
+
+        `meanwhile` is called while they are on their way, so that its requests cost no further wait.
+        """
 
     def begin(self) -> None:
         """Begin a transaction."""

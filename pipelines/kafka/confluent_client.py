@@ -7,7 +7,7 @@ import re
 import ssl
 import time
 from collections import defaultdict, deque
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import closing, contextmanager, suppress
 from typing import Any
@@ -26,7 +26,6 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetS
 
 from pipelines.kafka.client import (
     BATCH_BYTES,
-    FETCH_WAIT_MS,
     LARGEST_MESSAGE_BYTES,
     RECONNECT_MS,
     TRANSACTION_RETRY_MS,
@@ -46,6 +45,8 @@ from pipelines.kafka.settings import Connection
 _MESSAGES_PER_FETCH = 5000
 # librdkafka keeps this many fetches ready on its own thread. More smooths the flow, and takes more memory.
 _FETCHES_AHEAD = 8
+# A broker holds a fetch of a quiet topic this long, and other requests on that connection wait behind it.
+_FETCH_WAIT_MS = 100
 # A waiting call looks this often for a refused login, which is reported beside the call and not through it.
 _LOOK_SECONDS = 0.25
 # These are librdkafka's own errors, by the names that `KafkaError.name` gives. Any other one is an outage.
@@ -169,8 +170,8 @@ class _Consumer:
             "auto.offset.reset": "error",
             "enable.partition.eof": True,
             "check.crcs": True,
-            "fetch.wait.max.ms": FETCH_WAIT_MS,
-            "fetch.error.backoff.ms": FETCH_WAIT_MS,
+            "fetch.wait.max.ms": _FETCH_WAIT_MS,
+            "fetch.error.backoff.ms": _FETCH_WAIT_MS,
             "fetch.queue.backoff.ms": 5,
             "fetch.max.bytes": max(fetch_bytes, 1 << 20),  # The library refuses less.
             "max.partition.fetch.bytes": fetch_bytes,
@@ -231,6 +232,7 @@ class _Producer:
             "enable.idempotence": True,
             "batch.size": BATCH_BYTES,
             "message.max.bytes": LARGEST_MESSAGE_BYTES,
+            "linger.ms": 1,
             "queue.buffering.max.messages": 0,  # The caller bounds what it sends at once.
             "retry.backoff.ms": TRANSACTION_RETRY_MS,
             "delivery.report.only.error": True,
@@ -238,6 +240,9 @@ class _Producer:
         }
         if transactions:
             writing |= {"transactional.id": transactions.id, "transaction.timeout.ms": int(1000 * transactions.seconds)}
+            # A new bootstrap after an outage discards the known brokers, but not the cached group coordinator.
+            # The next offsets would then wait for ever for a discarded broker (librdkafka issue 5511).
+            writing["metadata.recovery.strategy"] = "none"
         with _translated():
             self._client: Any = Producer(_config(connection) | writing)
             if transactions:
@@ -246,7 +251,7 @@ class _Producer:
                     self._group = member.consumer_group_metadata()
                 self._client.init_transactions(seconds)
 
-    def send(self, topic: str, messages: Mapping[int, Sequence[Message]]) -> None:
+    def send(self, topic: str, messages: Mapping[int, Sequence[Message]], meanwhile: Callable[[], None]) -> None:
         client = self._client
         produce = client.produce
         with _translated():
@@ -254,6 +259,7 @@ class _Producer:
                 for partition, some in messages.items():
                     for key, value in some:
                         produce(topic, value, key, partition)
+                meanwhile()
                 unsent = client.flush(self._seconds)
             except KafkaException as error:
                 self._failures.append(error.args[0])

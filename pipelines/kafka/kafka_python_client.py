@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
@@ -13,7 +13,6 @@ from kafka.admin import ConfigResource, ConfigResourceType
 
 from pipelines.kafka.client import (
     BATCH_BYTES,
-    FETCH_WAIT_MS,
     LARGEST_MESSAGE_BYTES,
     RECONNECT_MS,
     TRANSACTION_RETRY_MS,
@@ -35,6 +34,8 @@ from pipelines.kafka.tls import tls_context
 _MESSAGES_PER_FETCH = 500
 # Every send ends with a flush, so lingering only keeps the sender's thread from taking half-filled batches.
 _LINGER_MS = 1000
+# The consumer sometimes fetches only from partitions that are quiet, and the busy ones then wait this long.
+_FETCH_WAIT_MS = 20
 
 
 class _Admin:
@@ -118,7 +119,7 @@ class _Consumer:
                 enable_auto_commit=False,
                 auto_offset_reset="none",
                 allow_auto_create_topics=False,
-                fetch_max_wait_ms=FETCH_WAIT_MS,
+                fetch_max_wait_ms=_FETCH_WAIT_MS,
                 fetch_max_bytes=fetch_bytes,
                 max_partition_fetch_bytes=fetch_bytes,
                 metrics_enabled=False,
@@ -181,13 +182,14 @@ class _Producer:
                 self.close()
                 raise
 
-    def send(self, topic: str, messages: Mapping[int, Sequence[Message]]) -> None:
+    def send(self, topic: str, messages: Mapping[int, Sequence[Message]], meanwhile: Callable[[], None]) -> None:
         send, sent = self._client.send, []
         with _translated():
             try:
                 for partition, some in messages.items():
                     for key, value in some:
                         sent.append(send(topic, value, key, partition=partition))
+                meanwhile()
                 with suppress(errors.UnknownError):  # A flush raises this when a batch is split and sent again.
                     self._client.flush(self._seconds)
             except errors.KafkaError as error:

@@ -19,7 +19,7 @@ _TRANSACTION_SECONDS = 60.0
 class TransactionalWriter(Writer):
     """Write as the one writer of a group. Making it fences the one before, and settles what that one left open.
 
-    A transaction begins with the first `send` or `add_offsets`, and ends with `commit`.
+    A transaction begins with the first `send`, and ends with `commit`.
     `close` aborts one that is open. A failed send, or a commit past its deadline, ends the writer for good, even
     where the client library would try again.
     """
@@ -27,6 +27,7 @@ class TransactionalWriter(Writer):
     def __init__(self, settings: KafkaSettings, group: str, *, patience: float = PATIENCE) -> None:
         self._group = group
         self._begun_at: float | None = None
+        self._unsent_offsets: dict[str, Mapping[int, Committed]] = {}
         super().__init__(settings, Transactions(f"allocator-{group}", group, _TRANSACTION_SECONDS), patience=patience)
 
     def committed(self, topic: str) -> dict[int, Committed]:
@@ -37,18 +38,18 @@ class TransactionalWriter(Writer):
     def add_offsets(self, topic: str, offsets: Mapping[int, Committed]) -> None:
         """Make the transaction move the group to `offsets` in the input `topic`.
 
-        Where latency matters, call this before `send`. While the last transaction is still being settled, this call
-        is tried again within milliseconds, but librdkafka holds a send back for 20 ms.
+        They go out beside the next messages, which saves two round trips, or else with the commit.
         """
-        with self._working(f"committing for group {self._group!r}"):
-            self._begin()
-            call_within(self._patience, lambda: self._producer.add_offsets(topic, offsets))
+        self._unsent_offsets[topic] = offsets
 
     def commit(self, topic: str | None = None, offsets: Mapping[int, Committed] | None = None) -> None:
         """Make all that was sent visible, after adding any `offsets` in the input `topic`."""
         if topic and offsets:
             self.add_offsets(topic, offsets)
         with self._working(f"committing for group {self._group!r}"):
+            if self._unsent_offsets:
+                self._begin()
+                call_within(self._patience, self._while_sending)
             if self._begun_at is not None:
                 call_within(self._patience, self._producer.commit)
             self._begun_at = None
@@ -69,6 +70,10 @@ class TransactionalWriter(Writer):
     def _flush(self, topic: str, messages: Mapping[int, Sequence[Message]]) -> None:
         self._begin()
         super()._flush(topic, messages)
+
+    def _while_sending(self) -> None:
+        while self._unsent_offsets:
+            self._producer.add_offsets(*self._unsent_offsets.popitem())
 
     def _explain(self, error: ClientError, subject: str) -> AllocatorError:
         if error.problem is not Problem.FENCED:

@@ -97,7 +97,7 @@ class Writer:
 
     def _flush(self, topic: str, messages: Mapping[int, Sequence[Message]]) -> None:
         try:
-            call_within(self._patience, lambda: self._producer.send(topic, messages))
+            call_within(self._patience, lambda: self._producer.send(topic, messages, self._while_sending))
         except ClientError as error:
             if error.problem is not Problem.TOO_LARGE:
                 raise
@@ -106,6 +106,9 @@ class Writer:
                 f"Topic {topic!r} refused messages of up to {largest:,} bytes as too large. Raise its "
                 "max.message.bytes, or grant DescribeConfigs on it if that is missing, and start again."
             ) from None
+
+    def _while_sending(self) -> None:
+        """Make any other request that can share the wait for the brokers. A plain writer has none."""
 
     def _explain(self, error: ClientError, subject: str) -> AllocatorError:
         if error.problem in (Problem.PRODUCER_UNKNOWN, Problem.FENCED):

@@ -144,6 +144,7 @@ def test_clients_go_on_through_a_crash_of_the_broker_or_give_up_retryably(broker
         Writer(kafka, patience=2) as hasty_writer,
         Reader(kafka, topic, patience=2) as hasty_reader,
     ):
+        writer.commit(topic, {0: Committed(0)})  # The client now remembers the group's coordinator.
         writer.send(topic, [(None, b"before")])
         broker.kill()
         starting = threading.Thread(target=broker.start)
@@ -167,6 +168,7 @@ def test_stable_offsets_wait_for_a_transaction_and_others_do_not(kafka, new_topi
         writer.commit(topic, {0: Committed(1)})
         assert writer.committed(topic) == {0: Committed(1)}
         writer.add_offsets(topic, {0: Committed(2)})
+        writer.send(topic, [(None, b"the offsets go with this")])
         assert admin.committed(topic, topic) == {0: Committed(1)}
         stable = thread.submit(writer.committed, topic)
         assert not wait([stable], 2).done

@@ -1,0 +1,82 @@
+"""Measure how long a stream takes to answer at a steady rate."""
+
+from __future__ import annotations
+
+import gc
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+import confluent_kafka
+import numpy as np
+
+from allocator.contracts.loading import load_pools
+from allocator.kernels.compilation import Floats
+from benchmarks.stream.bare_copy import copy_at_once
+from benchmarks.stream.rates import POOLS
+from pipelines.kafka.settings import KafkaSettings
+from testkit.processes import as_from_a_shell
+from testkit.stream_workload import Workload
+
+# The tests' broker pauses for 50 ms every few seconds to collect garbage. This collector does not pause.
+JAVA_OPTIONS = ("-Xms1g", "-Xmx1g", "-XX:+UseZGC")
+_TICK_SECONDS = 0.005  # A few requests fall due this often.
+
+
+def latencies(kafka: KafkaSettings, folder: Path, rate: float, seconds: float, *, bare: bool = False) -> Floats:
+    """Return each request's seconds from when it was due until its committed assignment is read.
+
+    The sender and the reader share the cores, so they are bare confluent-kafka clients, whichever the stream uses.
+    With `bare`, a transactional copy that decides nothing stands in for the stream, to show what the machine allows.
+    """
+    workload = Workload(kafka, folder, int(rate * seconds) // POOLS * POOLS, POOLS)
+    messages = list(workload.messages())
+    due = np.arange(len(messages)) // (rate * _TICK_SECONDS) * _TICK_SECONDS
+    prepare = partial(copy_at_once, workload, workload.output("paced")) if bare else as_from_a_shell
+    gc.freeze()  # Otherwise this process's collections, over all the messages, would count as the stream's latency.
+    brokers = {"bootstrap.servers": kafka.brokers, "log_level": 0, "socket.nagle.disable": True}
+    producer = confluent_kafka.Producer(brokers | {"linger.ms": 1, "partitioner": "murmur2"})
+    consumer = confluent_kafka.Consumer(brokers | {"group.id": workload.input, "enable.auto.commit": False})
+    with (
+        workload.stream("paced", prepare=prepare) as stream,
+        closing(consumer),
+        ThreadPoolExecutor(1) as thread,
+    ):
+        stream.until_it_says("Ready")
+        output = workload.output("paced")
+        partitions = consumer.list_topics(output).topics[output].partitions
+        consumer.assign([confluent_kafka.TopicPartition(output, each, 0) for each in partitions])
+        # Both connect now, so that their start is not counted.
+        producer.produce(workload.input, b"a dead letter")
+        producer.flush()
+        consumer.poll(1)
+        due += time.monotonic()
+        sending = thread.submit(_send_when_due, producer, workload.input, messages, due)
+        arrived = _arrivals(consumer, workload)
+        sending.result()
+    return arrived - due
+
+
+def _send_when_due(
+    producer: confluent_kafka.Producer, topic: str, messages: list[tuple[bytes, bytes]], due: Floats
+) -> None:
+    for (key, value), moment in zip(messages, due.tolist(), strict=True):
+        if (wait := moment - time.monotonic()) > 0:
+            time.sleep(wait)
+        producer.produce(topic, value, key)
+    producer.flush()
+
+
+def _arrivals(consumer: confluent_kafka.Consumer, workload: Workload) -> Floats:
+    """Return when each request's assignment was read. The pools take turns, and each one's assignments are in order."""
+    times: dict[bytes, list[float]] = {name.encode(): [] for name in load_pools(workload.contracts)}
+    while sum(map(len, times.values())) < workload.requests:
+        if not (messages := consumer.consume(5000, 0) or consumer.consume(1, 60)):
+            raise RuntimeError("The stream has stopped answering.")
+        now = time.monotonic()
+        for message in messages:
+            if key := message.key():  # A bare copy also passes on the dead letter, which has no key.
+                times[key].append(now)
+    return np.column_stack(list(times.values())).ravel()
