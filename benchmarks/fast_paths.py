@@ -1,38 +1,20 @@
 """Time whole jobs with each hand-written fast path and with a library in its place. Fail unless it wins twofold."""
 
 import argparse
-import json
 import os
-import re
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
-from itertools import islice
 from pathlib import Path
-from unittest.mock import patch
 
-import msgspec
 import numpy as np
-import pyarrow.json
 
-from allocator import Allocator, load_pools
-from allocator.decision.single_request import SingleRequestPath
-from allocator.formats.json_lines import in_chunks
-from allocator.requests.blocks import Block, JsonChunk, Requests
-from allocator.requests.decoding import Decoded, Decoder
-from allocator.requests.record import Option
-from allocator.requests.tables import decode_table
-from allocator.requests.texts import Texts
-from allocator.requests.times import NO_TIME
+from benchmarks.replacements import OURS
 from benchmarks.speed.cases import Cases
 from benchmarks.speed.measuring import python
-from pipelines import cli
 from testkit.markdown import header, row
 
 GOAL = 2
-SINGLE_REQUESTS = 20_000
-OURS = "ours"
+REQUESTS = 3_000_000  # In a third as many, the start of the process is already two fifths of the time.
 # Each fast path has a job, and the replacements that it must beat. They check less than it does, which favours them.
 COMPARISONS = {
     "the JSON scanner": ("replay", ["msgspec", "pyarrow.json"]),
@@ -41,67 +23,10 @@ COMPARISONS = {
 }
 
 
-class _Request(msgspec.Struct, gc=False):
-    id: str
-    options: list[Option]
-
-
-def _decode_with_msgspec(decoder: Decoder, chunk: JsonChunk) -> Decoded:
-    records = msgspec.json.Decoder(_Request).decode_lines(chunk.records.data)
-    requests = Requests.of(records, [NO_TIME] * len(records))  # type: ignore[arg-type]
-    return Decoded([Block(decoder.pools[0], requests, {}, chunk.sources, chunk.records)], [])
-
-
-def _decode_with_arrow(decoder: Decoder, chunk: JsonChunk) -> Decoded:
-    return decode_table(pyarrow.json.read_json(pyarrow.BufferReader(chunk.records.data)), decoder, chunk.sources)
-
-
-def _split_with_json(buffers: Iterator[bytes], name: str, *, by_line: bool) -> Iterator[JsonChunk]:
-    """Split an array of sound objects, which must be in ASCII."""
-    decode, opening, pending = json.JSONDecoder().raw_decode, re.compile(r"\{"), b""
-    for buffer in buffers:
-        data, spans, end = pending + buffer, [], 0
-        text = data.decode()
-        while found := opening.search(text, end):
-            try:
-                end = decode(text, found.start())[1]
-            except json.JSONDecodeError:
-                break
-            spans.append((found.start(), end))
-        start, stop = np.array(spans, np.int32).reshape(-1, 2).T.copy()
-        yield from in_chunks(Texts(data, start, stop), name, np.arange(len(spans)))
-        pending = data[end:]
-
-
-REPLACEMENTS: dict[str, AbstractContextManager[object]] = {
-    OURS: nullcontext(),
-    "msgspec": patch.object(Decoder, "decode", _decode_with_msgspec),
-    "pyarrow.json": patch.object(Decoder, "decode", _decode_with_arrow),
-    "json.raw_decode": patch("allocator.formats.detection.read_json_array", _split_with_json),
-    "a block for each request": patch.multiple(SingleRequestPath, decide=lambda *_: None),
-}
-
-
-def run_job(job: str, case: Path, work: Path) -> None:
-    """Run one job in this process, and write its assignments to work/run."""
-    if job == "decide":
-        (pool,) = load_pools(case / "pools.toml").values()
-        allocator = Allocator(pool)
-        with (case / "requests.jsonl").open("rb") as log:
-            assignments = [allocator.decide(json.loads(line)) for line in islice(log, SINGLE_REQUESTS)]
-        (work / "run").mkdir()
-        (work / "run/assignments.jsonl").write_bytes(msgspec.json.Encoder().encode_lines(assignments))
-        return
-    path = case / "requests.jsonl" if job == "replay" else work / "array.json"
-    flags = [f"--pools={case}/pools.toml", f"--out={work}/run", "--engine=local", "--no-bound"]
-    if status := cli.main(["replay", str(path), *flags]):
-        sys.exit(status)
-
-
 def measure(job: str, replacement: str, case: Path, cases: Cases) -> tuple[float, float, int]:
     """Return the seconds and the CPU seconds of a job's process, and a hash of its assignments."""
     before = os.times()
-    seconds = python("-m", "benchmarks.fast_paths", "--case", case, "--child", job, replacement, cases.work).seconds
+    seconds = python("-m", "benchmarks.replacements", job, replacement, case, cases.work).seconds
     after, written = os.times(), hash((cases.work / "run/assignments.jsonl").read_bytes())
     cases.discard(cases.work / "run")
     return seconds, after.children_user + after.children_system - before.children_user - before.children_system, written
@@ -133,16 +58,10 @@ def main() -> int:
     parser.add_argument(
         "--repeats", type=int, default=3, help="runs of each job; the best counts, as the first compiles"
     )
-    parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.child:
-        job, replacement, work = arguments.child
-        with REPLACEMENTS[replacement]:
-            run_job(job, arguments.case, Path(work))
-        return 0
     with tempfile.TemporaryDirectory() as work:
         cases = Cases(Path(work), None, 1)
-        return 0 if compare(arguments.case or cases.folder("carriers", 1_000_000), cases, arguments.repeats) else 1
+        return 0 if compare(arguments.case or cases.folder("carriers", REQUESTS), cases, arguments.repeats) else 1
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Cut JSON Lines into chunks of whole lines."""
 
-import io
 from collections.abc import Generator, Iterator
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from allocator.formats.byte_stream import MAX_KEPT_BYTES, Buffers, too_long
 from allocator.kernels.compilation import Longs
 from allocator.requests.blocks import JsonChunk, Sources
-from allocator.requests.options import offsets
 from allocator.requests.texts import Texts
 
 MAX_RECORDS = 1 << 16  # This bounds a chunk, in which even a record of one byte may become a dead letter.
@@ -38,8 +36,16 @@ def in_chunks(records: Texts, name: str, numbers: Longs) -> Iterator[JsonChunk]:
 
 def _chunks(data: bytes, name: str, first_line: int) -> Generator[JsonChunk, None, int]:
     """Yield the lines that are not blank, and return the number of all lines."""
-    lines = io.BytesIO(data).readlines()
-    bounds = offsets(np.fromiter(map(len, lines), np.int32, len(lines)))
-    rows = np.flatnonzero(~np.fromiter(map(bytes.isspace, lines), np.bool_, len(lines)))
-    yield from in_chunks(Texts(data, bounds[rows], bounds[rows + 1]).without_line_ends(), name, rows + first_line)
+    if not data:
+        return 0
+    array = np.frombuffer(data, np.uint8)
+    bounds = np.concatenate([[0], np.flatnonzero(array[:-1] == ord("\n")) + 1, [len(data)]], dtype=np.int32)
+    lines = Texts(data, bounds[:-1], bounds[1:])
+    blank = array[lines.start] == ord("\n")
+    # Few lines begin with any other white space, so those are looked at one by one.
+    doubtful = np.flatnonzero(~blank & (array[lines.start] <= ord(" ")))
+    spans = zip(lines.start[doubtful].tolist(), lines.stop[doubtful].tolist(), strict=True)
+    blank[doubtful] = [data[start:stop].isspace() for start, stop in spans]
+    rows = np.flatnonzero(~blank)
+    yield from in_chunks(lines.take(rows).without_line_ends(), name, rows + first_line)
     return len(lines)
