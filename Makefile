@@ -8,6 +8,8 @@ FLINK_BEAM := $(shell sed -n 's/^BEAM_VERSION = "\([^"]*\)".*/\1/p' services/fli
 BEAM ?= $(FLINK_BEAM)
 INTEGRATION := .services/venv-beam-$(BEAM)
 WITHOUT_FLINK := $(if $(filter $(FLINK_BEAM),$(BEAM)),,--ignore-glob='*flink*')
+# These tests often wait, so two files run at once, each with its own broker. Flink's long file begins early.
+SIDE_BY_SIDE := --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-all test-integration lint bench
 .NOTPARALLEL:
@@ -23,7 +25,7 @@ test-all: test test-integration
 
 test-integration: $(INTEGRATION)/installed
 	.ci/install-programs
-	$(INTEGRATION)/bin/pytest tests/integration benchmarks/test_benchmarks.py $(WITHOUT_FLINK)
+	$(INTEGRATION)/bin/pytest tests/integration benchmarks/test_benchmarks.py $(WITHOUT_FLINK) $(SIDE_BY_SIDE)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

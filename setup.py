@@ -9,7 +9,7 @@ GCP = [  # Dataflow and Secret Manager need these parts of Beam's own `gcp` extr
     "google-cloud-secret-manager>=2",
     "google-cloud-storage>=2.18.2",
 ]
-TESTS = ["hypothesis", "playwright", "pytest", "pytest-xdist>=3.2", "pyyaml"]
+TESTS = ["hypothesis", "playwright", "pytest", "pytest-xdist>=3.8", "pyyaml"]
 EMULATORS = ["flask", "flask-cors", "gcp-storage-emulator", "moto[s3]>=5"]
 LINTERS = ["import-linter", "mypy>=2.5", "ruff>=0.17", "types-python-dateutil"]
 BENCHMARKS = ["matplotlib", "ortools"]

@@ -73,9 +73,9 @@ class Recovery:
             self._follow_offsets_set_by_hand(group.offsets)
         elif not _within(self.offsets, group.offsets):
             raise AllocatorError(
-                f"{self._config.state} is ahead of group {self._config.group!r}: Kafka has lost commits, "
-                "or this is another "
-                f"stream's folder. Move the folder away, and the state is rebuilt from the input topic. {_FROM_ZERO}"
+                f"{self._config.state} is ahead of group {self._config.group!r}: Kafka has lost commits, or this is "
+                "another stream's folder. Move the folder away, and the state is rebuilt from the input topic. "
+                f"{_FROM_ZERO}"
             )
 
     def _begin(self) -> None:
@@ -89,9 +89,8 @@ class Recovery:
             written_before = any(reader.positions.values())
         if written_before and not config.afresh:
             raise InputError(
-                f"Topic {config.output!r} has been written to, "
-                f"but group {config.group!r} has no offsets and no state, so "
-                "what has been used is not known. Pass the --group and --state of the last run. "
+                f"Topic {config.output!r} has been written to, but group {config.group!r} has no offsets and no state, "
+                "so what has been used is not known. Pass the --group and --state of the last run. "
                 "To count from zero instead, say where with --from earliest or --from latest."
             )
         if written_before:
@@ -104,9 +103,8 @@ class Recovery:
     def _begin_again(self, group: GroupProgress) -> None:
         if group.digest is None:
             raise InputError(
-                f"Group {self._config.group!r} has offsets that no stream committed, "
-                "so what has been used is not known. "
-                f"Pass the --state folder that goes with them. {_FROM_ZERO}"
+                f"Group {self._config.group!r} has offsets that no stream committed, so what has been used is not "
+                f"known. Pass the --state folder that goes with them. {_FROM_ZERO}"
             )
         self.origin = self.offsets = group.origin
         if group.offsets != group.origin:
