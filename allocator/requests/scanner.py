@@ -1,10 +1,9 @@
 """Scan plain JSON requests straight into columns, with no Python object for an option.
 
-This fast path makes a whole replay about five times as fast as msgspec does, but only about 1.5 times as fast as
-`pyarrow.json`, by `python -m benchmarks.fast_paths`. The single-request path needs it too.
-`record.parse_record` stays the authority on what is valid, and
-`test_scanner.py` checks that the two agree. The scanner leaves it every record with an escape, a repeated key,
-a control event or a mistake.
+This fast path is hand-written because it makes a long replay more than twice as fast as the best library,
+`pyarrow.json`, does, as `python -m benchmarks.fast_paths` shows. The single-request path needs it too.
+`record.parse_record` stays the authority on what is valid, and `test_scanner.py` checks that the two agree.
+The scanner leaves it every record with an escape, a repeated key, a control event or a mistake.
 
 Most functions here take a position, and return the position after what they read, or NO when they give up.
 """

@@ -1,4 +1,4 @@
-"""Write checkpoints and rounds on other threads, so that assignments do not wait for the disk."""
+"""Write checkpoints and rounds on other threads, so that the stream goes on while the disk works."""
 
 import time
 from collections.abc import Iterator

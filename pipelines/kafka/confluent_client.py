@@ -232,7 +232,7 @@ class _Producer:
             "enable.idempotence": True,
             "batch.size": BATCH_BYTES,
             "message.max.bytes": LARGEST_MESSAGE_BYTES,
-            "linger.ms": 1,
+            "linger.ms": 1,  # The messages should leave during `meanwhile`, before the flush.
             "queue.buffering.max.messages": 0,  # The caller bounds what it sends at once.
             "retry.backoff.ms": TRANSACTION_RETRY_MS,
             "delivery.report.only.error": True,

@@ -49,7 +49,7 @@ class TransactionalWriter(Writer):
         with self._working(f"committing for group {self._group!r}"):
             if self._unsent_offsets:
                 self._begin()
-                call_within(self._patience, self._while_sending)
+                call_within(self._patience, self._send_offsets)
             if self._begun_at is not None:
                 call_within(self._patience, self._producer.commit)
             self._begun_at = None
@@ -72,6 +72,9 @@ class TransactionalWriter(Writer):
         super()._flush(topic, messages)
 
     def _while_sending(self) -> None:
+        self._send_offsets()
+
+    def _send_offsets(self) -> None:
         while self._unsent_offsets:
             self._producer.add_offsets(*self._unsent_offsets.popitem())
 
