@@ -40,6 +40,8 @@ _FLINK_DEFAULTS: dict[str, int] = {
     "checkpointing_interval": 1000,
     "min_pause_between_checkpoints": 200,
     "max_bundle_time_mills": 100,
+    # Otherwise a savepoint may hold a step's outputs by their number, which can mean another output after a restore.
+    "finish_bundle_before_checkpointing": True,
     "max_parallelism": 1024,  # A savepoint can be spread over this many slots, whatever the job began with.
     "externalized_checkpoints_enabled": True,
     "retain_externalized_checkpoints_on_cancellation": True,
