@@ -1,7 +1,7 @@
 """Scan plain JSON requests straight into columns, with no Python object for an option.
 
-This fast path is hand-written because it makes a long replay more than twice as fast as the best library,
-`pyarrow.json`, does, as `python -m benchmarks.fast_paths` shows. The single-request path needs it too.
+This fast path is hand-written because it makes a replay of 3,000,000 requests over twice as fast as the best
+library, `pyarrow.json`, does, as `python -m benchmarks.fast_paths` shows. The single-request path needs it too.
 `record.parse_record` stays the authority on what is valid, and `test_scanner.py` checks that the two agree.
 The scanner leaves it every record with an escape, a repeated key, a control event or a mistake.
 

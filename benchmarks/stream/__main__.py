@@ -19,7 +19,7 @@ from testkit.processes import as_from_a_shell, as_installed
 from testkit.stream_workload import Workload
 
 _MIB = 1 << 20
-_WARMING_SECONDS, _LATENCY_RUNS = 180, 3
+_WARMING_SECONDS, _LATENCY_RUNS = 180, 2
 # The slower client gets a shorter backlog, so that both runs take a similar time.
 _BACKLOGS = {"kafka-python": 400_000, "confluent-kafka": 2_000_000}
 

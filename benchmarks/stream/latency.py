@@ -17,7 +17,7 @@ from allocator.kernels.compilation import Floats
 from benchmarks.stream.bare_copy import copy_at_once
 from benchmarks.stream.rates import POOLS
 from pipelines.kafka.settings import KafkaSettings
-from testkit.processes import as_from_a_shell
+from testkit.processes import Command, as_from_a_shell
 from testkit.stream_workload import Workload
 
 # The tests' broker pauses for 50 ms every few seconds to collect garbage. This collector does not pause.
@@ -54,7 +54,7 @@ def latencies(kafka: KafkaSettings, folder: Path, rate: float, seconds: float, *
         consumer.poll(1)
         due += time.monotonic()
         sending = thread.submit(_send_when_due, producer, workload.input, messages, due)
-        arrived = _arrivals(consumer, workload)
+        arrived = _arrivals(consumer, workload, stream)
         sending.result()
     return arrived - due
 
@@ -65,16 +65,17 @@ def _send_when_due(
     for (key, value), moment in zip(messages, due.tolist(), strict=True):
         if (wait := moment - time.monotonic()) > 0:
             time.sleep(wait)
+            producer.poll(0)  # A delivered message fills the producer's queue until its report is taken.
         producer.produce(topic, value, key)
     producer.flush()
 
 
-def _arrivals(consumer: confluent_kafka.Consumer, workload: Workload) -> Floats:
+def _arrivals(consumer: confluent_kafka.Consumer, workload: Workload, stream: Command) -> Floats:
     """Return when each request's assignment was read. The pools take turns, and each one's assignments are in order."""
     times: dict[bytes, list[float]] = {name.encode(): [] for name in load_pools(workload.contracts)}
     while sum(map(len, times.values())) < workload.requests:
         if not (messages := consumer.consume(5000, 0) or consumer.consume(1, 60)):
-            raise RuntimeError("The stream has stopped answering.")
+            raise RuntimeError(f"The stream has stopped answering. It said:\n{stream.said}")
         now = time.monotonic()
         for message in messages:
             if key := message.key():  # A bare copy also passes on the dead letter, which has no key.
