@@ -89,7 +89,10 @@ def column_parts(array: np.ndarray, stored_names: Mapping[str, str]) -> Parts:
 
 
 def load_columns(array: np.ndarray, parts: Parts, stored_names: Mapping[str, str]) -> None:
-    """Fill a structured array from what `column_parts` returned. A field that was not stored keeps its value."""
-    fields = {stored_names.get(name, name): name for name in array.dtype.names or ()}
-    for name, part in parts.items():
-        array[fields[name]] = np.frombuffer(part, array.dtype[fields[name]]).reshape(len(array))
+    """Fill a structured array from what `column_parts` returned.
+
+    A field that was not stored keeps its value, and a stored field that the array no longer has is ignored.
+    """
+    for name in array.dtype.names or ():
+        if (part := parts.get(stored_names.get(name, name))) is not None:
+            array[name] = np.frombuffer(part, array.dtype[name]).reshape(len(array))

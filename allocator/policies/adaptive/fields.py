@@ -43,13 +43,12 @@ class AdaptiveResource:
     supply: float  # This is `supply_mean` with one more typical offer counted, so that it is never 0.
     supply_variance: float
     typical_price: float  # This is the mean of `base_price`.
-    typical_rate: float  # This is the mean of `rate`.
 
 
 class AdaptiveOverall:
     """The policy's figures for the whole pool."""
 
-    age: float  # This counts the requests of all horizons so far.
+    age: float  # This counts the requests so far.
     inherited: float  # A warm start's prices count as the experience of this many requests.
     coupled: float  # The table models how the prices of this many resources affect each other's use.
     revenue_sum: float  # The sum and count of all options' absolute revenues give the scale of prices.

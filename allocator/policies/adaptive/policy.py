@@ -16,7 +16,6 @@ from allocator.sequencing.stages import Sample, Stage
 from allocator.state.packing import require
 
 SHORTEST_STAGE = 50
-LONGEST_TIMED_STAGE = 1_000_000
 # A larger sample costs more than it helps, because steering has seen every request by then.
 SAMPLE_PER_RESOURCE, SMALLEST_SAMPLE, LARGEST_SAMPLE = 120, 10_000, 100_000
 # Early stages grow slowly, because an LP then learns faster than steering, above all where couplings are not modelled.
@@ -43,16 +42,10 @@ class Adaptive(Policy):
         return np.zeros(self._coupled**2)
 
     def start(self, view: AdaptiveView) -> tuple[str, ...]:
-        """Begin a horizon from the previous one's mean prices, since its last prices reflect only its end."""
+        """Note the size of the pool, and whether it has floors."""
         view.overall[0].coupled = self._coupled
         view.overall[0].doublings = (len(view.accounts) // 64).bit_length()
         view.overall[0].has_floors = any(resource.floor for resource in self.pool.resources.values())
-        own = view.resources
-        own["base_price"] = own["price"] = np.where(own["seen"] > 0, own["typical_price"], own["base_price"])
-        own["rate"] = own["slope_rate"] = own["typical_rate"]
-        own["error_sum"] = own["jump_gain"] = own["tolerance"] = 0
-        own["moved_at"] = view.overall[0].age
-        own["offer"] = own["offered"] = own["offered_squares"] = own["taken"] = own["taken_squares"] = 0
         return ()
 
     def check_state(self, view: AdaptiveView) -> None:
@@ -71,25 +64,21 @@ class Adaptive(Policy):
         leeway = CLEAR_SHARE * accounts["used"] + 3 * view.resources["unit"]
         over_floor = accounts["used"] - leeway > floors_over(accounts, totals.seen)
         under_cap = accounts["used"] + leeway < caps_over(accounts, totals.seen)
-        limited = np.isfinite(accounts["daily_cap"]) | accounts["paced"]
-        return np.where(np.where(price < 0, over_floor, under_cap & ~limited), 0.0, price)
+        return np.where(np.where(price < 0, over_floor, under_cap & ~accounts["paced"]), 0.0, price)
 
     def stage(self, index: int, start: int) -> Stage | None:
-        """Return the next stage. Stages double up to half of a counted horizon, but the early ones grow more slowly."""
+        """Return the next stage. Stages double up to half of the horizon, but the early ones grow more slowly."""
         resources = len(self.pool.resources)
         shortest = max(SHORTEST_STAGE, resources // 8)
         sample = min(max(SAMPLE_PER_RESOURCE * resources, SMALLEST_SAMPLE), LARGEST_SAMPLE)
         early = min(SAMPLE_PER_RESOURCE * resources // 2, sample)
         growth = EARLY_GROWTH if self._coupled else 2 if self._undersampled else UNCOUPLED_EARLY_GROWTH
-        if self.pool.timed:
-            end = min(max(int(start * (growth if start < early else 2)), shortest), start + LONGEST_TIMED_STAGE)
-        else:
-            end = (self.pool.requests or 0) // 2
-            sample_too_small = self._undersampled and start > 4 * sample  # Steering has seen far more by now.
-            if end <= start or end < shortest or sample_too_small:
-                return None
-            while (earlier := int(end / (growth if end <= early else 2))) > start and earlier >= shortest:
-                end = earlier
+        end = (self.pool.requests or 0) // 2
+        sample_too_small = self._undersampled and start > 4 * sample  # Steering has seen far more by now.
+        if end <= start or end < shortest or sample_too_small:
+            return None
+        while (earlier := int(end / (growth if end <= early else 2))) > start and earlier >= shortest:
+            end = earlier
         size = min(end - start, sample)
         return Stage(end, size, min((end - start) // 10, LONGEST_LAG), sample - size)
 

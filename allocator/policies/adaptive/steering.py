@@ -8,7 +8,7 @@ import math
 
 from allocator.kernels.compilation import inlined
 from allocator.policies.adaptive.fields import AdaptiveOverall, AdaptiveResource, AdaptiveView
-from allocator.policies.adaptive.targets import elapsed_shares, set_target_rates
+from allocator.policies.adaptive.targets import set_target_rates
 from allocator.policies.view import Account, Totals
 
 # These are the gains of the rate's estimate. A higher gain follows a change sooner, but is noisier.
@@ -30,7 +30,7 @@ TOLERANCE = 0.01
 LEAST_SPREAD = 100.0  # This many squared typical offers are added, so that less than one use is no error.
 OUTLIER = 20.0  # The model counts an amount as at most this many typical offers. The ledger counts all of it.
 UNIT_MEMORY = 50.0  # The typical offer is averaged over this many price updates.
-FEWEST_OFFERS = 200.0  # Means cover the last horizon, or as many periods as it takes to hold this many offers.
+FEWEST_OFFERS = 200.0  # Past the horizon's end, means cover at least this many offers.
 LARGE_USES = 2000.0  # A contract of this many uses is large, so that caution costs only a small share of its revenue.
 FIRST_RESPONSE = 0.8  # Before any estimate, a price change of this many mean revenues is assumed to scale use by e.
 MIN_SLOPE_RATE = 0.3  # The slope is proportional to the rate, down to this share of the usual rate.
@@ -38,10 +38,6 @@ SOFTNESS = 3.0  # A price starts to leave 0 this many standard errors before the
 URGENT_PRICE = 0.6  # An urgency of 1 lowers the price by this many mean revenues.
 BEST_SHARE = 0.999  # No price rises above this share of the best yield so far.
 PRICE_LIMIT = 200.0  # Urgency aside, a typical offer is charged or paid at most this many mean revenues.
-# A floor pays more than this many mean revenues only for what it would still need if the traffic exceeded the forecast
-# by OPTIMISM standard errors.
-UNCERTAIN_PRICE_LIMIT = 1.0
-OPTIMISM = 1.5
 
 
 @inlined
@@ -52,13 +48,13 @@ def steer(view: AdaptiveView, resource: int, offer: float) -> None:
     """
     own, account, totals, overall = view.resources[resource], view.accounts[resource], view.totals[0], view.overall[0]
     requests, own.moved_at = overall.age - own.moved_at, overall.age
-    if account.paused or not account.opens <= totals.clock < account.closes:
+    if account.paused:
         own.offered = own.offered_squares = own.taken = own.taken_squares = 0.0
         return
     first = own.unit == 0
     own.moves += 1
     own.unit += (offer if first else min(offer, OUTLIER * own.unit) - own.unit) / min(own.moves, UNIT_MEMORY)
-    horizon = max(totals.seen + totals.left - account.requests_after_end, 1.0)
+    horizon = max(totals.seen + totals.left, 1.0)
     floor, cap = account.floor + account.floor_share * horizon, account.cap + account.cap_share * horizon
     overall.has_floors = max(overall.has_floors, floor > 0)
     _update_statistics(own, requests, horizon)
@@ -69,7 +65,7 @@ def steer(view: AdaptiveView, resource: int, offer: float) -> None:
         own.rate = cap / horizon if own.base_price > 0 and cap < math.inf else usual
 
     largeness = uses / (uses + LARGE_USES)
-    left, seen = max(totals.left - account.requests_after_end, 1.0), own.seen + overall.inherited + 1
+    left, seen = max(totals.left, 1.0), own.seen + overall.inherited + 1
     overall.moves = min(overall.moves + 1, VOLATILITY_MEMORY * len(view.accounts))
     _update_rate(own, overall, requests, seen - requests / 2, left + requests / 2, usual, uses, largeness)
     urgency = set_target_rates(own, account, totals, overall, largeness)
@@ -111,13 +107,8 @@ def _fitting_price(
     )
     if own.min_rate > 0:
         price -= _soft_positive_part((own.min_rate - own.rate) / slope - own.base_price, softness)
-    uncertainty = totals.forecast_error * (1 - max(*elapsed_shares(account, totals)))
-    if uncertainty > 0 and account.floor > 0:
-        optimistic = own.base_price + (own.rate - own.min_rate / (1 + OPTIMISM * uncertainty)) / slope
-        price = max(price, min(optimistic, -UNCERTAIN_PRICE_LIMIT * worth))
     # No later request is likely to pay more than the best so far, unless the cap has yet to allow for one use.
-    # Waiting is safe only where the requests left are sure to come.
-    can_wait = 0 < own.max_rate * own.seen < own.unit and totals.seen < totals.left and not totals.timed
+    can_wait = 0 < own.max_rate * own.seen < own.unit and totals.seen < totals.left
     if not (totals.must_assign or can_wait):
         price = min(price, BEST_SHARE * own.best_yield)
     return max(min(price, PRICE_LIMIT * worth), -PRICE_LIMIT * worth, -account.penalty)
@@ -139,7 +130,6 @@ def _update_statistics(own: AdaptiveResource, requests: float, horizon: float) -
     own.supply_variance = max(own.supply_square - own.supply_mean * own.supply_mean, 0.0) + unseen * own.unit
     own.supply = own.supply_mean + (own.unit - own.supply_mean) / span
     own.typical_price += weight * (own.base_price - own.typical_price)
-    own.typical_rate += weight * (max(own.rate, 0.0) - own.typical_rate)
 
 
 @inlined
