@@ -55,6 +55,7 @@ class Measurement(msgspec.Struct, frozen=True):
     price: Floats
     at_risk: Indices  # These resources will miss their floors at the current pace.
     period: str | None = None  # `revenue` and `used` start again from 0 in each period.
+    planned: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # The plan expected this use by now.
 
 
 class Decider:
@@ -135,12 +136,19 @@ class Decider:
         at_risk = np.flatnonzero(pace.projection(self.view)[1]).astype(np.int32)
         clock, revenue = float(totals.clock), float(totals.revenue)
         prices, lifetime = self.policy.prices(self.view), self.ledger.lifetime
-        return Measurement(self.pool.name, lifetime.requests, clock, revenue, used, prices, at_risk, lifetime.period)
+        figures = clock, revenue, used, prices, at_risk
+        return Measurement(self.pool.name, lifetime.requests, *figures, lifetime.period, self.planned())
+
+    def planned(self) -> Floats:
+        """Return the use of each resource that the plan expected by now."""
+        return pace.planned_use(self.view)
 
     def horizon_result(self, *, ended: bool) -> HorizonResult:
         """Return the result of the current horizon so far. `ended` says that no more requests will come."""
         prices, lifetime = self.policy.prices(self.view), self.ledger.lifetime
-        return judge_horizon(self.view, lifetime.period, lifetime.period_rejections, prices, ended=ended)
+        return judge_horizon(
+            self.view, lifetime.period, lifetime.period_rejections, prices, self.planned(), ended=ended
+        )
 
     def count(self, block: SequencedBlock, reasons: Bytes) -> None:
         """Count a block whose requests the caller has already passed through `loop`."""

@@ -1,4 +1,4 @@
-"""Project each resource's final use from its recent pace, and find the floors that are at risk."""
+"""Say where each resource should be by now and where it will end, and find the floors that are behind or at risk."""
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from allocator.policies.view import Account, Totals, View
 DECAY = 0.8  # The pace decays by this factor at each review. Higher is steadier, but slower to react.
 DEVIATIONS = 3.0  # A projected shortfall must exceed this many standard deviations to be reported.
 NOTABLE = 0.02  # It must also exceed this share of the floor, since prices close a smaller gap by themselves.
+BEHIND_DEVIATIONS = 2.0  # Delivery is behind once it trails the plan by this many standard deviations of a count,
+BEHIND_SHARE = 0.02  # and by this share of the floor. Lower values tell sooner, but also tell of mere chance.
 SLACK = 1e-9  # This relative tolerance absorbs rounding in sums.
 
 
@@ -53,9 +55,40 @@ def projection(view: View) -> tuple[Floats, Flags]:
     ahead = np.maximum(requests_to_come(view) - accounts["requests_after_end"], 0) / max(recent_requests, 1)
     floor = floors_over(accounts, expected_requests(view))
     projected = accounts["used"] + ahead * recent_use
-    unit = np.maximum(accounts["max_use"], accounts["largest_use"])
-    unit = np.where(unit > 0, unit, np.minimum(floor, 1))
+    unit = _one_use(view, floor)
     error = np.where(ahead > 0, DEVIATIONS * ahead * np.sqrt((recent_use + unit) * unit) + NOTABLE * floor, 0)
     begun = (accounts["opens"] <= totals.clock) & (totals.seen_at_review > 0)
     limit = np.maximum(caps_over(accounts, expected_requests(view)), accounts["used"])
     return np.minimum(projected, limit), begun & (projected + error < floor * (1 - SLACK))
+
+
+def planned_use(view: View) -> Floats:
+    """Return the use that is due by now, if each floor is spread evenly over the requests of its resource's dates.
+
+    A resource with no floor has its projected use spread in the same way.
+    """
+    accounts, totals = view.accounts, view.totals[0]
+    # The ledger does not count the requests before a resource's start, so they are apportioned by time.
+    elapsed = totals.clock - totals.opens
+    passed = totals.seen * (np.clip(totals.clock - accounts["opens"], 0, elapsed) / elapsed if elapsed > 0 else 1.0)
+    ahead = np.maximum(requests_to_come(view) - accounts["requests_after_end"], 0)
+    share = np.where(out_of_time(view), 1.0, passed / np.maximum(passed + ahead, SLACK))
+    floor = floors_over(accounts, expected_requests(view))
+    return share * np.where(floor > 0, floor, projection(view)[0])
+
+
+def behind_plan(view: View, floor: Floats, planned: Floats) -> Flags:
+    """Flag the resources whose use is clearly below `planned`, while their floors are unmet and their dates not over.
+
+    The terminal, the report and the metrics all show this one rule.
+    """
+    used = view.accounts["used"]
+    chance = BEHIND_DEVIATIONS * np.sqrt(np.maximum(planned, 0) * _one_use(view, floor))
+    clearly_below = planned - used > np.maximum(chance, BEHIND_SHARE * floor)
+    return clearly_below & (used < floor * (1 - SLACK)) & ~out_of_time(view)
+
+
+def _one_use(view: View, floor: Floats) -> Floats:
+    """Return the most that one assignment is known to use of each resource, or a guess before the first."""
+    unit = np.maximum(view.accounts["max_use"], view.accounts["largest_use"])
+    return np.where(unit > 0, unit, np.minimum(floor, 1))

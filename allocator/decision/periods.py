@@ -42,10 +42,11 @@ class HorizonResult(msgspec.Struct, frozen=True):
     price: Floats
     missed: Flags
     broken: Flags
+    planned: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # Periods stored in format 1 have none.
 
 
 def judge_horizon(
-    view: View, period: str | None, rejections: dict[str, int], price: Floats, *, ended: bool
+    view: View, period: str | None, rejections: dict[str, int], price: Floats, planned: Floats, *, ended: bool
 ) -> HorizonResult:
     """Compare the ledger with the floors and caps.
 
@@ -61,7 +62,7 @@ def judge_horizon(
     penalties = float((accounts["penalty"][penalised] * (floor - used)[penalised]).sum())
     seen, assigned, revenue = int(totals.seen), int(totals.assigned), float(totals.revenue)
     counts = HorizonCounts(seen, assigned, revenue, penalties, int(missed.sum()), int(broken.sum()))
-    return HorizonResult(period, counts, dict(rejections), floor, cap, used, price, missed, broken)
+    return HorizonResult(period, counts, dict(rejections), floor, cap, used, price, missed, broken, planned)
 
 
 class PastPeriods:
@@ -102,3 +103,4 @@ class PastPeriods:
         for closed in self:
             arrays = closed.floor, closed.cap, closed.used, closed.price, closed.missed, closed.broken
             require(len(set(map(len, arrays))) == 1 and len(closed.used) <= resources, "past period")
+            require(len(closed.planned) in (0, len(closed.used)), "past period")

@@ -22,9 +22,11 @@ class ResourceStatus(TypedDict):
     floor: float | None
     cap: float | None
     used: float
+    planned: float  # The plan expected this use by now, or by the end in a closed period.
     price: float
     projected: float  # The resource will end at this use if it keeps its recent pace.
     at_risk: bool
+    behind: bool  # The use is clearly below `planned`, and there is still time to meet the floor.
 
 
 class StatusCounts(TypedDict):
@@ -63,7 +65,7 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
     now = decider.horizon_result(ended=ended)
     projected, at_risk = (now.used, now.missed) if ended else pace.projection(decider.view)
     at_risk = (at_risk | now.missed) & (now.used < now.floor * (1 - pace.SLACK))
-    latest = _horizon_status(decider, now, projected, at_risk)
+    latest = _horizon_status(decider, now, projected, at_risk, pace.behind_plan(decider.view, now.floor, now.planned))
     earlier = list(past)
 
     status: Status = {
@@ -85,9 +87,13 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
     return status
 
 
-def _horizon_status(decider: Decider, horizon: HorizonResult, projected: Floats, at_risk: Flags) -> HorizonStatus:
+def _horizon_status(
+    decider: Decider, horizon: HorizonResult, projected: Floats, at_risk: Flags, behind: Flags | None = None
+) -> HorizonStatus:
     names = decider.contracts.names
-    columns = (horizon.floor, horizon.cap, horizon.used, horizon.price, projected, at_risk)
+    planned = horizon.planned if len(horizon.planned) else np.where(horizon.floor > 0, horizon.floor, horizon.used)
+    behind = np.zeros_like(at_risk) if behind is None else behind
+    columns = (horizon.floor, horizon.cap, horizon.used, planned, horizon.price, projected, at_risk, behind)
     status: HorizonStatus = {
         "policy": decider.pool.policy,
         **_counts(decider, horizon.counts),
@@ -147,15 +153,17 @@ def _past_period_warnings(decider: Decider, earlier: list[HorizonResult]) -> lis
 
 
 def _resource_status(
-    floor: float, cap: float, used: float, price: float, projected: float, at_risk: bool
+    floor: float, cap: float, used: float, planned: float, price: float, projected: float, at_risk: bool, behind: bool
 ) -> ResourceStatus:
     return {
         "floor": _rounded_amount(floor) if floor else None,
         "cap": _rounded_amount(cap) if cap < math.inf else None,
         "used": _rounded_amount(used),
+        "planned": _rounded_amount(planned),
         "price": price + 0.0,
         "projected": _rounded_amount(projected),
         "at_risk": at_risk,
+        "behind": behind,
     }
 
 

@@ -19,6 +19,16 @@ def name_of(path):
     return f"{path.parent.name}/{path.stem}"
 
 
+def without_later_keys(found, kept):
+    """Drop the keys that the status has gained since the release that wrote `kept`."""
+    if isinstance(kept, dict):
+        gained = {"planned", "behind"} - kept.keys()
+        return {key: without_later_keys(value, kept.get(key)) for key, value in found.items() if key not in gained}
+    if isinstance(kept, list):
+        return [without_later_keys(*pair) for pair in zip(found, kept, strict=True)]
+    return found
+
+
 def test_every_built_in_policy_has_a_kept_snapshot():
     assert {Allocator.restore(path.read_bytes()).pool.policy for path in SNAPSHOTS} == set(BUILT_IN)
 
@@ -26,7 +36,8 @@ def test_every_built_in_policy_has_a_kept_snapshot():
 @pytest.mark.parametrize("path", SNAPSHOTS, ids=name_of)
 def test_a_kept_snapshot_gives_the_same_assignments_and_status(path):
     found = continuation(Allocator.restore(path.read_bytes()))
-    assert json.dumps(found) + "\n" == path.with_suffix(".json").read_text()
+    kept = path.with_suffix(".json").read_text()
+    assert json.dumps(without_later_keys(found, json.loads(kept))) + "\n" == kept
 
 
 @pytest.mark.parametrize("path", SNAPSHOTS, ids=name_of)

@@ -1,0 +1,57 @@
+"""Where no policy makes a plan, a floor is due evenly over its resource's requests, and `behind` compares with that."""
+
+from datetime import date, datetime, timedelta
+
+import pytest
+
+from allocator import Allocator, Pool
+
+
+def offers(count, resource, amount=1, first=0):
+    options = [{"channel": resource, "revenue": 1, "uses": {resource: amount}}]
+    return [{"id": f"r{first + number}", "options": options} for number in range(count)]
+
+
+def every_ten_minutes(records):
+    start = datetime(2026, 3, 2)
+    return [record | {"time": f"{start + timedelta(minutes=10 * n):%FT%TZ}"} for n, record in enumerate(records)]
+
+
+def statuses(pool, records):
+    allocator = Allocator(pool)
+    allocator.decide_many(records)
+    return allocator.status()
+
+
+def test_a_floor_or_else_the_projected_use_is_due_in_step_with_the_requests():
+    pool = Pool("p", {"owed": {"floor": 400}, "share": {"floor": "10%"}, "free": {}}, requests=1000, policy="greedy")
+    resources = statuses(pool, offers(250, "free"))["resources"]
+    assert {name: each["planned"] for name, each in resources.items()} == {"owed": 100, "share": 25, "free": 250}
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(("delivered", "behind"), [(100, False), (81, False), (79, True), (1, True)])
+def test_behind_means_further_below_the_plan_than_chance_explains_in_any_unit(unit, delivered, behind):
+    pool = Pool("p", {"owed": {"floor": 400 * unit}, "free": {}}, requests=1000, policy="greedy")
+    records = offers(delivered, "owed", unit) + offers(250 - delivered, "free", first=delivered)
+    resources = statuses(pool, records)["resources"]
+    assert (resources["owed"]["behind"], resources["free"]["behind"]) == (behind, False)
+
+
+def test_only_a_resource_within_its_dates_can_be_behind():
+    flights = {"finished": (2, 3), "running": (4, 7), "to_come": (8, 9)}
+    resources = {
+        name: {"floor": 200, "start": date(2026, 3, start), "end": date(2026, 3, end)}
+        for name, (start, end) in flights.items()
+    }
+    pool = Pool("p", resources | {"free": {}}, start=date(2026, 3, 2), end=date(2026, 3, 9), policy="greedy")
+    found = statuses(pool, every_ten_minutes(offers(4 * 144, "free")))["resources"]
+    assert [found[name]["planned"] for name in flights] == [200, pytest.approx(100, abs=3), 0]
+    assert [found[name]["behind"] for name in flights] == [False, True, False]
+
+
+def test_a_closed_period_keeps_what_was_due_at_its_end():
+    pool = Pool("p", {"owed": {"floor": 50}, "free": {}}, period="day", policy="greedy")
+    closed, latest = statuses(pool, every_ten_minutes(offers(216, "free")))["periods"]
+    assert [(each["planned"], each["behind"]) for each in closed["resources"].values()] == [(50, False), (144, False)]
+    assert latest["resources"]["owed"]["behind"]
