@@ -32,11 +32,8 @@ class Market:
     @classmethod
     def read(cls, folder: Path) -> Market:
         """Read a folder that holds `requests.jsonl` and a `pools.toml` with one pool."""
-        pools = load_pools(folder / "pools.toml")
-        (pool,), decoder = pools.values(), Decoder.for_pools(pools)
-        chunks = read_logs([str(folder / "requests.jsonl")], LocalFiles())
-        parts = [block.requests for chunk in chunks for block in decode_chunk(chunk, decoder).blocks]
-        return cls(pool, parts.__iter__)
+        (pool,) = load_pools(folder / "pools.toml").values()
+        return cls(pool, read_log(folder / "requests.jsonl", pool).__iter__)
 
     def held(self) -> Market:
         """Return the same market with its log generated once and kept in memory."""
@@ -87,8 +84,17 @@ class Market:
         """Write the folder that `read` reads."""
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "pools.toml").write_text(contracts_text(self.pool), encoding="utf-8")
-        with (folder / "requests.jsonl").open("wb") as file:
+        self.write_log(folder / "requests.jsonl")
+
+    def write_log(self, path: Path) -> None:
+        with path.open("wb") as file:
             file.writelines(msgspec.json.encode(record) + b"\n" for record in self.records())
+
+
+def read_log(path: Path, pool: Pool) -> list[Requests]:
+    """Decode the pool's requests from a log."""
+    decoder, chunks = Decoder.for_pools({pool.name: pool}), read_logs([str(path)], LocalFiles())
+    return [block.requests for chunk in chunks for block in decode_chunk(chunk, decoder).blocks]
 
 
 def contracts_text(*pools: Pool) -> str:
