@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from allocator.api import Allocator as Allocator
     from allocator.contracts.loading import load_pools as load_pools
     from allocator.contracts.pool import Pool as Pool
+    from allocator.contracts.resource import Limit as Limit
     from allocator.contracts.resource import Resource as Resource
     from allocator.decision.assignments import Assignment as Assignment
     from allocator.errors import AllocatorError as AllocatorError
@@ -32,6 +33,7 @@ _MODULES = {
     "BadRecord": "requests.dead_letters",
     "DeadLetter": "requests.dead_letters",
     "InputError": "errors",
+    "Limit": "contracts.resource",
     "Option": "requests.record",
     "Policy": "policies.interface",
     "Pool": "contracts.pool",

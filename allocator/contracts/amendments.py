@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from typing import cast
+
+import numpy as np
 
 from allocator.contracts import values
-from allocator.contracts.pool import MAX_RESOURCES, Pool, resource_of
+from allocator.contracts.local_time import DAY, HOUR
+from allocator.contracts.pool import MAX_RESOURCES, Pool, resource_of, span_of
 from allocator.contracts.resource import RESOURCE_KEYS, Resource, resource_table
-from allocator.contracts.terms import terms_of, zero_padded
+from allocator.contracts.terms import LimitTerms, numbers_of, terms_of, zero_padded
 from allocator.contracts.values import ContractError
+from allocator.contracts.windows import Calendar, calendar_of
+from allocator.kernels.structured_arrays import StructuredArray, dtype_of, zeros_of
+
+PACED_BY_THE_HOUR = 2 * DAY + HOUR  # A window up to this long, two days with a change of the clocks, is paced hourly.
 
 
 class Contracts:
     """A pool's resources as amended so far. Each has a column number, and an added resource takes the next one.
 
-    No resource is ever removed, so columns never change.
+    No resource is ever removed, so columns never change. `limits` has the further limits of all resources, in the order
+    of their columns, so an amendment may move its rows, and renumber `calendars`. In a horizon in time, a paced
+    resource's last row has `paced` set, and no floor or cap: it only counts the use in each day or hour.
     """
 
     def __init__(self, pool: Pool) -> None:
@@ -23,8 +33,14 @@ class Contracts:
         self.names = list(pool.resources)
         self.resources = list(pool.resources.values())
         self.column = {name: column for column, name in enumerate(self.names)}
-        self.terms = terms_of(((resource, False) for resource in self.resources), pool.zone)
-        self.daily_caps = sum(resource.daily_cap is not None for resource in self.resources)
+        self.terms = terms_of(
+            ((resource, False) for resource in self.resources), pool.zone, prorated=bool(pool.prorate)
+        )
+        self.dates = span_of(pool, pool.zone)
+        self.calendar = calendar_of(pool.period, pool.anchor, pool.zone)  # This gives the pool's own periods.
+        self.calendars = [self.calendar]  # The pool's own comes first, and then the others that a limit uses.
+        self.limits = zeros_of(LimitTerms, 0)
+        self._renew_limits(range(len(self.names)))
         self._amended: dict[str, dict[str, object]] = {}
 
     @property
@@ -42,13 +58,46 @@ class Contracts:
             if column == len(self.names):
                 self.names.append(name)
                 self.resources.append(Resource())
-            self.daily_caps += (resource.daily_cap is not None) - (self.resources[column].daily_cap is not None)
             self.resources[column] = resource
             self._amended[name] = dict.fromkeys(RESOURCE_KEYS) | resource_table(resource) | {"paused": paused}
         columns = [self.column[name] for name in changed]
         self.terms = zero_padded(self.terms, len(self.names))
-        self.terms[columns] = terms_of(changed.values(), self.pool.zone)
+        self.terms[columns] = terms_of(changed.values(), self.pool.zone, prorated=bool(self.pool.prorate))
+        self._renew_limits(columns)
         return columns
+
+    def _renew_limits(self, columns: Iterable[int]) -> None:
+        """Replace `limits` and `calendars`, unless these resources neither have nor had a further limit."""
+        columns, places = list(columns), {calendar: place for place, calendar in enumerate(self.calendars)}
+        rows = [
+            (column, places.setdefault(calendar, len(places)), *terms)
+            for column in columns
+            for calendar, terms in self._limits_of(self.resources[column])
+        ]
+        kept = ~np.isin(self.limits["owner"], columns)
+        if not rows and kept.all():
+            return
+        limits = np.append(self.limits[kept], np.array(rows, dtype_of(LimitTerms))).astype(self.limits.dtype)
+        # The order depends only on the contracts as they now stand, so that it is the same after a restore.
+        found = list(places)
+        used = sorted({*limits["calendar"].tolist()} - {0}, key=lambda place: found[place][:3])
+        renumbered = np.zeros(len(found), np.int64)
+        renumbered[used] = np.arange(1, len(used) + 1)
+        limits["calendar"] = renumbered[limits["calendar"]]
+        self.calendars = [self.calendar, *(found[place] for place in used)]
+        self.limits = cast(StructuredArray[LimitTerms], limits[np.argsort(limits["owner"], kind="stable")])
+
+    def _limits_of(self, resource: Resource) -> Iterator[tuple[Calendar, tuple[float, ...]]]:
+        """Yield the calendar and the fields of `Terms` for each of a resource's rows in `limits`."""
+        pool, zone = self.pool, self.pool.zone
+        for limit in resource.further_limits:
+            calendar = calendar_of(limit.period, limit.anchor, zone) if limit.period else self.calendar
+            yield calendar, (*numbers_of(limit, resource, zone), False, False, bool(limit.period or pool.prorate))
+        if resource.pacing and pool.timed:
+            opens, closes = span_of(resource, zone)
+            length = min(closes, self.dates[1]) - max(opens, self.dates[0])
+            period = "hour" if pool.period in ("hour", "day") or length <= PACED_BY_THE_HOUR else "day"
+            yield calendar_of(period, None, zone), (*numbers_of(Resource(), resource, zone), True, False, False)
 
     def _changed(self, name: str, change: Mapping[str, object]) -> tuple[Resource, bool]:
         column = self.column.get(name)

@@ -80,6 +80,8 @@ def _read_text(path: Path) -> str:
 def _pool(name: str, table: object, folder: Path) -> Pool:
     if isinstance(table, dict) and isinstance(table.get("distribution"), str):
         table["distribution"] = os.path.abspath(folder / table["distribution"])  # noqa: PTH100  # `resolve` may fail.
+    if isinstance(table, dict) and isinstance(logs := table.get("history"), str | list):
+        table["history"] = [_located(log, folder) for log in (logs if isinstance(logs, list) else [logs])]
     if isinstance(table, dict) and isinstance(table.get("resources"), str):
         pool = _pool_with_sheet(name, table, folder / table["resources"])
     else:
@@ -89,6 +91,13 @@ def _pool(name: str, table: object, folder: Path) -> Pool:
     except InputError as error:
         raise ContractError(("pools", name, "policy"), str(error)) from None
     return pool
+
+
+def _located(log: object, folder: Path) -> object:
+    """Return a log's path or glob as seen from `folder`. A URL stays, and so does a mistake, for the pool to refuse."""
+    if not isinstance(log, str) or not log or "://" in log:
+        return log
+    return os.path.abspath(folder / log)  # noqa: PTH100
 
 
 def _pool_with_sheet(name: str, table: dict[str, object], path: Path) -> Pool:

@@ -12,7 +12,7 @@ from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from allocator.contracts import values
-from allocator.contracts.resource import Resource, amount_and_share, resource_from, resource_table
+from allocator.contracts.resource import Limit, Resource, amount_and_share, resource_from, resource_table
 from allocator.contracts.values import ContractError
 from allocator.errors import InputError, shown, suggestion
 
@@ -36,6 +36,14 @@ def _profile(value: object) -> tuple[float, ...]:
     return tuple(map(values.amount, value))
 
 
+def _path(value: object) -> str:
+    return values.text(os.fspath(value) if isinstance(value, os.PathLike) else value)
+
+
+def _paths(value: object) -> tuple[str, ...] | None:
+    return tuple(map(_path, value if isinstance(value, list | tuple) else [value])) or None
+
+
 _READERS: dict[str, Callable[[Any], object]] = {
     "requests": lambda value: values.count(value, least=1),
     "must_assign": values.flag,
@@ -48,12 +56,15 @@ _READERS: dict[str, Callable[[Any], object]] = {
     "epsilon": values.fraction,
     "margin": values.positive,
     "optimum": values.positive,
-    "distribution": lambda value: values.text(os.fspath(value) if isinstance(value, os.PathLike) else value),
+    "distribution": _path,
     "start": values.moment,
     "end": values.moment,
-    "period": values.one_of("day", "week", "month"),
+    "period": values.period,
+    "anchor": values.moment,
+    "prorate": lambda value: values.flag(value) or None,
     "timezone": _zone_name,
     "profile": _profile,
+    "history": _paths,
 }
 POOL_KEYS = ("resources", *_READERS)
 
@@ -78,8 +89,11 @@ class Pool:
     start: date | None = None
     end: date | None = None
     period: str | None = None
+    anchor: date | None = None
+    prorate: bool | None = None
     timezone: str | None = None
     profile: tuple[float, ...] | None = None
+    history: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -100,9 +114,12 @@ class Pool:
         return ZoneInfo(self.timezone) if self.timezone else UTC
 
     def _check_horizon(self) -> None:
-        for key in ("start", "profile"):
+        for key in ("start", "profile", "history"):
             if getattr(self, key) is not None and not self.timed:
                 raise ContractError((key,), "this needs a horizon in time. Add `end` or `period`.")
+        for key in ("anchor", "prorate"):
+            if getattr(self, key) and not self.period:
+                raise ContractError((key,), "this applies to the pool's periods, and it has none. Add `period`.")
         opens, closes = span_of(self, self.zone)
         if opens >= closes:
             raise ContractError(("end",), f"{self.end} is not after the start, {self.start}. Move one of them.")
@@ -132,15 +149,17 @@ def span_of(dated: Pool | Resource, zone: tzinfo) -> tuple[float, float]:
 def resource_of(pool: Pool, table: object) -> Resource:
     """Read a resource, and check it against its pool's horizon and dates."""
     resource = resource_from(table)
-    (floor, floor_share), (cap, cap_share) = (
-        amount_and_share(resource.floor, 0),
-        amount_and_share(resource.cap, math.inf),
-    )
     requests = None if pool.timed or pool.requests == UNCOUNTED else pool.requests
-    comparable = requests or isinstance(resource.floor, str) == isinstance(resource.cap, str)
-    if comparable and floor + floor_share * (requests or 1) > (cap + cap_share * (requests or 1)) * (1 + 1e-12):
-        low, high = (v if isinstance(v, str) else f"{v:.12g}" for v in (resource.floor, resource.cap))
-        raise ContractError((), f"floor {low} is above cap {high}. Lower the floor or raise the cap.")
+    _check_order(resource, requests)
+    for number, limit in enumerate(resource.limits or (), 1):
+        try:
+            if amount_and_share(limit.floor, 0) != (0, 0) and not pool.timed:
+                raise ContractError(
+                    ("floor",), "a limit's floor needs a horizon in time. Give the pool `end` or `period`."
+                )
+            _check_order(limit, None)
+        except ContractError as error:
+            raise error.under("limits", str(number)) from None
     if resource.start or resource.end:
         key = "start" if resource.start else "end"
         if not pool.timed:
@@ -153,6 +172,15 @@ def resource_of(pool: Pool, table: object) -> Resource:
         if resource.end and not pool_opens < closes <= pool_closes:
             raise ContractError(("end",), f"{resource.end} is outside the pool's dates. Move it, or widen them.")
     return resource
+
+
+def _check_order(terms: Resource | Limit, requests: int | None) -> None:
+    """Raise ContractError if the floor is above the cap. An amount and a share can be compared only with `requests`."""
+    (floor, floor_share), (cap, cap_share) = amount_and_share(terms.floor, 0), amount_and_share(terms.cap, math.inf)
+    comparable = requests or isinstance(terms.floor, str) == isinstance(terms.cap, str)
+    if comparable and floor + floor_share * (requests or 1) > (cap + cap_share * (requests or 1)) * (1 + 1e-12):
+        low, high = (v if isinstance(v, str) else f"{v:.12g}" for v in (terms.floor, terms.cap))
+        raise ContractError((), f"floor {low} is above cap {high}. Lower the floor or raise the cap.")
 
 
 def pool_from(name: str, table: object) -> Pool:
@@ -169,6 +197,14 @@ def pool_table(pool: Pool) -> dict[str, Any]:
     settings = ((key, getattr(pool, key)) for key in _READERS)
     table = {key: v.isoformat() if isinstance(v, date) else v for key, v in settings if v is not None}
     return table | {"resources": {name: resource_table(resource) for name, resource in pool.resources.items()}}
+
+
+def binding_table(pool: Pool) -> dict[str, Any]:
+    """Return the part of the pool's table that may not change while it runs.
+
+    That leaves out `history`, since what is needed of it is in the state, and its files may move or go.
+    """
+    return {key: value for key, value in pool_table(pool).items() if key != "history"}
 
 
 def require_pool(pool: object) -> None:

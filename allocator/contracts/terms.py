@@ -8,8 +8,8 @@ from typing import TypeVar, cast
 import numpy as np
 
 from allocator.contracts.pool import span_of
-from allocator.contracts.resource import Resource, amount_and_share
-from allocator.kernels.structured_arrays import StructuredArray, dtype_of
+from allocator.contracts.resource import Limit, Resource, amount_and_share
+from allocator.kernels.structured_arrays import StructuredArray, dtype_of, field_names
 
 Array = TypeVar("Array", bound=np.ndarray)
 
@@ -23,49 +23,49 @@ class Terms:
     cap_share: float
     max_use: float  # It is 0 where the contract does not give it.
     penalty: float  # It is infinite for a floor that must be met at any cost.
-    daily_cap: float
     opens: float  # The resource's dates are in microseconds since 1970, and infinite where they are not given.
     closes: float
     paced: bool
     paused: bool
+    prorated: bool  # In a window that dates cut short, the floor is in proportion to the time.
+
+
+class LimitTerms(Terms):
+    """One further limit's terms for a whole window. It has its resource's dates and `max_use`."""
+
+    owner: int  # This is the resource's column.
+    calendar: int  # This is a place in `Contracts.calendars`.
 
 
 TermsArray = StructuredArray[Terms]
+TERMS = field_names(Terms)
 
 
-def terms_of(resources: Iterable[tuple[Resource, bool]], zone: tzinfo) -> TermsArray:
+def terms_of(resources: Iterable[tuple[Resource, bool]], zone: tzinfo, *, prorated: bool = False) -> TermsArray:
     """Return the terms of each pair of a resource and whether it is paused."""
-    rows = [
-        (
-            *amount_and_share(resource.floor, 0.0),
-            *amount_and_share(resource.cap, math.inf),
-            resource.max_use or 0.0,
-            math.inf if resource.penalty is None else resource.penalty,
-            math.inf if resource.daily_cap is None else resource.daily_cap,
-            *span_of(resource, zone),
-            resource.pacing is not None,
-            paused,
-        )
-        for resource, paused in resources
-    ]
+    rows = [(*numbers_of(each, each, zone), each.pacing is not None, paused, prorated) for each, paused in resources]
     return cast(TermsArray, np.array(rows, dtype_of(Terms)))
 
 
-def floors_over(terms: TermsArray, requests: float) -> np.ndarray:
+def numbers_of(limit: Resource | Limit, resource: Resource, zone: tzinfo) -> tuple[float, ...]:
+    """Return the fields of `Terms` from `floor` to `closes`, for a resource's own limit or a further one."""
+    return (
+        *amount_and_share(limit.floor, 0.0),
+        *amount_and_share(limit.cap, math.inf),
+        resource.max_use or 0.0,
+        math.inf if limit.penalty is None else limit.penalty,
+        *span_of(resource, zone),
+    )
+
+
+def floors_over(terms: TermsArray, requests: float | np.ndarray) -> np.ndarray:
     """Return each floor as an amount, for a horizon of this many requests."""
     return terms["floor"] + terms["floor_share"] * requests
 
 
-def caps_over(terms: TermsArray, requests: float) -> np.ndarray:
+def caps_over(terms: TermsArray, requests: float | np.ndarray) -> np.ndarray:
     """Return each cap as an amount, for a horizon of this many requests."""
     return terms["cap"] + terms["cap_share"] * requests
-
-
-def in_force(terms: TermsArray, opens: float, closes: float) -> TermsArray:
-    """Return the terms that hold in one horizon. A resource whose dates lie outside it has no floor there."""
-    terms, outside = terms.copy(), (terms["closes"] <= opens) | (terms["opens"] >= closes)
-    terms["floor"][outside] = terms["floor_share"][outside] = 0
-    return terms
 
 
 def zero_padded(array: Array, length: int) -> Array:

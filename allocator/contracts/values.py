@@ -117,6 +117,9 @@ def one_of(*choices: str) -> Callable[[object], str]:
     return read
 
 
+period = one_of("hour", "day", "week", "month", "quarter", "year")
+
+
 def moment(value: object) -> date:
     """Return a bare date, or a datetime with or without an offset."""
     found = value

@@ -1,5 +1,7 @@
 """Enforce caps, dates, pauses and pacing. Whatever a policy prefers, it cannot take an option that is blocked here."""
 
+import math
+
 from allocator.kernels.compilation import inlined, unsigned
 from allocator.policies.view import Account, Totals, View
 from allocator.requests.options import Options, uses_of
@@ -15,19 +17,29 @@ PACING_LEAD = 0.05  # A paced resource may run ahead of the clock by this share 
 def obstacle(view: View, options: Options, option: int) -> tuple[int, int]:
     """Return why an option cannot be taken and which resource blocks it, or (TAKEN, -1) if it can be taken."""
     totals = view.totals[0]
-    requests = max(totals.assured, totals.seen + 1.0)  # A share cap must hold even if this request is the last.
     for use in uses_of(options, option):
         resource, amount = options.resource[use], options.amount[use]
         account = view.accounts[unsigned(resource)]
         if account.paused or not account.opens <= totals.clock < account.closes:
             return CLOSED, resource
-        if account.used + amount > (account.cap + account.cap_share * requests) * (1 + ROUNDING):
+        if _over_cap(account, totals, amount):
             return AT_CAP, resource
-        if account.used_today + amount > account.daily_cap * (1 + ROUNDING):
-            return AT_CAP, resource
+        for row in range(account.first_limit, account.last_limit):
+            if _over_cap(view.limits[unsigned(row)], totals, amount):
+                return AT_CAP, resource
         if account.paced and _ahead_of_pace(account, totals, amount):
             return CLOSED, resource
     return TAKEN, -1
+
+
+@inlined
+def _over_cap(account: Account, totals: Totals, amount: float) -> bool:
+    """Return whether this amount would break a resource's cap, or a further limit's, in the current window."""
+    cap = account.cap
+    if account.cap_share:  # A share must hold even if this request is the last, unless the window is a counted horizon.
+        assured = totals.assured if account.closes == math.inf else 0.0
+        cap += account.cap_share * max(assured, totals.seen - account.seen_before + 1.0)
+    return account.used + amount > cap * (1 + ROUNDING)
 
 
 @inlined
@@ -56,5 +68,6 @@ def book(view: View, options: Options, option: int) -> None:
     for use in uses_of(options, option):
         account, amount = view.accounts[unsigned(options.resource[use])], options.amount[use]
         account.used += amount
-        account.used_today += amount
         account.largest_use = max(account.largest_use, amount)
+        for row in range(account.first_limit, account.last_limit):
+            view.limits[unsigned(row)].used += amount

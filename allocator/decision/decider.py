@@ -34,7 +34,7 @@ from allocator.sequencing.steps import (
     Close,
     EndStage,
     Forecast,
-    NewDay,
+    NewWindow,
     Notice,
     Open,
     Review,
@@ -75,6 +75,7 @@ class Decider:
             float_fields(self.policy.resource_fields, len(self.ledger.accounts)),
             float_fields(self.policy.overall_fields, 1),
             np.empty(0),
+            self.ledger.limits.rows,
         )
         self._estimates: dict[str, bytes] = {}
         self._packed_table = b""
@@ -102,6 +103,7 @@ class Decider:
                 return self._reject_all(step) if step.closed else self._decide(step)
             case Open():
                 if ledger.lifetime.period:
+                    ledger.limits.move_to(step.opens)  # The windows that end with a period count in it.
                     ledger.past.add(self.horizon_result(ended=True))
                 ledger.open_horizon(step)
                 ledger.warn(self.policy.start(self.view))
@@ -110,8 +112,8 @@ class Decider:
                     ledger.close_horizon()
                 pace.review(ledger.accounts, ledger.totals)
                 return self.measure() if measure else None
-            case NewDay():
-                ledger.begin_day()
+            case NewWindow():
+                ledger.limits.take(step)
             case Forecast():
                 ledger.set_forecast(step)
             case EndStage():
@@ -184,9 +186,10 @@ class Decider:
         self.view, self._packed_table = self.view._replace(table=table), table.tobytes()
 
     def _add_new_resources(self) -> None:
-        """Extend the view to the resources that amendments have added to the ledger."""
+        """Extend the view to the resources and limits that amendments have added to the ledger."""
         accounts = self.ledger.accounts
-        self.view = self.view._replace(accounts=accounts, resources=zero_padded(self.view.resources, len(accounts)))
+        resources = zero_padded(self.view.resources, len(accounts))
+        self.view = self.view._replace(accounts=accounts, resources=resources, limits=self.ledger.limits.rows)
 
     def _decide(self, block: SequencedBlock) -> AssignmentBlock:
         requests, count = block.requests, len(block.requests)

@@ -10,12 +10,14 @@ import numpy as np
 from allocator.contracts.amendments import Contracts
 from allocator.contracts.pool import Pool
 from allocator.contracts.resource import Resource
-from allocator.contracts.terms import Terms, caps_over, in_force, zero_padded
+from allocator.contracts.terms import TERMS, caps_over, zero_padded
+from allocator.contracts.windows import in_force, window_at
 from allocator.decision.cap_guard import REASONS
+from allocator.decision.limit_ledger import LimitLedger
 from allocator.decision.periods import PastPeriods
 from allocator.errors import shown, suggestion
-from allocator.kernels.compilation import Bytes
-from allocator.kernels.structured_arrays import field_names, zeros_of
+from allocator.kernels.compilation import Bytes, Longs
+from allocator.kernels.structured_arrays import StructuredArray, field_names, zeros_of
 from allocator.policies.view import Account, Totals
 from allocator.requests.record import Adjust, Amend
 from allocator.sequencing.steps import Forecast, Open, SequencedBlock
@@ -23,8 +25,8 @@ from allocator.state.packing import Count, Parts, column_parts, load_columns, ne
 
 MAX_WARNINGS = 100
 _HUGE = 1e150  # No real sum comes near this, so a stored one above it is damaged.
-_TERMS = field_names(Terms)
-_USAGE = [name for name in field_names(Account) if name not in _TERMS]  # The terms follow from the contracts.
+_DERIVED = (*TERMS, "first_limit", "last_limit", "seen_before", "owner")  # These follow from the contracts.
+_USAGE = [name for name in field_names(Account) if name not in _DERIVED]
 _STORED_NAMES = {"requests_after_end": "after", "forecast_error": "doubt"}  # Snapshots keep these fields' first names.
 
 
@@ -51,11 +53,17 @@ class Ledger:
         if not pool.timed:
             totals.assured = totals.closes = totals.left
         self._copy_terms(slice(None))
+        self.limits = LimitLedger(self.contracts, self.totals, lambda: self.accounts["used"])
+        self._link_limits()
 
     def open_horizon(self, horizon: Open) -> None:
         """Begin a horizon in time. Floors and caps start afresh, but each resource keeps its measured pace."""
         totals = self.totals[0]
-        if self.lifetime.period:
+        if not self.lifetime.period:
+            self.limits.begin(horizon.opens)
+        else:
+            self.limits.move_to(horizon.opens)
+            self.limits.carry_over()
             for name in ("used", "requests_after_end", "tolerated", "used_at_review"):
                 self.accounts[name] = 0
             totals.revenue = totals.seen = totals.assigned = totals.seen_at_review = 0
@@ -67,39 +75,48 @@ class Ledger:
         totals = self.totals[0]
         totals.left, totals.clock = 0, totals.closes
 
-    def begin_day(self) -> None:
-        self.accounts["used_today"] = 0
-
     def set_forecast(self, forecast: Forecast) -> None:
         totals = self.totals[0]
-        totals.forecast_error, totals.after_today = forecast.forecast_error, forecast.after_today
+        totals.forecast_error = forecast.forecast_error
         self.accounts["requests_after_end"][forecast.ending] = forecast.requests_after_end
 
-    def amend(self, amendment: Amend) -> None:
-        """Change the contracts. If that adds a resource, `accounts` is replaced by a longer array."""
+    def amend(self, amendment: Amend) -> tuple[list[int], Longs]:
+        """Change the contracts. Return the columns changed, and each limit's earlier row, or -1 for a new one.
+
+        This may replace the arrays `accounts` and `limits.rows`.
+        """
         contracts, accounts, totals = self.contracts, self.accounts, self.totals[0]
         declared, columns = len(contracts.names), contracts.amend(amendment.changes)
         changed = [column for column in columns if column < declared]
-        old = accounts[changed]
-        allowed = np.maximum(caps_over(old, max(totals.seen, totals.assured)), old["tolerated"])
-        accounts["tolerated"][changed], accounts["requests_after_end"][changed] = np.minimum(old["used"], allowed), 0
+        limits = self.limits.rows
+        _tolerate(accounts, changed, totals)
+        _tolerate(limits, [row for column in changed for row in _rows_of(accounts[column])], totals)
+        accounts["requests_after_end"][changed] = 0
         self._copy_terms(columns)
+        earlier = self.limits.amended(columns)
+        if self.limits.rows is not limits or self.accounts is not accounts:
+            self._link_limits()
         # A resource that is added only to be paused or resumed is most likely a mistyped name.
         empty = [contracts.names[c] for c in columns if c >= declared and contracts.resources[c] == Resource()]
         self.warn(
             f"An amendment added {shown(name)} with no terms.{suggestion(name, contracts.names[:declared])}"
             for name in empty[:1]
         )
+        return columns, earlier
 
     def adjust(self, correction: Adjust) -> None:
         """Book a correction of revenue and use. No resource's use falls below 0."""
         self.totals[0].revenue += correction.revenue
         for name, amount in correction.uses.items():
             account = self.accounts[self.contracts.column[name]]
-            account.used, account.used_today = max(account.used + amount, 0), max(account.used_today + amount, 0)
+            self.limits.adjust_today(account.owner, amount)
+            for line in (account, *(self.limits.rows[row] for row in _rows_of(account))):
+                line.used = max(line.used + amount, 0)
 
     def count(self, block: SequencedBlock, reasons: Bytes) -> None:
         """Count the requests of a decided block, and its rejections by reason."""
+        if self.pool.timed and not block.closed:
+            self.limits.catch_up(self.totals[0].clock)
         counts = self.lifetime
         counts.requests += len(block.requests)
         counts.passed_over += block.passed_over
@@ -119,11 +136,15 @@ class Ledger:
             | nested("accounts", column_parts(self.accounts[_USAGE], _STORED_NAMES))
             | nested("totals", column_parts(self.totals, _STORED_NAMES))
             | nested("past", self.past.state())
+            | nested("limits", self.limits.state())
         )
 
     def load(self, parts: Parts) -> None:
         """Restore a new ledger from what `state` returned. Raise ValueError if no run could have written that."""
         self.lifetime = unpack(parts["tally"], LifetimeCounts)
+        parts = dict(parts)
+        used_today = parts.pop("accounts/used_today", None)  # Only format 1 has these parts.
+        parts.pop("totals/after_today", None)
         self._copy_terms(self.contracts.amend(parts["amendments"].decode()))
         for prefix, array in (("accounts", self.accounts[_USAGE]), ("totals", self.totals)):
             load_columns(array, within(prefix, parts), _STORED_NAMES)
@@ -136,12 +157,38 @@ class Ledger:
         require(totals.timed == self.pool.timed and totals.must_assign == self.pool.must_assign, "totals")
         require(max(totals.seen, totals.assigned, totals.seen_at_review) <= self.lifetime.requests, "totals")
         require(not self.pool.timed or abs(totals.clock) < 2**53, "clock")
+        if used_today is None:
+            self.limits.load(within("limits", parts))
+        else:
+            self.limits.load_format_1(np.frombuffer(used_today).reshape(len(self.accounts)))
+        self._link_limits()
+
+    def _link_limits(self) -> None:
+        """Give each account its column, and the range of its further limits."""
+        columns = np.arange(len(self.accounts) + 1)
+        edges = np.searchsorted(self.limits.rows["owner"], columns)
+        self.accounts["owner"], self.accounts["first_limit"], self.accounts["last_limit"] = (
+            columns[:-1],
+            edges[:-1],
+            edges[1:],
+        )
 
     def _copy_terms(self, columns: list[int] | slice) -> None:
         """Copy these resources' terms, as they hold in the current horizon, from the contracts into the accounts."""
         self.accounts = zero_padded(self.accounts, len(self.contracts.terms))
         totals, terms = self.totals[0], self.contracts.terms[columns]
         if totals.timed and totals.opens < totals.closes:
-            terms = in_force(terms, totals.opens, totals.closes)
-        for name in _TERMS:
+            terms = in_force(terms, *window_at(self.contracts.calendar, totals.opens), (totals.opens, totals.closes))
+        for name in TERMS:
             self.accounts[name][columns] = terms[name]
+
+
+def _rows_of(account: Account) -> range:
+    return range(account.first_limit, account.last_limit)
+
+
+def _tolerate(lines: StructuredArray[Account], amended: list[int], totals: Totals) -> None:
+    """Note the use that these lines' caps have allowed so far, which a lower cap will not count as breaking it."""
+    old = lines[amended]
+    requests = np.maximum(totals.seen - old["seen_before"], np.where(np.isinf(old["closes"]), totals.assured, 0))
+    lines["tolerated"][amended] = np.minimum(old["used"], np.maximum(caps_over(old, requests), old["tolerated"]))

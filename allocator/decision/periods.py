@@ -10,7 +10,8 @@ import numpy as np
 from allocator.contracts.terms import caps_over, floors_over
 from allocator.decision import pace
 from allocator.kernels.compilation import Flags, Floats
-from allocator.policies.view import View
+from allocator.kernels.structured_arrays import StructuredArray
+from allocator.policies.view import Account, View
 from allocator.state.packing import Parts, pack, require, unpack
 
 KEPT_BYTES = 32 << 20  # Past periods may fill this much: a century of days for 16 resources, or two years for 1,000.
@@ -56,13 +57,23 @@ def judge_horizon(
     requests = float(totals.seen) if ended else pace.expected_requests(view)
     floor, cap = floors_over(accounts, requests), caps_over(accounts, max(requests, totals.assured))
     used = accounts["used"].copy()
-    missed = (used < floor * (1 - pace.SLACK)) & (ended | pace.out_of_time(view))
-    broken = used > np.maximum(cap, accounts["tolerated"]) * (1 + pace.SLACK)
-    penalised = missed & np.isfinite(accounts["penalty"])
-    penalties = float((accounts["penalty"][penalised] * (floor - used)[penalised]).sum())
+    missed, broken, penalties = judge(accounts, floor, cap, ended | pace.out_of_time(view))
     seen, assigned, revenue = int(totals.seen), int(totals.assigned), float(totals.revenue)
-    counts = HorizonCounts(seen, assigned, revenue, penalties, int(missed.sum()), int(broken.sum()))
+    counts = HorizonCounts(seen, assigned, revenue, float(penalties.sum()), int(missed.sum()), int(broken.sum()))
     return HorizonResult(period, counts, dict(rejections), floor, cap, used, price, missed, broken, planned)
+
+
+def judge(
+    lines: StructuredArray[Account], floor: Floats, cap: Floats, over: Flags | bool
+) -> tuple[Flags, Flags, Floats]:
+    """Return which lines of the ledger missed their floors and broke their caps, and the penalty of each.
+
+    A floor counts as missed only where its window is `over`.
+    """
+    used = lines["used"]
+    missed = (used < floor * (1 - pace.SLACK)) & over
+    broken = used > np.maximum(cap, lines["tolerated"]) * (1 + pace.SLACK)
+    return missed, broken, np.where(missed & np.isfinite(lines["penalty"]), lines["penalty"], 0) * np.abs(floor - used)
 
 
 class PastPeriods:

@@ -11,10 +11,16 @@ OverallState_co = TypeVar("OverallState_co", covariant=True)
 
 
 class Account(Terms):
-    """One resource's line in the ledger: its use in the current horizon, beside the terms of its contract."""
+    """One line in the ledger: a resource's use in the current horizon, or a further limit's in its current window.
+
+    The terms are those in force there, with `opens` and `closes` cut to the resource's and the pool's dates.
+    """
 
     used: float
-    used_today: float
+    first_limit: int  # A resource's further limits are `view.limits[first_limit:last_limit]`.
+    last_limit: int
+    seen_before: int  # The window has had `totals.seen - seen_before` requests. It is 0 for a resource.
+    owner: int  # This is the resource's column.
     requests_after_end: float  # The horizon expects this many requests after the resource's own end.
     largest_use: float  # This is the largest amount that one assignment has used.
     tolerated: float  # This much was used when the cap was last amended, so it does not count as breaking the cap.
@@ -29,7 +35,6 @@ class Totals:
     left: float  # This many are expected from the current one on. It is 0 past the end of a counted horizon.
     assured: float  # The horizon is sure to have this many requests, so a share cap may count on them.
     forecast_error: float  # This is the relative standard error of `left`. It is 0 in a counted horizon.
-    after_today: float  # This many of `left` are expected after local midnight. It is 0 in a counted horizon.
     clock: float  # The clock counts microseconds since 1970, or requests in a counted horizon.
     opens: float  # The horizon runs from `opens` to `closes` on that clock.
     closes: float
@@ -42,10 +47,11 @@ class Totals:
 
 
 class View(NamedTuple, Generic[ResourceState_co, OverallState_co]):
-    """A policy reads the ledger in the first two arrays, and keeps all of its own state in the other three."""
+    """A policy reads the ledger in `accounts`, `totals` and `limits`, and keeps all of its own state in the rest."""
 
     accounts: StructuredArray[Account]  # There is one element for each resource.
     totals: StructuredArray[Totals]  # There is a single element.
     resources: StructuredArray[ResourceState_co]  # Each resource has an element with the policy's `resource_fields`.
     overall: StructuredArray[OverallState_co]  # A single element has the policy's `overall_fields`.
     table: Floats  # This holds what the policy's `table()` returned.
+    limits: StructuredArray[Account]  # There is one element for each row of `Contracts.limits`.

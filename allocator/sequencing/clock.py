@@ -1,15 +1,17 @@
 """A pool's clock, which is the latest time among its records and never runs backwards."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
-from allocator.contracts.local_time import DAY, local, period_at
+from allocator.contracts.local_time import DAY, local
 from allocator.contracts.pool import Pool, span_of
+from allocator.contracts.windows import Calendar, calendar_of, window_at
 from allocator.kernels.compilation import Longs
 from allocator.requests.dead_letters import BadRecord
 from allocator.requests.times import NO_TIME, checked_times
-from allocator.sequencing.steps import NewDay, Step
+from allocator.sequencing.steps import NewWindow, Step
 from allocator.state.packing import Count, pack, require, unpack
 
 MAX_JUMP_DAYS = 180  # This is longer than any likely gap in traffic, and shorter than a mistyped year.
@@ -25,8 +27,16 @@ class Clock:
     def __init__(self, pool: Pool) -> None:
         self._zone = pool.zone
         self._opens, self._closes = span_of(pool, pool.zone)
-        self.latest = self.midnight = int(NO_TIME)  # `midnight` is the end of the local day of `latest`.
-        self._jumps = 0
+        self.latest, self._jumps = int(NO_TIME), 0
+        self._day = calendar_of("day", None, pool.zone)
+        self.follow(())
+
+    def follow(self, calendars: Iterable[Calendar]) -> None:
+        """Watch for the end of each local day, and of each window of these calendars."""
+        self._ends = dict.fromkeys((self._day, *(each for each in calendars if each.period)), int(NO_TIME))
+        self.next_edge = int(NO_TIME)  # The first of the current windows ends then.
+        if self.latest != NO_TIME:
+            self._find_edges()
 
     @property
     def trusted_until(self) -> float:
@@ -52,20 +62,27 @@ class Clock:
         return np.maximum.accumulate(np.maximum(times, self.latest))
 
     def move_to(self, time: int) -> list[Step]:
-        """Advance the clock, and return a NewDay step if it passed local midnight."""
-        self.latest, self._jumps = max(self.latest, time), 0
-        if self.latest < self.midnight:
+        """Advance the clock, and return a step if a window has ended."""
+        previous, self.latest, self._jumps = self.latest, max(self.latest, time), 0
+        if self.latest < self.next_edge:
             return []
-        self.midnight = period_at(self.latest, "day", self._zone).closes
-        return [NewDay()]
+        self._find_edges()
+        return [NewWindow(self.latest, None if previous == NO_TIME else previous)]
 
     def state(self) -> bytes:
-        return pack((self.latest, self.midnight, self._jumps))
+        return pack((self.latest, self._ends[self._day], self._jumps))
 
     def load(self, state: bytes) -> None:
-        self.latest, self.midnight, self._jumps = unpack(state, tuple[int, int, Count])
-        begun = checked_times(np.array(self.latest)) == self.latest and 0 < self.midnight - self.latest < 2 * DAY
-        require(self.latest == self.midnight == NO_TIME or begun, "clock")
+        """Restore the time. Call `follow` next."""
+        self.latest, midnight, self._jumps = unpack(state, tuple[int, int, Count])
+        begun = checked_times(np.array(self.latest)) == self.latest and 0 < midnight - self.latest < 2 * DAY
+        require(self.latest == midnight == NO_TIME or begun, "clock")
+
+    def _find_edges(self) -> None:
+        for calendar, end in self._ends.items():
+            if end <= self.latest:
+                self._ends[calendar] = int(window_at(calendar, self.latest)[1])
+        self.next_edge = min(self._ends.values())
 
     @property
     def _running(self) -> bool:

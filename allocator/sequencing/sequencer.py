@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from allocator.contracts.amendments import Contracts
-from allocator.contracts.local_time import period_at
 from allocator.contracts.pool import Pool, require_horizon
 from allocator.contracts.values import ContractError
+from allocator.contracts.windows import window_name
 from allocator.errors import shown, suggestion
 from allocator.kernels.compilation import Hashes, Indices, Longs
 from allocator.requests.blocks import Block, Requests
@@ -25,13 +25,14 @@ from allocator.sequencing.deduplication import WINDOW, Deduplicator
 from allocator.sequencing.horizon import CountedHorizon, Horizon
 from allocator.sequencing.resource_lookup import ResourceLookup
 from allocator.sequencing.stages import Sample, StageSampler, StageSchedule, no_stages
-from allocator.sequencing.steps import Notice, SequencedBlock, Step
+from allocator.sequencing.steps import NewWindow, Notice, SequencedBlock, Step
 from allocator.sequencing.timed_horizon import TimedHorizon
 from allocator.state.packing import Count, Parts, nested, pack, unpack, within
 
 MAX_NAMES_WARNED_OF = 20
 _TIME_MISSING = BadRecord(
-    "bad_field", "time: missing; this pool has dates, periods or a daily cap, so add one such as 2026-03-08T14:05:00Z"
+    "bad_field",
+    "time: missing; this pool has dates, periods or limits in time, so add one such as 2026-03-08T14:05:00Z",
 )
 
 
@@ -69,6 +70,7 @@ class Sequencer:
         self._position = 0  # This counts as `seq` does, but leaves out the requests outside the pool's dates.
         self._clock = Clock(pool)
         self._contracts = Contracts(pool)
+        self._clock.follow(self._contracts.calendars)
         self._lookup = ResourceLookup(self._contracts.names)
         self._ids = Deduplicator()
         self._horizon: Horizon = TimedHorizon(pool) if pool.timed else CountedHorizon(pool.requests or 1)
@@ -101,15 +103,15 @@ class Sequencer:
 
     def lookahead(self, most: int) -> Lookahead:
         """Look ahead over at most `most` requests that can be decided before the sequencer is told of them."""
-        pool, clock, position = self.pool, self._clock, self._position
+        clock, position = self._clock, self._position
         requests, until = self._horizon.lookahead(position)
         requests = min(requests, self._stages.requests_until_step(position) - 1, most)
         return Lookahead(
             requests,
-            min(until, clock.midnight, clock.trusted_until) if self._reads_time else None,
+            min(until, clock.next_edge, clock.trusted_until) if self._reads_time else None,
             clock.latest,
             self.seq,
-            period_at(clock.latest, pool.period, pool.zone).name if pool.period and requests > 0 else None,
+            window_name(self._contracts.calendar, clock.latest) if requests > 0 else None,
             partial(self._horizon.peek, position),
             self._lookup.index,
             self._ids.tables,
@@ -129,6 +131,7 @@ class Sequencer:
         self.seq, self._position, self._warned_of = unpack(parts["position"], tuple[Count, Count, list[str]])
         self._clock.load(parts["clock"])
         self._contracts.amend(parts["amendments"].decode())
+        self._clock.follow(self._contracts.calendars)
         self._ids.load(within("ids", parts))
         self._horizon.load(within("horizon", parts))
         self._stages.load(within("stages", parts))
@@ -137,7 +140,7 @@ class Sequencer:
 
     @property
     def _reads_time(self) -> bool:
-        return self.pool.timed or self._contracts.daily_caps > 0
+        return self.pool.timed or len(self._contracts.calendars) > 1
 
     def _push_requests(self, block: Block, start: int, stop: int, out: SequencerOutput) -> None:
         """Sequence a range of requests, making dead letters of those whose time is missing or implausible.
@@ -189,11 +192,11 @@ class Sequencer:
         self, requests: Requests, start: int, times: Longs, passed_over: int, out: SequencerOutput
     ) -> int:
         """Emit the requests up to the next position at which another step is due, and return their number."""
-        horizon, pool, now = self._horizon, self.pool, int(times[0])
+        horizon, now = self._horizon, int(times[0])
         out.steps.extend(self._stages.adoptions(self._position))
         if self._reads_time:
             out.steps.extend(self._move_clock(now))
-            times = times[: np.searchsorted(times, self._clock.midnight)]
+            times = times[: np.searchsorted(times, self._clock.next_edge)]
         if horizon.is_open:
             out.steps.extend(horizon.before(self._position, now, self._contracts.terms))
             times = times[: self._stages.requests_until_step(self._position)]
@@ -201,7 +204,7 @@ class Sequencer:
         if self._reads_time:
             self._clock.move_to(int(times[len(left) - 1]))
         emitted = _self_contained(requests.between(start, start + len(left)))
-        period = period_at(now, pool.period, pool.zone).name if pool.period else None
+        period = window_name(self._contracts.calendar, now)
         out.steps.append(SequencedBlock(self.seq, emitted, left, clock, passed_over, period, not horizon.is_open))
         self.seq += len(emitted)
         if horizon.is_open:
@@ -214,8 +217,8 @@ class Sequencer:
         return len(emitted)
 
     def _move_clock(self, time: int) -> list[Step]:
-        new_day = self._clock.move_to(time)
-        return self._horizon.move_to(self._clock.latest) + new_day
+        new_window = self._clock.move_to(time)
+        return self._horizon.move_to(self._clock.latest) + new_window
 
     def _sample(self, stage: int, options: Options) -> Sample:
         """Build a stage's sample, without the options on closed resources and with the contracts scaled to its size."""
@@ -241,7 +244,12 @@ class Sequencer:
         elif unknown := [name for name in control.uses if name not in self._contracts.column]:
             raise BadRecord("bad_field", f"adjust.uses: {self._not_declared(unknown[0])}")
         self._ids.admit(own_id)
-        return [control] if time == NO_TIME else [*self._move_clock(time), control]
+        steps = [] if time == NO_TIME else self._move_clock(time)
+        if isinstance(control, Amend):
+            self._clock.follow(self._contracts.calendars)
+            if len(self._contracts.limits) and self._clock.latest != NO_TIME:  # A new limit must find its window.
+                steps.append(NewWindow(self._clock.latest, self._clock.latest))
+        return [*steps, control]
 
     def _warn_of(self, undeclared: list[str]) -> list[Notice]:
         new = [name for name in undeclared if name not in self._warned_of][: MAX_NAMES_WARNED_OF - len(self._warned_of)]

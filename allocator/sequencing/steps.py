@@ -31,8 +31,14 @@ class Close(msgspec.Struct, frozen=True, tag=True):
     """The clock has reached the horizon's end."""
 
 
-class NewDay(msgspec.Struct, frozen=True, tag=True):
-    """The clock has passed local midnight."""
+class NewWindow(msgspec.Struct, frozen=True, tag="NewDay"):
+    """The clock has moved from `previous` to `time`, past local midnight or the end of a limit's window.
+
+    It also comes before an amendment of a pool with limits. A step stored in format 1 has neither time.
+    """
+
+    time: int | None = None
+    previous: int | None = None
 
 
 class Forecast(msgspec.Struct, frozen=True, tag=True):
@@ -42,7 +48,6 @@ class Forecast(msgspec.Struct, frozen=True, tag=True):
     """
 
     forecast_error: float = msgspec.field(name="doubt")  # Stored state keeps the first names of two fields.
-    after_today: float
     ending: Indices
     requests_after_end: Floats = msgspec.field(name="after")
 
@@ -69,4 +74,4 @@ class Notice(msgspec.Struct, frozen=True, tag=True):
     warning: str
 
 
-Step = SequencedBlock | Open | Close | NewDay | Forecast | Review | EndStage | Adopt | Notice | Amend | Adjust
+Step = SequencedBlock | Open | Close | NewWindow | Forecast | Review | EndStage | Adopt | Notice | Amend | Adjust

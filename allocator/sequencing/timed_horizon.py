@@ -5,9 +5,10 @@ import math
 import msgspec
 import numpy as np
 
-from allocator.contracts.local_time import DAY, HOUR, period_at, utc_offset
+from allocator.contracts.local_time import DAY, HOUR, utc_offset
 from allocator.contracts.pool import Pool, span_of
 from allocator.contracts.terms import TermsArray, caps_over, floors_over
+from allocator.contracts.windows import calendar_of, window_at, window_name
 from allocator.forecast.traffic import Time, TrafficCounts, TrafficCurve, TrafficPrior
 from allocator.kernels.compilation import Floats, Longs
 from allocator.sequencing.horizon import REVIEWS, ContractRates
@@ -47,6 +48,7 @@ class TimedHorizon:
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
         self._start, self._end = span_of(pool, pool.zone)
+        self._calendar = calendar_of(pool.period, pool.anchor, pool.zone)
         self._reviews = REVIEWS_IN_A_PERIOD if pool.period else REVIEWS
         self._current, self._traffic = _HorizonState(), TrafficCounts()
 
@@ -113,7 +115,6 @@ class TimedHorizon:
         own = np.maximum(requests * curve.usual(own_opens, own_closes) / usual, 1)
         floor, cap = floors_over(terms, requests) / own, caps_over(terms, requests) / own
         cap = np.where(terms["paced"] & np.isinf(cap), floor, cap)
-        cap = np.minimum(cap, terms["daily_cap"] / max(curve.week[-1] / 7, 1))
         is_open = ~terms["paused"] & (terms["opens"] <= now.interval_opens) & (now.interval_opens < terms["closes"])
         return ContractRates(requests, np.minimum(floor, cap), cap, is_open)
 
@@ -155,11 +156,11 @@ class TimedHorizon:
 
     def _open(self, time: int) -> Open:
         now, pool = self._current, self._pool
-        name, opens, closes = period_at(time, pool.period, pool.zone) if pool.period else (None, time, math.inf)
+        opens, closes = window_at(self._calendar, time) if pool.period else (time, math.inf)
         now.opens, now.closes = int(max(opens, self._start)), int(min(closes, self._end))
         now.begun = now.is_open = True
         now.seen = now.interval_limit = 0
-        return Open(name, float(now.opens), float(now.closes))
+        return Open(window_name(self._calendar, time), float(now.opens), float(now.closes))
 
     def _forecast(self, time: int, terms: TermsArray) -> Forecast:
         """Forecast the rest of the horizon, and set for how many requests this forecast holds."""
@@ -167,11 +168,8 @@ class TimedHorizon:
         traffic.move_to(self._hours(time))
         curve, closes = self._curve(), self._hours(now.closes)
         ending = np.flatnonzero(terms["closes"] < now.closes)
-        midnight = min(curve.now // 24 * 24 + 24, closes)
-        until = curve.until(
-            np.append([self._hours(now.interval_closes), midnight, closes], self._hours(terms["closes"][ending]))
-        )
-        now.in_interval, today, left = until[:3].tolist()
+        until = curve.until(np.append([self._hours(now.interval_closes), closes], self._hours(terms["closes"][ending])))
+        now.in_interval, left = until[:2].tolist()
         now.after_interval = max(left - now.in_interval, 0.0)
         # The limit grows with the count, so that a burst of requests costs few forecasts.
         surprising = max(2 * now.in_interval, traffic.counts[-24:].sum() / 4)
@@ -181,12 +179,12 @@ class TimedHorizon:
             0,
             int(max(min(surprising, known / 2, left / 2), min(known + 1, SHORTEST_INTERVAL))),
         )
-        return Forecast(curve.error, left - today, ending.astype(np.int32), left - until[3:])
+        return Forecast(curve.error, ending.astype(np.int32), left - until[2:])
 
     def _curve(self) -> TrafficCurve:
         pool, opens, closes = self._pool, self._current.opens, self._current.closes
         if pool.period:  # `requests` refers to a whole period, even if the pool's dates cut this one short.
-            _, opens, closes = period_at(opens, pool.period, pool.zone)
+            opens, closes = map(int, window_at(self._calendar, opens))
         prior = TrafficPrior(pool.profile, bool(pool.timezone), pool.requests, self._hours(opens), self._hours(closes))
         return self._traffic.curve(prior, self._hours(self._current.closes), self._current.seen)
 

@@ -9,9 +9,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from allocator.contracts.local_time import Period, local, period_at
+from allocator.contracts.local_time import local
 from allocator.contracts.pool import Pool
 from allocator.contracts.terms import caps_over, floors_over, terms_of
+from allocator.contracts.windows import calendar_of, window_at
 from allocator.kernels.compilation import Floats, Longs
 from allocator.lp import Program, solve
 from allocator.sequencing.resource_lookup import ResourceLookup
@@ -25,11 +26,11 @@ def times_of(market: Market) -> Longs:
     return np.maximum.accumulate(np.concatenate([requests.time for requests in market.log()]))
 
 
-def periods_of(times: Longs, length: str, zone: ZoneInfo) -> Iterator[tuple[Period, slice]]:
+def periods_of(times: Longs, length: str, zone: ZoneInfo) -> Iterator[tuple[tuple[float, float], slice]]:
     start = 0
     while start < len(times):
-        period = period_at(int(times[start]), length, zone)
-        stop = int(np.searchsorted(times, period.closes))
+        period = window_at(calendar_of(length, None, zone), int(times[start]))
+        stop = int(np.searchsorted(times, period[1]))
         yield period, slice(start, stop)
         start = stop
 
@@ -42,14 +43,14 @@ def months(market: Market, zone: ZoneInfo) -> Iterator[tuple[Market, float]]:
     floors are eased in steps of 2% until it can, and then once more.
     """
     floor, cap = _per_request(market)
-    for month, rows in periods_of(times_of(market), "month", zone):
+    for (opens, closes), rows in periods_of(times_of(market), "month", zone):
         part, count = _part(market, rows), rows.stop - rows.start
         floors, caps = np.floor(np.minimum(floor, _within_reach(part)) * count), np.ceil(cap * count)
         if not (solution := solve(_program(part, floors, caps))).feasible:
             while floors.any() and not solve(_program(part, floors, caps)).feasible:
                 floors = np.floor(EASING * floors)
             solution = solve(_program(part, floors := np.floor(EASING * floors), caps))
-        dates = {"start": local(month.opens, zone), "end": local(month.closes, zone), "timezone": zone.key}
+        dates = {"start": local(opens, zone), "end": local(closes, zone), "timezone": zone.key}
         resources = _resources(market.pool, floors.tolist(), caps.tolist())
         yield part.with_pool(resources=resources, requests=count, **dates), solution.bound
 
@@ -60,7 +61,10 @@ def days(market: Market, zone: ZoneInfo) -> tuple[Market, dict[str, float]]:
     Floors are the whole log's as shares, within what is offered on the resource's thinnest day. Hindsight must meet
     them in whole uses. Caps are those of the busiest day.
     """
-    parts = {day.name: _part(market, rows) for day, rows in periods_of(times_of(market), "day", zone)}
+    parts = {
+        local(opens, zone).date().isoformat(): _part(market, rows)
+        for (opens, _), rows in periods_of(times_of(market), "day", zone)
+    }
     counts = {day: len(times_of(part)) for day, part in parts.items()}
     floor, cap = _per_request(market)
     shares = np.min([floor, *map(_within_reach, parts.values())], axis=0).round(5)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from allocator.contracts.pool import pool_table
+from allocator.contracts.pool import binding_table
 from allocator.engine import Engine
 from allocator.errors import InputError, shown
 from pipelines.embedded.state_folder import Checkpoint
@@ -23,8 +23,8 @@ def resumed_config(config: StreamConfig, checkpoint: Checkpoint) -> StreamConfig
         stored = {name: Engine.restore(snapshot).decider.pool for name, snapshot in checkpoint.snapshots.items()}
     except InputError as error:
         raise InputError(f"{config.state}: {error}") from None
-    before = {name: pool_table(pool) for name, pool in stored.items()}
-    now = {name: pool_table(pool) for name, pool in config.pools.items() if name in stored}
+    before = {name: binding_table(pool) for name, pool in stored.items()}
+    now = {name: binding_table(pool) for name, pool in config.pools.items() if name in stored}
     if before != now:
         raise InputError(
             f"The contracts are not those that {config.state} began with: {_difference('pools', before, now)}. "

@@ -11,7 +11,7 @@ import apache_beam as beam
 import msgspec
 import numpy as np
 
-from allocator.contracts.pool import Pool, pool_table
+from allocator.contracts.pool import Pool, binding_table
 from allocator.engine import new_sequencer
 from allocator.errors import InputError
 from allocator.reporting.entries import Diagnostics
@@ -88,7 +88,7 @@ def _fingerprint(pool: Pool) -> bytes:
     It leaves out keys at their default, since a later release may add some, and a path, since files may move.
     """
     defaults = {field.name: field.default for field in fields(pool)} | {"distribution": pool.distribution}
-    table = {key: value for key, value in pool_table(pool).items() if value != defaults[key]}
+    table = {key: value for key, value in binding_table(pool).items() if value != defaults[key]}
     return hashlib.sha256(msgspec.json.encode([list(pool.resources), table], order="sorted")).digest()
 
 

@@ -3,7 +3,7 @@
 from allocator.contracts.pool import Pool
 from allocator.errors import shown
 
-_BEYOND_THE_PAPER = ("penalty", "daily_cap", "pacing", "start", "end")
+_BEYOND_THE_PAPER = ("penalty", "daily_cap", "limits", "pacing", "start", "end")
 UNBOUNDED = "a negative revenue, a revenue above `max_revenue` or a use above `max_use`"
 
 
