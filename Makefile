@@ -36,6 +36,7 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.dated
 	$(BIN)/python -m benchmarks.speed
 
 $(BIN)/pip $(INTEGRATION)/bin/pip:
