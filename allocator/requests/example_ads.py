@@ -49,7 +49,7 @@ class Impressions(NamedTuple):
     suits: Flags
 
     def where(self, chosen: Flags) -> Impressions:
-        return Impressions(*(column[chosen] for column in self))
+        return Impressions(self.time[chosen], self.bid[chosen], self.suits[chosen])
 
 
 class Book(NamedTuple):

@@ -12,22 +12,41 @@ from pipelines.cli import arguments, replay, terminal
 from pipelines.cli.status_table import print_policies, print_statuses
 
 REQUESTS = 50_000
+LINE_ITEMS = 11
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", default="demo", metavar="DIR", help="where to put the example and its results")
+    parser.add_argument(
+        "example",
+        nargs="?",
+        choices=("parcels", "ads"),
+        default="parcels",
+        help="parcels for five carriers, the default, or a month of ads for line items on staggered dates",
+    )
+    parser.add_argument(
+        "--out", metavar="DIR", help="where to put the example and its results; default: demo or demo-ads"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     from allocator.formats.files import LocalFiles
     from allocator.reporting.run_folder import REPORT, RunFolder
     from allocator.requests.example import CONTRACTS, example_log
+    from allocator.requests.example_ads import ads_example
     from pipelines.embedded.replay_config import ReplayConfig
 
-    folder, files = Path(args.out), LocalFiles()
+    if args.example == "ads":
+        default, contents = "demo-ads", ads_example(REQUESTS, LINE_ITEMS, seed=0)
+        task = (
+            f"Serving four weeks of impressions to {LINE_ITEMS} line items and an exchange, planned on the four before"
+        )
+    else:
+        default, task = "demo", f"Routing {REQUESTS:,} parcels to five carriers"
+        contents = {"pools.toml": CONTRACTS.format(requests=REQUESTS).encode(), "requests.jsonl": example_log(REQUESTS)}
+    folder, files = Path(default if args.out is None else args.out), LocalFiles()
     pools, log = folder / "pools.toml", folder / "requests.jsonl"
-    _write_new({pools: CONTRACTS.format(requests=REQUESTS).encode(), log: example_log(REQUESTS)})
-    terminal.note(f"Routing {REQUESTS:,} parcels to five carriers. The first run compiles the kernels, once.")
+    _write_new({folder / name: content for name, content in contents.items()})
+    terminal.note(f"{task}. The first run compiles the kernels, once.")
     config = ReplayConfig(arguments.pools_of(str(pools)), [str(log)], files, RunFolder(str(folder), files))
     summary = replay.replay(config, replay.choose_engine("beam", [], []), log.stat().st_size)
     config = replace(
