@@ -79,3 +79,16 @@ def write_paper_pools(folder):
     mixed = [record for records in zip(*(log for _, log in markets), strict=True) for record in records]
     pools = write_pools(folder / "pools.toml", *(pool for pool, _ in markets))
     return str(pools), str(write_log(folder / "log.jsonl", mixed)), [a for each in markets for a in decided(*each)]
+
+
+def mid_flight():
+    """Return a greedy pool of eight days, and its first four. Only "served" is offered, and it is ahead of its plan."""
+    flights = {"finished": (2, 3, 200), "starved": (4, 7, 200), "to_come": (8, 9, 200), "served": (2, 9, 800)}
+    resources = {
+        name: {"floor": floor, "start": f"2026-03-0{start}", "end": f"2026-03-0{end}"}
+        for name, (start, end, floor) in flights.items()
+    }
+    options = [{"channel": "served", "revenue": 1, "uses": {"served": 1}}]
+    times = np.datetime64("2026-03-02T00:00:00") + np.timedelta64(10, "m") * np.arange(4 * 144)
+    records = [{"id": f"r{number}", "time": f"{time}Z", "options": options} for number, time in enumerate(times)]
+    return Pool("ads", resources, start="2026-03-02", end="2026-03-09", policy="greedy"), records

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from allocator.contracts.local_time import DAY
 from allocator.contracts.terms import caps_over, floors_over
 from allocator.kernels.compilation import Flags, Floats, kernel
 from allocator.kernels.structured_arrays import StructuredArray
@@ -45,6 +46,12 @@ def out_of_time(view: View) -> Flags:
     if totals.timed:
         return (totals.opens < totals.closes) & (totals.clock >= np.minimum(accounts["closes"], totals.closes))
     return np.full(len(accounts), requests_to_come(view) == 0)
+
+
+def time_is_left(view: View) -> bool:
+    """Tell whether a horizon in time has more than a day or a tenth of its length to go."""
+    totals = view.totals[0]
+    return bool(totals.timed and totals.closes - totals.clock > min(DAY, (totals.closes - totals.opens) / 10))
 
 
 def projection(view: View) -> tuple[Floats, Flags]:

@@ -10,10 +10,8 @@ from allocator.contracts.pool import span_of
 from allocator.decision import pace
 from allocator.decision.decider import Decider
 from allocator.decision.periods import HorizonCounts, HorizonResult
-from allocator.errors import shown
+from allocator.formats.wording import naming
 from allocator.kernels.compilation import Flags, Floats
-
-_NAMED_IN_A_WARNING = 5
 
 
 class ResourceStatus(TypedDict):
@@ -65,7 +63,10 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
     now = decider.horizon_result(ended=ended)
     projected, at_risk = (now.used, now.missed) if ended else pace.projection(decider.view)
     at_risk = (at_risk | now.missed) & (now.used < now.floor * (1 - pace.SLACK))
-    latest = _horizon_status(decider, now, projected, at_risk, pace.behind_plan(decider.view, now.floor, now.planned))
+    # Once the log has run to the pool's end, an unmet floor is missed, and no longer merely behind.
+    over = ended and decider.pool.timed and not pace.time_is_left(decider.view)
+    behind = None if over else pace.behind_plan(decider.view, now.floor, now.planned)
+    latest = _horizon_status(decider, now, projected, at_risk, behind)
     earlier = list(past)
 
     status: Status = {
@@ -176,7 +177,4 @@ def _rounded_amount(amount: float) -> float:
 
 def _warning_naming(names: list[str], flagged: np.ndarray, problem: str) -> list[str]:
     """Return a warning that names the first few flagged resources, or no warning if none is flagged."""
-    columns = np.flatnonzero(flagged)
-    listed = ", ".join(shown(names[column]) for column in columns[:_NAMED_IN_A_WARNING])
-    more = len(columns) - _NAMED_IN_A_WARNING
-    return [f"{problem}: {listed}{f' and {more:,} more' if more > 0 else ''}."] if listed else []
+    return [naming(problem, [names[column] for column in np.flatnonzero(flagged)])] if flagged.any() else []

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from allocator.contracts.terms import zero_padded
+from allocator.decision import pace
 from allocator.decision.decider import Decider, Measurement
 from allocator.decision.pool_status import HorizonStatus, Status
-from allocator.kernels.compilation import Floats, Longs
+from allocator.formats.wording import describe_limit, who_is_behind
+from allocator.kernels.compilation import Flags, Floats, Longs
 
 Figures = dict[str, Any]  # Only the page's script reads these, as JSON.
 
@@ -22,10 +24,18 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
     """Return a pool's figures, with about `points` numbers for charts. Other contracts get only their final figures."""
     horizons = status.get("periods") or [status]
     names = list(status["resources"])
-    floor, cap, used, price, missed = (
-        _by_horizon(horizons, key, len(names)) for key in ("floor", "cap", "used", "price", "at_risk")
+    floor, cap, used, planned, price, missed = (
+        _by_horizon(horizons, key, len(names)) for key in ("floor", "cap", "used", "planned", "price", "at_risk")
     )
-    order = _most_at_risk_first(floor, cap, used, missed)
+    entries: list[Mapping[str, Any]] = list(status["resources"].values())
+    limits = [each.get("limits", ()) for each in entries]
+    unfinished = ~pace.out_of_time(decider.view) & pace.time_is_left(decider.view)
+    behind = np.array([each["behind"] for each in entries], np.bool_)
+    # A floor that had time left is judged by its plan, and one with nothing due yet comes last.
+    due = np.where(unfinished, np.where(planned > 0, np.minimum(planned, floor), np.nan), floor)
+    failures = np.nansum(missed, axis=0) - unfinished * missed[-1]
+    failures += [sum(limit["floors_missed"] for limit in own) for own in limits]
+    order = _most_at_risk_first(due, cap, used, failures, behind)
     figures: Figures = {key: status.get(key) for key in (*_COUNTS, "policy", "rejections", "warnings")}
     figures |= {"name": decider.pool.name, "period": decider.pool.period, "contracts": len(names), "timeline": None}
     figures["resources"] = {
@@ -34,15 +44,24 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
         "price": _rounded(price[-1, order], 7),
         "missed": np.nansum(missed, axis=0)[order].astype(int).tolist(),
     }
-    if status.get("periods") and (charted := points // (4 * len(horizons))):
-        series = {"floor": floor, "cap": cap, "used": used, "price": price, "missed": missed}
+    figures["behind"] = who_is_behind(status["resources"])
+    figures["missed_with_time_left"] = int(missed[-1, unfinished].sum())
+    if (unfinished | behind).any():
+        progress = {"unfinished": unfinished, "behind": behind, "planned": planned[-1]}
+        figures["resources"] |= {key: _rounded(values[order] * 1.0, 7) for key, values in progress.items()}
+    if any(limits):
+        figures["resources"]["limits"] = [
+            [limit | {"words": describe_limit(limit)} for limit in limits[column]] for column in order.tolist()
+        ]
+    if status.get("periods") and (charted := points // (5 * len(horizons))):
+        series = {"floor": floor, "cap": cap, "used": used, "planned": planned, "price": price, "missed": missed}
         figures["timeline"] = {
             "axis": "periods",
             "x": [period["period"] for period in horizons],
             **{key: [period.get(key) for period in horizons] for key in _COUNTS},
             "resources": {key: _rounded(values[:, order[:charted]].T, 7) for key, values in series.items()},
         }
-    elif status["requests"] and not decider.pool.period and (charted := points // (2 * len(measurements) + 4)):
+    elif status["requests"] and not decider.pool.period and (charted := points // (3 * len(measurements) + 6)):
         figures["timeline"] = _timeline(decider, measurements, order[:charted])
     return figures
 
@@ -57,19 +76,19 @@ def _by_horizon(horizons: Sequence[HorizonStatus], key: str, resources: int) -> 
     return values
 
 
-def _most_at_risk_first(floor: Floats, cap: Floats, used: Floats, missed: Floats) -> Longs:
-    """Order the resources: missed floors, broken caps, floors by how narrowly they were met, and caps by how full."""
+def _most_at_risk_first(floor: Floats, cap: Floats, used: Floats, missed: Floats, behind: Flags) -> Longs:
+    """Order the resources: missed floors, broken caps, those behind plan, the narrowest floors, the fullest caps."""
     with np.errstate(all="ignore"):
         of_floor, of_cap = np.fmin.reduce(used / floor), np.fmax.reduce(used / cap)
-    return np.lexsort((-of_cap, of_floor, ~(of_cap > 1 + 1e-9), -np.nansum(missed, axis=0)))
+    return np.lexsort((-of_cap, of_floor, ~behind, ~(of_cap > 1 + 1e-9), -missed))
 
 
 def _timeline(decider: Decider, measurements: Sequence[Measurement], columns: Longs) -> Figures:
-    """Return the series of use and price over a single horizon, for the resources in `columns`."""
+    """Return the series of use, planned use and price over a single horizon, for the resources in `columns`."""
     pool, terms = decider.pool, decider.contracts.terms
     x = [float(decider.view.totals["opens"][0]) / 1000 if pool.timed else 0]
     requests, revenue = [0], [0.0]
-    used, price = [np.zeros(len(columns))], [np.full(len(columns), np.nan)]
+    used, planned, price = [np.zeros(len(columns))], [np.zeros(len(columns))], [np.full(len(columns), np.nan)]
     flagged = np.full(len(terms), -1)
     for place in range(len(measurements) + 1):
         measurement = measurements[place] if place < len(measurements) else decider.measure()
@@ -78,6 +97,7 @@ def _timeline(decider: Decider, measurements: Sequence[Measurement], columns: Lo
         requests.append(measurement.seq)
         revenue.append(measurement.revenue)
         used.append(zero_padded(measurement.used, len(terms))[columns])
+        planned.append(zero_padded(measurement.planned, len(terms))[columns])
         price.append(zero_padded(measurement.price, len(terms))[columns])
     return {
         "axis": "time" if pool.timed else "requests",
@@ -87,7 +107,9 @@ def _timeline(decider: Decider, measurements: Sequence[Measurement], columns: Lo
         "revenue": revenue,
         "resources": {
             "used": _rounded(np.transpose(used), 7),
+            "planned": _rounded(np.transpose(planned)),
             "price": _rounded(np.transpose(price)),
+            "end": float(decider.view.totals["closes"][0]) / 1000,
             "flagged": flagged[columns].tolist(),
             **{key: (terms[key][columns] / 1000).tolist() for key in ("opens", "closes")},
         },

@@ -103,6 +103,8 @@ def _outcome(summary: Summary, pools: Sequence[Figures]) -> str:
         (pool,) = pools
         outcome += f" {'cost' if pool['revenue'] < 0 else 'earned'} {number(abs(pool['revenue']))}"
         outcome += "." if pool["ratio"] is None else f": {pool['ratio']:.2%} of the best result in hindsight."
+    if early := sum(pool["missed_with_time_left"] for pool in pools):
+        outcome += f" Of the missed floors, {early:,} still had time when the log ended."
     if summary["dead_letters"]:
         outcome += f" {count_of(summary['dead_letters'], 'record')} could not be used."
     return outcome

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping, Sequence
+from heapq import nsmallest
 from typing import Any
 
 from rich import box
@@ -13,7 +15,16 @@ from rich.text import Text
 
 from allocator.errors import printable
 from allocator.formats.files import AnyFiles
-from allocator.formats.wording import NO_MUST_ASSIGN, count_of, describe_resource, number
+from allocator.formats.wording import (
+    NO_MUST_ASSIGN,
+    count_of,
+    describe_limit,
+    describe_resource,
+    estimate,
+    number,
+    trouble_first,
+    who_is_behind,
+)
 from pipelines.cli import terminal
 
 MOST_ROWS = 25
@@ -96,6 +107,10 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any]) -> None:
         console.print(_contracts_table(status["resources"]))
     if len(status["resources"]) > MOST_ROWS:
         console.print(f"… and {count_of(len(status['resources']) - MOST_ROWS, 'more resource')}.")
+    if behind := who_is_behind(status["resources"]):
+        console.print(behind, style="yellow")
+    elif _under_way(status["resources"]):
+        console.print("No floor is behind plan.")
     revenue = f"Revenue {number(status['revenue'])}"
     if status.get("penalties"):
         revenue += f" less penalties of {number(status['penalties'])}"
@@ -114,16 +129,35 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any]) -> None:
     console.print()
 
 
-def _contracts_table(resources: Mapping[str, Mapping[str, Any]]) -> Table:
-    def urgency(resource: Mapping[str, Any]) -> tuple[bool, float]:
-        """Sort floors at risk first. The rest keep the contracts' order, or go by price times use if rows are cut."""
-        return not resource["at_risk"], -abs(resource["price"] * resource["used"]) * (len(resources) > MOST_ROWS)
+def _under_way(resources: Mapping[str, Mapping[str, Any]]) -> bool:
+    """Tell whether any unmet floor is not yet due in full. Only then does the plan say more than the floors do."""
+    return any(
+        max(each["used"], each.get("planned", math.inf)) < 0.99 * (each["floor"] or 0) for each in resources.values()
+    )
 
-    table = new_table("resource", "floor", "used", "cap", "price", "", left=(0, 5))
-    for name in sorted(resources, key=lambda name: urgency(resources[name]))[:MOST_ROWS]:
+
+def _contracts_table(resources: Mapping[str, Mapping[str, Any]]) -> Table:
+    def urgency(name: str) -> tuple[float, ...]:
+        """Sort those in trouble first. The rest keep the contracts' order, or go by price times use if rows are cut."""
         resource = resources[name]
-        figures = (number(resource[key]) for key in ("floor", "used", "cap"))
-        words = describe_resource(resource)
-        verdict = Text(words, "red" if resource["at_risk"] or words == "over cap" else "green")
-        table.add_row(Text(printable(name)), *figures, number(resource["price"]), verdict)
+        return *trouble_first(resource), -abs(resource["price"] * resource["used"]) * (len(resources) > MOST_ROWS)
+
+    with_plan = _under_way(resources)
+    headings = ["resource", "floor", *["planned"] * with_plan, "used", "cap", "price", ""]
+    table = new_table(*headings, left=(0, len(headings) - 1))
+
+    def add_row(label: Text, entry: Mapping[str, Any], price: str, words: str, failing: bool) -> None:
+        planned = [estimate(entry["planned"]) if "planned" in entry else ""] * with_plan
+        floor, used, cap = (number(entry[key]) for key in ("floor", "used", "cap"))
+        colour = "red" if failing or words == "over cap" else "yellow" if entry.get("behind") else "green"
+        table.add_row(label, floor, *planned, used, cap, price, Text(words, colour))
+
+    for name in nsmallest(MOST_ROWS, resources, key=urgency):
+        resource = resources[name]
+        add_row(
+            Text(printable(name)), resource, number(resource["price"]), describe_resource(resource), resource["at_risk"]
+        )
+        for limit in resource.get("limits", ()):
+            label = Text(f"  this {limit['period']}" if limit["period"] else "  in all", "dim")
+            add_row(label, limit, "", describe_limit(limit), limit["floors_missed"] > 0)
     return table

@@ -6,15 +6,17 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from heapq import nsmallest
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Gauge, Histogram, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from allocator.decision.pool_status import Status
 from allocator.errors import AllocatorError
+from allocator.formats.wording import trouble_first
 from pipelines.embedded.output_totals import OutputTotals
 
-# Higher limits show more of a large stream. Each resource costs Prometheus six series.
+# Higher limits show more of a large stream. Each resource costs Prometheus eight series, and a further limit four.
 MOST_POOLS = 100
 MOST_RESOURCES = 500
 _OTHER_POOLS = "(others)"
@@ -22,12 +24,26 @@ _REASONS = ("bad_json", "bad_field", "unknown_pool", "duplicate", "too_large")
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
 _OF_A_RESOURCE = {
     "used": "Use so far.",
+    "planned": "The use that the plan expected by now.",
     "floor": "The floor over the horizon.",
     "cap": "The cap over the horizon.",
     "price": "The price: positive near the cap, negative while the floor needs help.",
     "projected": "The use expected at the horizon's end.",
-    "at_risk": "1 if the floor will be missed at the present pace.",
+    "at_risk": "1 if the floor is expected to be missed.",
+    "behind": "1 if the use is clearly below the plan, and the floor is unmet.",
 }
+_OF_A_LIMIT = {
+    "used": "Use in the current window.",
+    "floor": "The floor in the current window.",
+    "cap": "The cap in the current window.",
+    "floors_missed": "Windows that ended below their floor.",
+}
+_COUNTED_FLOORS = {
+    "at_risk": "Floors that are expected to be missed.",
+    "behind": "Unmet floors whose use is clearly below the plan.",
+}
+
+_Labelled = tuple[list[str], Mapping[str, Any]]  # These are the values of its labels, and an entry of a status.
 
 
 class Metrics:
@@ -69,26 +85,28 @@ class Metrics:
     def show_status(self, pools: Mapping[str, Status]) -> None:
         """Show each pool's revenue, and the resources that matter most."""
         revenue = GaugeMetricFamily("allocator_revenue", "Revenue so far, over all periods.", labels=["pool"])
-        risks = GaugeMetricFamily("allocator_floors_at_risk", "Floors that the present pace misses.", labels=["pool"])
         self._by_pool(revenue, {name: status["revenue"] for name, status in pools.items()})
-        self._by_pool(
-            risks,
-            {name: sum(each["at_risk"] for each in status["resources"].values()) for name, status in pools.items()},
-        )
-        resources = [
-            (pool, name, entry) for pool, status in pools.items() for name, entry in status["resources"].items()
+        families: list[Metric] = [revenue]
+        for key, meaning in _COUNTED_FLOORS.items():
+            families.append(floors := GaugeMetricFamily(f"allocator_floors_{key}", meaning, labels=["pool"]))
+            flags = {name: [each.get(key) for each in status["resources"].values()] for name, status in pools.items()}
+            self._by_pool(floors, {name: each.count(True) for name, each in flags.items()})
+        resources: list[_Labelled] = [
+            ([pool, name], entry) for pool, status in pools.items() for name, entry in status["resources"].items()
         ]
-        shown = nsmallest(MOST_RESOURCES, resources, key=lambda resource: not resource[2]["at_risk"])
-        hidden = GaugeMetricFamily("allocator_resources_hidden", "Those with no series.", len(resources) - len(shown))
-        families: list[Metric] = [revenue, risks, hidden]
-        for key, meaning in _OF_A_RESOURCE.items():
-            families.append(
-                family := GaugeMetricFamily(f"allocator_resource_{key}", meaning, labels=["pool", "resource"])
-            )
-            for pool, name, entry in shown:
-                if isinstance(value := entry.get(key), int | float):
-                    family.add_metric([pool, name], float(value))
-        self._status_metrics = families
+        shown = nsmallest(MOST_RESOURCES, resources, key=lambda resource: trouble_first(resource[1]))
+        # Two limits may have the same period, so each also has its place in the list as a label.
+        limits = [
+            ([*labels, str(place), limit["period"] or ""], limit)
+            for labels, entry in shown
+            for place, limit in enumerate(entry.get("limits", ()))
+        ]
+        self._status_metrics = [
+            *families,
+            GaugeMetricFamily("allocator_resources_hidden", "Those with no series.", len(resources) - len(shown)),
+            *_gauges("resource", _OF_A_RESOURCE, ["pool", "resource"], shown),
+            *_gauges("limit", _OF_A_LIMIT, ["pool", "resource", "limit", "period"], limits),
+        ]
 
     def collect(self) -> list[Metric]:
         """Return the metrics for one scrape. Prometheus's client calls this."""
@@ -112,3 +130,13 @@ class Metrics:
 
     def _histogram(self, name: str, meaning: str) -> Histogram:
         return Histogram(f"allocator_{name}_seconds", meaning, buckets=_SECONDS, registry=self._registry)
+
+
+def _gauges(kind: str, meanings: Mapping[str, str], labels: list[str], entries: list[_Labelled]) -> Iterator[Metric]:
+    """Yield a gauge for each key of `meanings`, with a series for each entry that has a number under that key."""
+    for key, meaning in meanings.items():
+        family = GaugeMetricFamily(f"allocator_{kind}_{key}", meaning, labels=labels)
+        for values, entry in entries:
+            if isinstance(value := entry.get(key), int | float):
+                family.add_metric(values, float(value))
+        yield family

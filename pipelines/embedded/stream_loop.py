@@ -12,7 +12,7 @@ from contextlib import ExitStack, closing, contextmanager
 from threading import Event
 from typing import cast
 
-from allocator.formats.wording import count_of
+from allocator.formats.wording import count_of, who_is_behind
 from allocator.policies.registry import make_policy
 from allocator.reporting.summary import Summary
 from pipelines.embedded.checkpoint_schedule import CheckpointSchedule
@@ -205,7 +205,11 @@ class _Stream:
 
     def _warn(self, summary: Summary) -> None:
         """Log each warning once, and again if it comes back."""
-        warnings = [f"{name}: {text}" for name, status in summary["pools"].items() for text in status["warnings"]]
+        warnings = [
+            f"{name}: {text}"
+            for name, status in summary["pools"].items()
+            for text in filter(None, (*status["warnings"], who_is_behind(status["resources"])))
+        ]
         if summary["dead_letters"]:
             warnings.append(f"Some records could not be used. See topic {self._config.dead_letters}.")
         for warning in warnings:

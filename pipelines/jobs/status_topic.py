@@ -15,6 +15,7 @@ from allocator.contracts.pool import Pool
 from allocator.decision.decider import Decider
 from allocator.decision.pool_status import pool_status
 from allocator.engine import Prices
+from allocator.formats.wording import trouble_first
 from pipelines.embedded.metrics import MOST_RESOURCES
 from pipelines.kafka.stream_config import StreamConfig
 from pipelines.transforms.decide import Decide
@@ -64,8 +65,8 @@ class DecideAndReport(Decide):
 
 
 def _short_status(decider: Decider) -> dict[str, object]:
-    """Return a pool's status, cut to fit in a message: with no past periods, and the resources at risk first."""
+    """Return a pool's status, cut to fit in a message: with no past periods, and the resources in trouble first."""
     status = pool_status(decider)
     status.pop("periods", None)
-    shown = nsmallest(MOST_RESOURCES, status["resources"].items(), key=lambda resource: not resource[1]["at_risk"])
+    shown = nsmallest(MOST_RESOURCES, status["resources"].items(), key=lambda resource: trouble_first(resource[1]))
     return {**status, "pool": decider.pool.name, "resources": dict(shown)}

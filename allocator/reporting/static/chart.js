@@ -16,7 +16,7 @@ function axisOf({ axis, x, zone }) {
   };
   const hours = axis === "time" && span < 2 * DAY;
   const tick = hours ? { timeStyle: "short" } : span > 400 * DAY ? { month: "short", year: "numeric" } : { day: "numeric", month: "short" };
-  return { x: places, tick: dates(tick), label: dates({ dateStyle: "medium", ...(axis === "time" && { timeStyle: "short" }) }) };
+  return { x: places, timed: axis === "time", tick: dates(tick), label: dates({ dateStyle: "medium", ...(axis === "time" && { timeStyle: "short" }) }) };
 }
 
 function roundLevels(low, high, most) {

@@ -1,4 +1,4 @@
-// A card for each contract: where it ended, and how its delivery and price moved.
+// A card for each contract: where it stands, and how its delivery, its plan and its price moved.
 
 function contractsSection(pool, axis) {
   const names = pool.resources.name, cards = html("div", { class: "cards" });
@@ -6,9 +6,10 @@ function contractsSection(pool, axis) {
   const matches = (row, words) => (folded ??= names.map((name) => name.toLowerCase()))[row].includes(words);
   const draw = (row) => contractCard(pool, axis, row);
   const { search, footer } = listing({ count: names.length, noun: "contract", step: 12, into: cards, draw, matches });
-  const keys = [key("value", "Delivered"), key("band", pool.period ? "Between floor and cap" : "On pace for floor and cap"), key("price", "Price")];
+  const keys = [key("value", "Delivered"), key("plan", "Planned"), key("band", pool.period ? "Between floor and cap" : "Even pace to floor and cap"), key("price", "Price")];
   const notes = [
     "A price below 0 is a subsidy that pulls requests toward a floor. One above 0 is a charge that holds them back from a cap.",
+    pool.resources.unfinished && " The log ended before some contracts did. Their cards compare them with the plan, though an unmet floor counts as missed above.",
     pool.period && ` The figures on a card are those of the latest ${pool.period}.`,
     names.length < pool.contracts && ` Only the ${whole(names.length)} most at risk of ${whole(pool.contracts)} fit in this page; summary.json has all.`,
   ];
@@ -23,30 +24,58 @@ function contractCard(pool, axis, row) {
   const figures = [["Floor", "floor"], ["Delivered", "used"], ["Cap", "cap"], ["Price", "price"]].map(([label, field]) =>
     term(label, figure(field, own[field])),
   );
+  if (own.unfinished) figures.splice(1, 0, term("Planned", figure("planned", own.planned, estimate)));
   return html(
     "article",
-    { class: `card contract${kind === "bad" ? " missed" : ""}` },
+    { class: `card contract ${{ bad: "missed", behind: "behind" }[kind] ?? ""}` },
     html("div", { class: "title" }, html("h3", {}, own.name), html("span", { class: `pill ${kind}` }, words)),
+    charted && axis.timed && datesOf(axis, series.opens[row], series.closes[row]),
     html("dl", {}, figures),
-    charted ? contractCharts(axis, own, series, row, pool) : finalBar(own),
+    own.unfinished && !own.planned && !own.used && !pool.period ? null : charted ? contractCharts(axis, own, series, row, pool) : finalBar(own),
+    own.limits?.length > 0 && limitsTable(own.limits),
   );
 }
 
-function standing(pool, { floor, cap, used, missed }) {
-  if (missed) return ["bad", pool.period ? `Missed in ${countOf(missed, pool.period)}` : `${number(Number((floor - used).toPrecision(9)))} short`];
+function datesOf(axis, opens, closes) {
+  const from = opens != null && axis.tick(opens), to = closes != null && axis.tick(closes - 1);
+  return (from || to) && hint(from && to ? `${from} to ${to}` : from ? `From ${from}` : `Until ${to}`);
+}
+
+/** A row for each further limit, with the figures of its latest window. */
+function limitsTable(limits) {
+  const cells = (limit) => [
+    limit.period ? `Last ${limit.period}` : "In all", number(limit.floor), number(limit.used), number(limit.cap),
+    html("span", limit.floors_missed ? { class: "bad" } : {}, limit.words),
+  ];
+  const row = (tag, texts) => html("tr", {}, texts.map((text) => html(tag, {}, text)));
+  return html("table", {}, row("th", ["Limit", "Floor", "Used", "Cap", ""]), limits.map((limit) => row("td", cells(limit))));
+}
+
+function standing(pool, { floor, cap, used, planned, missed, unfinished, behind, limits = [] }) {
+  const open = Boolean(unfinished) && floor != null && used < floor * (1 - 1e-9);
+  const windows = limits.reduce((sum, limit) => sum + limit.floors_missed, 0);
+  if (missed > open) return ["bad", pool.period ? `Missed in ${countOf(missed - open, pool.period)}` : `${number(Number((floor - used).toPrecision(9)))} short`];
+  if (windows) return ["bad", `Missed in ${countOf(windows, "window")}`];
   if (cap != null && used > cap * (1 + 1e-9)) return ["bad", "Over its cap"];
+  if (behind) return ["behind", `${estimate(planned - used)} behind plan`];
+  if (open) return planned || used ? ["met", "On plan"] : ["free", "Not begun"];
   if (cap != null && used >= cap * (1 - 1e-9) && !pool.period) return ["full", "At its cap"];
   if (floor != null) return ["met", pool.period ? `Met every ${pool.period}` : "Floor met"];
+  if (limits.length) return ["met", "Limits kept"];
   return ["free", cap == null ? "No limits" : "Within its cap"];
 }
 
 function contractCharts(axis, own, series, row, { period, revenue, requests }) {
-  const used = series.used[row], price = series.price[row];
+  const used = series.used[row], planned = series.planned[row];
+  // A price sways no decision outside the contract's dates.
+  const inDates = (at) => period || (at >= (series.opens[row] ?? at) && at <= (series.closes[row] ?? at));
+  const price = series.price[row].map((each, place) => (inDates(axis.x[place]) ? each : null));
   const limits = period ? { low: series.floor[row], high: series.cap[row] } : evenPace(axis, own, series, row);
   const marked = period ? used.flatMap((_, place) => (series.missed[row][place] ? [place] : []))
-    : own.missed && series.flagged[row] >= 0 ? [series.flagged[row]] : [];
+    : own.missed && (!own.unfinished || own.behind) && series.flagged[row] >= 0 ? [series.flagged[row]] : [];
   const tip = (place) => [
     `Delivered ${number(used[place])}`,
+    `Planned ${estimate(planned[place])}`,
     ...(period ? [`Floor ${number(limits.low[place])}, cap ${number(limits.high[place])}`] : []),
     `Price ${number(price[place])}`,
   ];
@@ -54,7 +83,7 @@ function contractCharts(axis, own, series, row, { period, revenue, requests }) {
   const edges = [limits.low, limits.high].map((y) => ({ kind: "limit", y, x: limits.x }));
   const delivery = {
     title: `Delivery of ${own.name}`, axis, tip, height: 112, ticks: false, levels: 4, band: limited && limits,
-    lines: [...edges, { kind: "value", y: used }], marks: marked.map((place) => [axis.x[place], used[place]]),
+    lines: [...edges, { kind: "value", y: used }, { kind: "plan", y: planned }], marks: marked.map((place) => [axis.x[place], used[place]]),
   };
   const warned = !period && marked.length > 0 && hint(`First flagged as at risk: ${axis.label(axis.x[marked[0]]).replace("Request", "request")}.`);
   // A price too small to sway a decision should look flat, and not be magnified.
@@ -71,11 +100,13 @@ function withoutSpikes(prices) {
   return prices.map((price) => price && Math.max(-most, Math.min(price, most)));
 }
 
-/** Straight lines from nothing to the floor and to the cap, over the contract's own dates. */
-function evenPace(axis, { floor, cap }, series, row) {
+/** Straight lines from nothing to the floor and to the cap, over the contract's own dates, as far as the log goes. */
+function evenPace(axis, { floor, cap, unfinished }, series, row) {
   const first = axis.x[0], last = axis.x.at(-1), within = (at) => Math.min(Math.max(at, first), last);
-  const line = (level) => (level == null ? [null, null, null] : [0, level, level]);
-  return { x: [within(series.opens[row] ?? first), within(series.closes[row] ?? last), last], low: line(floor), high: line(cap) };
+  const opens = within(series.opens[row] ?? first), closes = series.closes[row] ?? (unfinished ? series.end : last);
+  const reached = unfinished ? (last - opens) / (closes - opens) : 1;
+  const line = (level) => (level == null ? [null, null, null] : [0, reached * level, reached * level]);
+  return { x: [opens, within(closes), last], low: line(floor), high: line(cap) };
 }
 
 function finalBar({ floor, cap, used }) {

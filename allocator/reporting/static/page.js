@@ -113,7 +113,7 @@ function poolSections(run, pool) {
   return [
     run.pool_count > 1 && html("section", {}, html("p", { class: "eyebrow" }, "Pool"), html("h2", {}, pool.name)),
     tiles(pool),
-    warnings([...pool.warnings, ...run.warnings]),
+    warnings([pool.behind, ...pool.warnings, ...run.warnings].filter(Boolean)),
     pool.contracts > 0 && contractsSection(pool, axis),
     axis && revenueSection(pool, axis),
     axis && pool.period && periodsSection(pool),

@@ -13,6 +13,8 @@ function number(value) {
   if (Number.isInteger(value)) return whole(value + 0);
   return Math.abs(value) >= 1 ? cents(value) : significant(value);
 }
+/** An amount that is only expected has no fractions that would suggest it is exact. */
+const estimate = (value) => number(value && (Math.abs(value) >= 10 ? Math.round(value) : Number(value.toPrecision(2))));
 const brief = (value) => (extreme(value) || (value && Math.abs(value) < 0.01) ? value.toExponential(0) : compact(value + 0));
 const percent = (share) => (share == null ? "–" : `${cents(100 * share)}%`);
 const countOf = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;

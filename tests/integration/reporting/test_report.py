@@ -9,7 +9,7 @@ import pytest
 from allocator import Pool
 from pipelines.cli import main
 from tests.integration.reporting.browser import chromium, opened
-from tests.markets import market, read_lines, used_by, write_log, write_pools
+from tests.markets import market, mid_flight, read_lines, used_by, write_log, write_pools
 
 HOSTILE = ["<script>alert(1)</script>", "</script><img src=x onerror=alert(1)>", "<!--", "=1+1", "$data", "x" * 300]
 
@@ -197,3 +197,26 @@ def test_what_does_not_fit_is_left_out_and_the_page_says_so(browser, tmp_path, m
     assert report.stat().st_size < 140_000
     with opened(browser, report) as page:
         assert "most at risk of 5,000 fit in this page" in page.inner_text("#contracts")
+
+
+def test_a_log_that_ends_in_mid_flight_is_drawn_beside_the_plan_and_says_who_is_behind(browser, tmp_path):
+    pool, records = mid_flight()
+    report, summary = replay(tmp_path, [pool], records, "--no-bound")
+    resources = summary["pools"]["ads"]["resources"]
+    with opened(browser, report) as page:
+        shown = cards(page)
+        assert [(name, card.locator(".pill").inner_text()) for name, card in shown.items()] == [
+            ("finished", "200 short"),
+            ("starved", f"{round(resources['starved']['planned'])} behind plan"),
+            ("served", "On plan"),
+            ("to_come", "Not begun"),
+        ]
+        assert 'Behind plan: "starved".' in page.inner_text(".warnings")
+        assert "3 still had time" in page.inner_text(".outcome")
+        assert "4 Mar to 7 Mar" in shown["starved"].inner_text()
+        chart = shown["starved"].locator("svg").first
+        chart.hover(position={"x": chart.bounding_box()["width"] - 2, "y": 50})
+        planned = round(resources["starved"]["planned"])
+        assert page.inner_text(".tip").splitlines()[1:3] == ["Delivered 0", f"Planned {planned}"]
+        assert chart.locator("path.plan").count() == 1
+        assert_fits_a_phone(page)

@@ -1,10 +1,11 @@
 """Where no policy makes a plan, a floor is due evenly over its resource's requests, and `behind` compares with that."""
 
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 
 import pytest
 
 from allocator import Allocator, Pool
+from tests.markets import mid_flight
 
 
 def offers(count, resource, amount=1, first=0):
@@ -39,15 +40,14 @@ def test_behind_means_further_below_the_plan_than_chance_explains_in_any_unit(un
 
 
 def test_only_a_resource_within_its_dates_can_be_behind():
-    flights = {"finished": (2, 3), "running": (4, 7), "to_come": (8, 9)}
-    resources = {
-        name: {"floor": 200, "start": date(2026, 3, start), "end": date(2026, 3, end)}
-        for name, (start, end) in flights.items()
-    }
-    pool = Pool("p", resources | {"free": {}}, start=date(2026, 3, 2), end=date(2026, 3, 9), policy="greedy")
-    found = statuses(pool, every_ten_minutes(offers(4 * 144, "free")))["resources"]
-    assert [found[name]["planned"] for name in flights] == [200, pytest.approx(100, abs=3), 0]
-    assert [found[name]["behind"] for name in flights] == [False, True, False]
+    found = statuses(*mid_flight())["resources"]
+    assert [each["planned"] for each in found.values()] == [
+        200,
+        pytest.approx(100, abs=3),
+        0,
+        pytest.approx(400, abs=9),
+    ]
+    assert [name for name, each in found.items() if each["behind"]] == ["starved"]
 
 
 def test_a_closed_period_keeps_what_was_due_at_its_end():

@@ -18,3 +18,21 @@ def test_series_are_limited_and_floors_at_risk_come_first():
     assert series["allocator_resources_hidden"][0].value == 3000 - metrics.MOST_RESOURCES
     assert len(series["allocator_requests"]) == metrics.MOST_POOLS + 1
     assert sum(each.value for each in series["allocator_requests"]) == 600
+
+
+def test_the_plan_who_is_behind_and_further_limits_have_series():
+    pool = Pool("p", {"free": {}, "owed": {"floor": 400}}, requests=1000, policy="greedy")
+    allocator = Allocator(pool)
+    allocator.decide_many({"id": str(number), "options": []} for number in range(250))
+    status = allocator.status()
+    weekly = {"period": "week", "floor": 5, "cap": None, "used": 3, "windows": 4, "floors_missed": 2}
+    status["resources"]["free"]["limits"] = [weekly, weekly | {"floor": 1, "floors_missed": 0}]
+    shown = metrics.Metrics(["p"])
+    shown.show_totals(OutputTotals())
+    shown.show_status({"p": status})
+    series = {each.name: {tuple(s.labels.values()): s.value for s in each.samples} for each in shown.collect()}
+    assert series["allocator_floors_behind"] == {("p",): 1}
+    assert series["allocator_resource_behind"] == {("p", "owed"): 1, ("p", "free"): 0}
+    assert series["allocator_resource_planned"]["p", "owed"] == 100
+    assert series["allocator_limit_floors_missed"] == {("p", "free", "0", "week"): 2, ("p", "free", "1", "week"): 0}
+    assert series["allocator_limit_cap"] == {}
