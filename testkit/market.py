@@ -104,9 +104,15 @@ def contracts_text(*pools: Pool) -> str:
         table, name = pool_table(pool), json.dumps(pool.name)
         resources = table.pop("resources")
         lines += [f"[pools.{name}]", *_keys(table), f"[pools.{name}.resources]"]
-        lines += [f"{json.dumps(resource)} = {{ {', '.join(_keys(terms))} }}" for resource, terms in resources.items()]
+        lines += [f"{json.dumps(resource)} = {_toml(terms)}" for resource, terms in resources.items()]
     return "\n".join(lines) + "\n"
 
 
 def _keys(table: dict[str, Any]) -> list[str]:
-    return [f"{key} = {json.dumps(value)}" for key, value in table.items()]
+    return [f"{key} = {_toml(value)}" for key, value in table.items()]
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(_keys(value))} }}"
+    return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list | tuple) else json.dumps(value)

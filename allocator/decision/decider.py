@@ -146,11 +146,13 @@ class Decider:
         return pace.planned_use(self.view)
 
     def horizon_result(self, *, ended: bool) -> HorizonResult:
-        """Return the result of the current horizon so far. `ended` says that no more requests will come."""
+        """Return the result of the current horizon so far. `ended` says that no more requests will come.
+
+        Its counts include the limits' windows that have ended in it.
+        """
         prices, lifetime = self.policy.prices(self.view), self.ledger.lifetime
-        return judge_horizon(
-            self.view, lifetime.period, lifetime.period_rejections, prices, self.planned(), ended=ended
-        )
+        own = judge_horizon(self.view, lifetime.period, lifetime.period_rejections, prices, self.planned(), ended=ended)
+        return msgspec.structs.replace(own, counts=own.counts.plus(self.ledger.limits.position.counts))
 
     def count(self, block: SequencedBlock, reasons: Bytes) -> None:
         """Count a block whose requests the caller has already passed through `loop`."""

@@ -16,6 +16,7 @@ from allocator.decision.cap_guard import REASONS
 from allocator.decision.limit_ledger import LimitLedger
 from allocator.decision.periods import PastPeriods
 from allocator.errors import shown, suggestion
+from allocator.formats.wording import naming
 from allocator.kernels.compilation import Bytes, Longs
 from allocator.kernels.structured_arrays import StructuredArray, field_names, zeros_of
 from allocator.policies.view import Account, Totals
@@ -88,7 +89,7 @@ class Ledger:
         contracts, accounts, totals = self.contracts, self.accounts, self.totals[0]
         declared, columns = len(contracts.names), contracts.amend(amendment.changes)
         changed = [column for column in columns if column < declared]
-        limits = self.limits.rows
+        limits, missed = self.limits.rows, self.limits.history["floors_missed"]
         _tolerate(accounts, changed, totals)
         _tolerate(limits, [row for column in changed for row in _rows_of(accounts[column])], totals)
         accounts["requests_after_end"][changed] = 0
@@ -96,6 +97,9 @@ class Ledger:
         earlier = self.limits.amended(columns)
         if self.limits.rows is not limits or self.accounts is not accounts:
             self._link_limits()
+            dropped = np.setdiff1d(np.flatnonzero(missed), earlier)
+            if owners := [contracts.names[column] for column in np.unique(limits["owner"][dropped])]:
+                self.warn([naming("Floor missed under a limit that an amendment has removed", owners)])
         # A resource that is added only to be paused or resumed is most likely a mistyped name.
         empty = [contracts.names[c] for c in columns if c >= declared and contracts.resources[c] == Resource()]
         self.warn(

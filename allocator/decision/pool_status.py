@@ -3,14 +3,16 @@
 import math
 from typing import NotRequired, TypedDict
 
+import msgspec
 import numpy as np
 
 from allocator.contracts.local_time import DAY, local
 from allocator.contracts.pool import span_of
 from allocator.decision import pace
 from allocator.decision.decider import Decider
+from allocator.decision.limit_status import LimitStatus, limits_status
 from allocator.decision.periods import HorizonCounts, HorizonResult
-from allocator.formats.wording import naming
+from allocator.formats.wording import naming, rounded_amount
 from allocator.kernels.compilation import Flags, Floats
 
 
@@ -25,6 +27,7 @@ class ResourceStatus(TypedDict):
     projected: float  # The resource will end at this use if it keeps its recent pace.
     at_risk: bool
     behind: bool  # The use is clearly below `planned`, and there is still time to meet the floor.
+    limits: NotRequired[list[LimitStatus]]  # A limit's windows need not be periods, so those have none.
 
 
 class StatusCounts(TypedDict):
@@ -60,7 +63,8 @@ class Status(HorizonStatus):
 def pool_status(decider: Decider, *, ended: bool = False) -> Status:
     """Return the pool's status. `ended` says that no more requests will come, so shares are of those that did."""
     lifetime, past = decider.ledger.lifetime, decider.ledger.past
-    now = decider.horizon_result(ended=ended)
+    now, limits = decider.horizon_result(ended=ended), limits_status(decider.ledger, ended=ended)
+    now = msgspec.structs.replace(now, counts=now.counts.plus(limits.counts))
     projected, at_risk = (now.used, now.missed) if ended else pace.projection(decider.view)
     at_risk = (at_risk | now.missed) & (now.used < now.floor * (1 - pace.SLACK))
     # Once the log has run to the pool's end, an unmet floor is missed, and no longer merely behind.
@@ -80,7 +84,12 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
             *(_early_end_warnings(decider) if ended else ()),
             *_past_period_warnings(decider, earlier),
             *latest["warnings"],
+            *limits.warnings,
         ],
+        "resources": {
+            name: {**entry, "limits": limits.entries.get(column, [])}
+            for column, (name, entry) in enumerate(latest["resources"].items())
+        },
     }
     if decider.pool.period:
         periods = [_horizon_status(decider, closed, closed.used, closed.missed) for closed in earlier]
@@ -120,7 +129,8 @@ def _counts(decider: Decider, counts: HorizonCounts) -> StatusCounts:
         "floors_missed": counts.floors_missed,
         "caps_broken": counts.caps_broken,
     }
-    if not (counts.penalties or np.isfinite(decider.contracts.terms["penalty"]).any()):
+    terms = decider.contracts.terms, decider.contracts.limits
+    if not (counts.penalties or any(np.isfinite(each["penalty"]).any() for each in terms)):
         del figures["penalties"]
     return figures
 
@@ -142,7 +152,7 @@ def _early_end_warnings(decider: Decider) -> list[str]:
 
 def _past_period_warnings(decider: Decider, earlier: list[HorizonResult]) -> list[str]:
     names, warnings = decider.contracts.names, []
-    if short := [closed for closed in earlier if closed.counts.floors_missed]:
+    if short := [closed for closed in earlier if closed.missed.any()]:
         missed = np.zeros(len(names), np.bool_)
         for closed in short:
             missed[: len(closed.missed)] |= closed.missed
@@ -157,22 +167,15 @@ def _resource_status(
     floor: float, cap: float, used: float, planned: float, price: float, projected: float, at_risk: bool, behind: bool
 ) -> ResourceStatus:
     return {
-        "floor": _rounded_amount(floor) if floor else None,
-        "cap": _rounded_amount(cap) if cap < math.inf else None,
-        "used": _rounded_amount(used),
-        "planned": _rounded_amount(planned),
+        "floor": rounded_amount(floor) if floor else None,
+        "cap": rounded_amount(cap) if cap < math.inf else None,
+        "used": rounded_amount(used),
+        "planned": rounded_amount(planned),
         "price": price + 0.0,
-        "projected": _rounded_amount(projected),
+        "projected": rounded_amount(projected),
         "at_risk": at_risk,
         "behind": behind,
     }
-
-
-def _rounded_amount(amount: float) -> float:
-    """Drop the rounding noise that summing leaves, and return a whole amount as an int."""
-    if not amount.is_integer():
-        amount = float(f"{amount:.11g}")
-    return int(amount) if amount.is_integer() and abs(amount) < 2**53 else amount
 
 
 def _warning_naming(names: list[str], flagged: np.ndarray, problem: str) -> list[str]:

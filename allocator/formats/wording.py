@@ -47,7 +47,7 @@ def describe_limit(limit: Mapping[str, Any]) -> str:
     """Describe one of a resource's further `limits`, as in "missed 2 of 13 weeks" or "5 to go"."""
     if limit["floors_missed"]:
         return f"missed {limit['floors_missed']:,} of {count_of(limit['windows'], limit['period'] or 'window')}"
-    to_go = (limit["floor"] or 0) - limit["used"]
+    to_go = (limit["current_floor"] or 0) - limit["used"]
     return f"{number(to_go)} to go" if to_go > 1e-9 * limit["used"] else _against_cap(limit["used"], limit["cap"])
 
 
@@ -76,3 +76,16 @@ def _against_cap(used: float, cap: float | None) -> str:
     if cap is not None and used >= cap * (1 - 1e-9):
         return "at cap" if used <= cap * (1 + 1e-9) else "over cap"
     return "ok"
+
+
+def rounded_amount(amount: float) -> float:
+    """Drop the rounding noise that summing leaves, and return a whole amount as an int."""
+    if not amount.is_integer():
+        amount = float(f"{amount:.11g}")
+    return int(amount) if amount.is_integer() and abs(amount) < 2**53 else amount
+
+
+def limit_name(noun: str, period: str | None) -> str:
+    """Put a limit's period before a noun, as in "weekly floor". One that lasts a "horizon" is a "further floor"."""
+    adjective = {None: "", "horizon": "further ", "day": "daily "}.get(period, f"{period}ly ")
+    return adjective + noun

@@ -51,11 +51,11 @@ def eventful(seed, count=900):
     rng = np.random.default_rng(seed)
     pool, records = market(seed, count)
     resources = {
-        "channel_a": {"floor": "8%", "cap": "40%"},
+        "channel_a": {"floor": "8%", "cap": "40%", "limits": [{"period": "hour", "anchor": at(0.5), "cap": 4}]},
         "channel_b": {"floor": count // 50, "cap": count // 12, "pacing": "even"},
         "channel_c": {"floor": count // 40, "penalty": 0.5, "daily_cap": count // 10},
         "channel_d": {"floor": count // 90, "start": at(30), "end": at(80)},
-        "quality": {"floor": "40%"},
+        "quality": {"floor": "40%", "limits": [{"period": "week", "anchor": "2026-03-04", "floor": "35%"}]},
     }
     settings = {"period": "day", "timezone": "America/Sao_Paulo", "requests": count // 5, "seed": seed}
     hours = np.sort(rng.uniform(3, 99, count)) - rng.exponential(2, count) * (rng.random(count) < 0.05)
@@ -66,6 +66,7 @@ def eventful(seed, count=900):
         amend("bad", channel_b={"cap": 1}),
         adjust("cancel", -2, channel_b=-1, quality=-0.5),
         adjust("cancel", -2, channel_b=-1, quality=-0.5),
+        amend("limit", channel_d={"limits": [{"period": "day", "anchor": at(15), "floor": 2, "cap": count // 30}]}),
         amend("add", spare={"cap": 5}),
     ]
     for place, event in zip(np.sort(rng.integers(0, count, len(events))), events, strict=True):

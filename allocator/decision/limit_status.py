@@ -1,0 +1,69 @@
+"""Describe the further limits for a pool's status. A window that is still open is judged as the horizon is."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+
+from allocator.contracts.terms import floors_over
+from allocator.decision.ledger import Ledger
+from allocator.decision.periods import HorizonCounts, judge
+from allocator.formats.wording import count_of, limit_name, naming, rounded_amount
+
+
+class LimitStatus(TypedDict):
+    """One further limit's entry in a status. A share is given as an amount, for the current window's requests."""
+
+    period: str | None
+    floor: float | None  # This is the floor of a whole window, and `current_floor` that of the current one.
+    cap: float | None
+    current_floor: float | None
+    used: float
+    windows: int  # This many have begun within the resource's dates.
+    floors_missed: int
+
+
+class LimitsStatus(NamedTuple):
+    """The limits' entries by their resource's column, what the current windows add to the counts, and warnings."""
+
+    entries: dict[int, list[LimitStatus]]
+    counts: HorizonCounts
+    warnings: list[str]
+
+
+def limits_status(ledger: Ledger, *, ended: bool) -> LimitsStatus:
+    """Return the status of every limit but the pacing rows. `ended` says that no more requests will come."""
+    contracts, limits, totals = ledger.contracts, ledger.limits, ledger.totals[0]
+    rows = np.flatnonzero(~limits.rows["paced"])
+    now, history, terms = limits.current(rows), limits.history[rows], contracts.limits[rows]
+    over = ended | (now.held["closes"] <= max(totals.clock, limits.position.time))
+    missed, broken, penalties = (each * now.repeats for each in judge(now.held, now.floor, now.cap, over))
+    counts = HorizonCounts(0, 0, 0.0, math.fsum(penalties), int(missed.sum()), int(broken.sum()))
+    missed, broken = missed + history["floors_missed"], broken + history["caps_broken"]
+
+    entries, periods = defaultdict(list), [contracts.calendars[place].period for place in terms["calendar"].tolist()]
+    whole = floors_over(terms, totals.seen - now.held["seen_before"])
+    columns = (terms["owner"], whole, now.cap, now.floor, now.held["used"], history["windows"] + now.repeats, missed)
+    for period, owner, floor, cap, current_floor, used, windows, floors_missed in zip(
+        periods, *(column.tolist() for column in columns), strict=True
+    ):
+        entry: LimitStatus = {
+            "period": period,
+            "floor": rounded_amount(floor) or None,
+            "cap": rounded_amount(cap) if cap < math.inf else None,
+            "current_floor": rounded_amount(current_floor) or None,
+            "used": rounded_amount(used),
+            "windows": windows,
+            "floors_missed": floors_missed,
+        }
+        entries[owner].append(entry)
+
+    warnings = []
+    for problem, failures in (("Floor missed", missed), ("Over the cap after an adjustment", broken)):
+        for period in dict.fromkeys(periods[row] for row in np.flatnonzero(failures).tolist()):
+            own = failures * np.array([each == period for each in periods])
+            windows = count_of(int(own.sum()), limit_name("window", period or "horizon"))
+            owners = [contracts.names[column] for column in np.unique(terms["owner"][own > 0])]
+            warnings.append(naming(f"{problem} in {windows}", owners))
+    return LimitsStatus(entries, counts, warnings)
