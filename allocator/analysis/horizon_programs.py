@@ -34,10 +34,11 @@ class HorizonProgram(NamedTuple):
     program: Program
     names: list[str]
     owner: np.ndarray  # Each row has the index in `names` of its resource here.
-    kind: np.ndarray  # Each row is OWN, PACING, or has its limit's period here, which is "" for the whole horizon.
+    group: np.ndarray  # Each row is OWN, PACING, or has its limit's period here, which is "" for the whole horizon.
     requests: int
     adjusted: Floats  # `adjust` events booked this much to each resource. Floors and caps are net of it.
     adjusted_revenue: float  # This must be added to the program's value.
+    spanned: bool  # A limit's window reaches beyond this horizon, so its floor is left out.
 
 
 class _BlockLocation(NamedTuple):
@@ -132,7 +133,7 @@ class _ProgramBuilder:
                 parts.append(options)
             return join_options(parts)
 
-        blocks = [list(group) for _, group in groupby(self._locations, lambda location: location.entry)]
+        blocks = [list(part) for _, part in groupby(self._locations, lambda location: location.entry)]
         floor = np.maximum(floors_over(terms, requests) - self._adjusted, 0)
         cap = np.maximum(np.minimum(caps_over(terms, assured), pacing.paced_cap) - self._adjusted, 0)
         program = Program(
@@ -144,9 +145,19 @@ class _ProgramBuilder:
         )
         owner = np.concatenate([np.arange(len(terms)), windows["owner"], pacing.owner])
         periods = np.array([period or "" for period in self._windows.periods])[windows["period"]]
-        kind = np.concatenate([np.full(len(terms), OWN), periods, np.full(len(pacing.cap), PACING)])
+        group = np.concatenate([np.full(len(terms), OWN), periods, np.full(len(pacing.cap), PACING)])
         names = list(self._ledger.contracts.names)
-        return HorizonProgram(self.span.period, program, names, owner, kind, requests, self._adjusted, self._revenue)
+        return HorizonProgram(
+            self.span.period,
+            program,
+            names,
+            owner,
+            group,
+            requests,
+            self._adjusted,
+            self._revenue,
+            self._windows.spanned,
+        )
 
 
 def _with_uses(options: Options, repeated: Longs, extra_rows: Longs) -> Options:

@@ -49,6 +49,7 @@ class WindowTracker:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._numbered = ledger, 0
+        self.spanned = False  # A window reaches beyond the horizon.
         self.periods: list[str | None] = []
         self._open = zeros_of(WindowRow, len(ledger.limits.rows))
         self._ended = [self._open[:0]]
@@ -94,6 +95,7 @@ class WindowTracker:
     def _end(self, windows: Windows) -> None:
         rows, totals = self._noted(windows), self._ledger.totals[0]
         within = (windows.held["opens"] >= totals.opens) & (windows.held["closes"] <= totals.closes)
+        self.spanned |= bool(totals.timed and (windows.repeats * ~within).any())
         rows["floor"] *= windows.repeats * (within & ~rows["partial"])
         unmet = (rows["number"] == 0) & (rows["floor"] > 0)  # Nothing was offered toward these floors.
         rows["number"][unmet], rows["cap"][unmet] = self._numbers(int(unmet.sum())), np.inf

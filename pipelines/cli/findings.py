@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
 from itertools import islice
+from typing import Any
 
 from rich.table import Table
 from rich.text import Text
 
-from allocator.analysis.checking.declared import Findings, PoolFindings
+from allocator.analysis.checking.declared import Findings, FloorChange, PoolFindings
 from allocator.contracts.pool import Pool
 from allocator.errors import printable
-from allocator.formats.wording import count_of, number
+from allocator.formats.wording import count_of, limit_name, number
 from pipelines.cli import terminal
 from pipelines.cli.status_table import MOST_POOLS, MOST_ROWS, new_table
 
@@ -41,9 +42,7 @@ def _describe_contracts(pool: Pool, result: PoolFindings) -> Iterator[Text | Tab
     yield Text.assemble((printable(pool.name), "bold"), f": {count_of(len(pool.resources), 'resource')}, {horizon}")
     table = new_table("resource", "floor", "cap", "other terms", left=(0, 3))
     for name, terms in islice(result["contracts"]["resources"].items(), MOST_ROWS):
-        others = ", ".join(
-            f"{key} {_format_term(value)}" for key, value in terms.items() if key not in ("floor", "cap")
-        )
+        others = _format_terms(terms, "floor", "cap")
         table.add_row(Text(printable(name)), _format_term(terms.get("floor")), _format_term(terms.get("cap")), others)
     yield from _with_omitted_count(table, len(pool.resources))
     if result["feasible"] is False:
@@ -106,17 +105,13 @@ def _describe_infeasible(pool: Pool, result: PoolFindings) -> Iterator[Text | Ta
     table = new_table("in conflict", "limit", *("now", "would mend it alone")[: 1 + mendable], left=(0, 1))
     for member in result["conflict"][:MOST_ROWS]:
         amounts = (member["amount"], member["mended_at"])[: 1 + mendable]
-        levels = (_format_level(pool, member["resource"], member["limit"], amount, requests) for amount in amounts)
-        table.add_row(Text(printable(member["resource"] or "(the pool)")), member["limit"], *levels)
+        limit = limit_name(member["limit"], member["period"] or "horizon") if "period" in member else member["limit"]
+        levels = (_format_level(pool, member["resource"], limit, amount, requests) for amount in amounts)
+        table.add_row(Text(printable(member["resource"] or "(the pool)")), limit, *levels)
     yield ""
     yield from _with_omitted_count(table, len(result["conflict"]))
     yield ""
-    changes = [
-        f"{printable(name)} from {' to '.join(_format_level(pool, name, 'floor', level, requests) for level in levels)}"
-        for name, levels in (
-            (each["resource"], (each["floor"], each["mended_at"])) for each in result["mend"][:MOST_ROWS]
-        )
-    ]
+    changes = [_describe_change(pool, change, requests) for change in result["mend"][:MOST_ROWS]]
     if len(result["mend"]) > MOST_ROWS:
         changes.append(f"{count_of(len(result['mend']) - MOST_ROWS, 'other')} that --json lists")
     if {change["resource"] for change in result["mend"]} - {member["resource"] for member in result["conflict"]}:
@@ -173,5 +168,20 @@ def _format_level(pool: Pool, name: str | None, limit: str, amount: float | None
     return f"{number(amount)} ({f'{max(share, 0) * 100:.2f}'.rstrip('0').rstrip('.')}%)"
 
 
-def _format_term(value: float | str | None) -> str:
+def _describe_change(pool: Pool, change: FloorChange, requests: float) -> str:
+    name, floor = (
+        change["resource"],
+        limit_name("floor", change["period"] or "horizon") if "period" in change else "floor",
+    )
+    levels = (_format_level(pool, name, floor, level, requests) for level in (change["floor"], change["mended_at"]))
+    return f"{f'the {floor} of ' * ('period' in change)}{printable(name)} from {' to '.join(levels)}"
+
+
+def _format_terms(terms: Mapping[str, Any], *left_out: str) -> str:
+    return ", ".join(f"{key} {_format_term(value)}" for key, value in terms.items() if key not in left_out)
+
+
+def _format_term(value: float | str | list[Mapping[str, Any]] | None) -> str:
+    if isinstance(value, list):
+        return " ".join(f"({_format_terms(limit)})" for limit in value)
     return value if isinstance(value, str) else number(value)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from allocator.analysis.checking.limits import CAP, FLOOR, TIMING, Limit, Limits, conflict_weights, use_by_option
+from allocator.analysis.checking.limits import CAP, FLOOR, Limit, Limits, conflict_weights, use_by_option
 from allocator.kernels.compilation import Floats
 from allocator.lp import Program, feasibility_margin, solve
 from allocator.requests.options import offsets
@@ -20,17 +20,16 @@ PREFERENCE = 1e-3
 
 def small_conflict(limits: Limits) -> list[Limit]:
     """Return an irreducible infeasible set: limits that conflict, but would not without any one of them."""
-    program, resources = limits.program, len(limits.horizon.names)
+    program = limits.program
     if (crossed := np.flatnonzero(program.floor > program.cap)).size:
-        return [Limit(int(crossed[0]), FLOOR), Limit(int(crossed[0]), CAP)]
+        return [limits.of_row(crossed[0], FLOOR), limits.of_row(crossed[0], CAP)]
     supply = np.bincount(limits.options.resource, limits.options.amount, len(program.floor))
     if (excess := (program.floor - supply) / np.maximum(program.floor, 1e-300)).max() > 1e-6:
-        return [Limit(int(excess.argmax()), FLOOR)]
+        return [limits.of_row(int(excess.argmax()), FLOOR)]
     weights = conflict_weights(program)
     assert weights is not None
     rows = np.argsort(-np.abs(weights) * limits.largest_use, kind="stable")[: np.count_nonzero(weights)].tolist()
-    kinds = (FLOOR if weights[row] < 0 else CAP if row < resources else TIMING for row in rows)
-    suspects = list(dict.fromkeys(map(Limit, limits.horizon.owner[rows].tolist(), kinds)))
+    suspects = list(dict.fromkeys(limits.of_row(row, FLOOR if weights[row] < 0 else CAP) for row in rows))
     # Try dropping runs of suspects, the lightest first, and halve the runs until each suspect has been tried alone.
     run, tries = len(suspects), 0
     while run > 1 and (tries < MOST_TRIES or len(suspects) <= FEW_LIMITS):
@@ -43,14 +42,12 @@ def small_conflict(limits: Limits) -> list[Limit]:
 
 
 def feasible_level(program: Program, limit: Limit) -> float | None:
-    """Return the nearest level of this floor or cap that makes the program feasible, or None if no level does."""
+    """Return the nearest level of a resource's own floor or cap that makes the program feasible, or None."""
     (options,), column = program.blocks, limit.column
     own = np.arange(len(program.floor)) == column
     if limit.kind == FLOOR:
         highest = feasibility_margin(replace(program, floor=program.floor * ~own), 1.0 * own)
         return highest if highest >= 0 else None
-    if limit.kind == TIMING:
-        return None
     sparing = options._replace(revenue=-use_by_option(options, column))
     solution = solve(replace(program, blocks=[sparing], cap=np.where(own, np.inf, program.cap)), TOLERANCE)
     return -solution.value if solution.feasible else None

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
+from allocator.analysis.checking.contradictions import contradictions
 from allocator.contracts.pool import Pool, pool_table
 from allocator.contracts.resource import amount_and_share
 from allocator.errors import shown
@@ -16,6 +17,7 @@ class ConflictMember(TypedDict):
 
     resource: str | None  # It is None for the pool's `must_assign`.
     limit: str
+    period: NotRequired[str | None]  # Only a further limit has this.
     amount: float | None
     mended_at: float | None
 
@@ -24,6 +26,7 @@ class FloorChange(TypedDict):
     """One floor to lower, as part of the least change that makes the contracts feasible."""
 
     resource: str
+    period: NotRequired[str | None]  # Only a further limit has this.
     floor: float | None
     mended_at: float | None
 
@@ -109,7 +112,7 @@ def findings(pools: dict[str, PoolFindings], dead_letters: int, warnings: list[s
 
 def unchecked(pool: Pool) -> PoolFindings:
     """Return the findings for a pool with no requests. A floor may still be impossible for any requests to meet."""
-    notes = [note for name in pool.resources if (note := _beyond_reach(pool, name))]
+    notes = [note for name in pool.resources if (note := _beyond_reach(pool, name))] + list(contradictions(pool))
     return {"feasible": False if notes else None, "requests": 0, "notes": notes, "contracts": pool_table(pool)}
 
 
@@ -123,8 +126,6 @@ def _beyond_reach(pool: Pool, name: str) -> str | None:
         limit = f"no request uses more than {number(resource.max_use)}"
     elif resource.max_use and requests and amount > resource.max_use * requests * (1 + 1e-9):
         limit = f"{requests:,} requests use at most {number(resource.max_use * requests)}"
-    elif resource.daily_cap is not None and pool.period == "day" and amount > resource.daily_cap:
-        limit = f"its daily cap is {number(resource.daily_cap)}"
     else:
         return None
     return f"The floor of {shown(name)} is {resource.floor if share else number(amount)}, but {limit}. Lower the floor."

@@ -55,7 +55,8 @@ class Evidence:
 
         def shrunk(terms: dict[str, Any]) -> dict[str, Any]:
             amounts = (key for key in _AMOUNTS if isinstance(terms.get(key), int | float))
-            return terms | {key: terms[key] / self.weight for key in amounts}
+            further = {"limits": list(map(shrunk, terms["limits"]))} if terms.get("limits") else {}
+            return terms | {key: terms[key] / self.weight for key in amounts} | further
 
         pool = self.pool if self.weight == 1 else _with_terms(self.pool, shrunk)
         log = [[_amended(step, shrunk) if isinstance(step, Amend) else step for step in steps] for steps in self.log]
@@ -93,7 +94,7 @@ def gather(
 
 def _read(pools: Mapping[str, Pool], logs: Sequence[str], files: Files, progress: Progress) -> LogEvidence:
     sequencers = {
-        name: Sequencer(replace(pool, requests=pool.requests if pool.timed else UNCOUNTED))
+        name: Sequencer(replace(pool, requests=pool.requests if pool.timed else UNCOUNTED, history=None))
         for name, pool in pools.items()
     }
     evidence, decoder = {name: Evidence(pool) for name, pool in pools.items()}, Decoder.for_pools(pools)
@@ -144,10 +145,10 @@ def _undated(evidence: Evidence, share: float) -> Evidence | None:
         horizon, source = None, "the log's length"
     note = (
         f"The log does not cover the pool's dates, so the horizon's length comes from {source}. "
-        "Dates, daily caps and pacing are not checked."
+        "Dates, further limits and pacing are not checked."
     )
-    plain = _with_terms(pool, _without("start", "end", "daily_cap", "pacing"))
-    return Evidence(replace(plain, start=None, end=None, profile=None, requests=horizon), notes=[note])
+    plain = _with_terms(pool, _without("start", "end", "daily_cap", "limits", "pacing"))
+    return Evidence(replace(plain, start=None, end=None, profile=None, history=None, requests=horizon), notes=[note])
 
 
 def _weigh(evidence: Evidence, share: float | None, *, counted: bool) -> None:

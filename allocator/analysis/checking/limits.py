@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from allocator.analysis.horizon_programs import HorizonProgram
+from allocator.analysis.horizon_programs import OWN, HorizonProgram
 from allocator.kernels.compilation import Floats
 from allocator.lp import Program
 from allocator.lp.dual import dual_of
 from allocator.lp.feasibility import find_conflict
 from allocator.requests.options import Options, join_options
 
-FLOOR, CAP, TIMING = "floor", "cap", "timing"
+FLOOR, CAP = "floor", "cap"
 # A program with more options × limits is large. Exact results near its feasibility boundary would take minutes.
 LARGE = 10_000_000
 SLACK = 0.01  # In a large program, a margin or a highest floor may be too low by this share.
 
 
 class Limit(NamedTuple):
-    """A resource's floor, its cap, or its daily cap and pacing together."""
+    """A resource's floor, or its cap, in one group of rows: its own, its pacing, or all its windows of one period."""
 
     column: int
     kind: str
+    group: str = OWN
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +63,22 @@ class Limits:
         np.maximum.at(largest, self.options.resource, self.options.amount)
         return np.where(largest > 0, largest, self.program.floor / max(self.options.requests, 1))
 
-    def keeping(self, limits: Iterable[Limit]) -> Program:
+    def of_row(self, row: int, kind: str) -> Limit:
+        return Limit(int(self.horizon.owner[row]), kind, str(self.horizon.group[row]))
+
+    def keeping(self, limits: Collection[Limit]) -> Program:
         """Return the program with only these limits, and only the options that affect whether they can be kept."""
         program, owner = self.program, self.horizon.owner
-        kept = {kind: np.zeros(len(owner), np.bool_) for kind in (FLOOR, CAP, TIMING)}
-        for column, kind in limits:
-            kept[kind][column] = True
-        capped = np.where(np.arange(len(owner)) < len(self.horizon.names), kept[CAP], kept[TIMING][owner])
+        kept = {kind: np.zeros(len(owner), np.bool_) for kind in (FLOOR, CAP)}
+        for kind, group in {limit[1:] for limit in limits}:
+            columns = [limit.column for limit in limits if limit[1:] == (kind, group)]
+            kept[kind] |= np.isin(owner, columns) & (self.horizon.group == group)
         options = self.options
         if not program.must_assign:  # An option that serves no floor is no better than a rejection.
             options = options.keeping(~options.without_any(kept[FLOOR][options.resource]))
             options = options.take(np.flatnonzero(np.diff(options.first_option)))
         return Program(
-            [options], program.floor * kept[FLOOR], np.where(capped, program.cap, np.inf), program.must_assign
+            [options], program.floor * kept[FLOOR], np.where(kept[CAP], program.cap, np.inf), program.must_assign
         )
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from allocator.analysis.checking import conflict
+from allocator.analysis.checking.contradictions import contradictions
 from allocator.analysis.checking.declared import (
     ConflictMember,
     FloorChange,
@@ -21,8 +22,9 @@ from allocator.analysis.checking.declared import (
 )
 from allocator.analysis.checking.evidence import Evidence
 from allocator.analysis.checking.headroom import highest_floor, least_lift
-from allocator.analysis.checking.limits import CAP, FLOOR, TIMING, Limit, Limits, conflict_weights
+from allocator.analysis.checking.limits import CAP, FLOOR, Limit, Limits, conflict_weights
 from allocator.analysis.guarantee import guarantee_over
+from allocator.analysis.horizon_programs import OWN, PACING
 from allocator.contracts.resource import Resource
 from allocator.contracts.terms import zero_padded
 from allocator.kernels.compilation import Floats
@@ -53,7 +55,7 @@ class _PoolCheck:
         self.horizons = [Limits.of(horizon) for horizon in evidence.horizons()]
         self.solutions = [solve(limits.horizon.program, TOLERANCE) for limits in self.horizons]
         self.names = self.horizons[-1].horizon.names
-        self.notes = list(evidence.notes)
+        self.notes = [*evidence.notes, *contradictions(self.pool)]
 
     def findings(self, wanted: Collection[str]) -> PoolFindings:
         failing = [limits for limits, each in zip(self.horizons, self.solutions, strict=True) if not each.feasible]
@@ -86,6 +88,11 @@ class _PoolCheck:
                 "period": tightest.horizon.period,
                 "periods": list(map(self._period, self.horizons, self.solutions)),
             }
+            if any(limits.horizon.spanned for limits in self.horizons):
+                self.notes.append(
+                    "Each period is checked alone, so a limit's window that spans several has only its cap checked, "
+                    "against each of them."
+                )
             if self.horizons[0] in failing or self.horizons[-1] in failing:
                 self.notes.append("If the log holds only part of its first or last period, leave that part out.")
         return found
@@ -123,8 +130,9 @@ class _PoolCheck:
                 "floor": _rounded(self._amount(limits, column, floor[column]), 11),
                 "mended_at": _rounded_safely(self._amount(limits, column, floor[column] - short[column]), FLOOR),
             }
-            for column in np.flatnonzero(short).tolist()
+            for column in np.flatnonzero(short[: len(limits.horizon.names)]).tolist()
         ]
+        mend += self._further_floors_to_lower(limits, short)
         others = replace(limits.keeping(members), must_assign=False)
         conflicting = [self._member(limits, limit, members) for limit in members]
         if self.pool.must_assign and conflict_weights(others) is None:
@@ -136,13 +144,36 @@ class _PoolCheck:
             "mend": mend,
         }
 
+    def _further_floors_to_lower(self, limits: Limits, short: Floats) -> Iterator[FloorChange]:
+        """Yield a change for each further limit that falls short, which is enough for its worst window."""
+        floor, rows = limits.program.floor, np.flatnonzero((short > 0) & (limits.horizon.group != OWN))
+        worst = {limits.of_row(row, FLOOR): row for row in rows[np.argsort(short[rows] / floor[rows])].tolist()}
+        for limit, row in sorted(worst.items()):
+            whole = self._declared(limit) or floor[row] * self.weight
+            yield {
+                "resource": self.names[limit.column],
+                "period": limit.group or None,
+                "floor": _rounded(whole, 11),
+                "mended_at": _rounded_safely(whole * (1 - short[row] / floor[row]), FLOOR),
+            }
+
+    def _declared(self, limit: Limit) -> float | None:
+        """Return the amount that the contracts give a further limit's floor or cap, unless it is a share."""
+        further = self._terms(self.names[limit.column]).further_limits
+        alike = (each for each in further if (each.period or self.pool.period or "") == limit.group)
+        amounts = [amount for each in alike if isinstance(amount := getattr(each, limit.kind), float)]
+        return (max if limit.kind == FLOOR else min)(amounts, default=None)
+
     def _member(self, limits: Limits, limit: Limit, members: list[Limit]) -> ConflictMember:
-        (column, kind), name = limit, self.names[limit.column]
+        (column, kind, group), name = limit, self.names[limit.column]
         terms = self._terms(name)
-        if kind == TIMING or (kind == CAP and _stops_at_its_floor(terms)):
-            key = "daily_cap" if kind == TIMING and not terms.pacing else "pacing"
-            amount = terms.daily_cap if key == "daily_cap" else None
-            return {"resource": name, "limit": key, "amount": amount, "mended_at": None}
+        if group == PACING or ((kind, group) == (CAP, OWN) and _stops_at_its_floor(terms)):
+            return {"resource": name, "limit": "pacing", "amount": None, "mended_at": None}
+        if group != OWN:
+            amount = self._declared(limit)
+            if (kind, group) == (CAP, "day") and amount is not None and amount == terms.daily_cap:
+                return {"resource": name, "limit": "daily_cap", "amount": amount, "mended_at": None}
+            return {"resource": name, "limit": kind, "period": group or None, "amount": amount, "mended_at": None}
         level = (limits.program.floor if kind == FLOOR else limits.program.cap)[column]
         feasible = (
             conflict.feasible_level(limits.keeping(members), limit) if len(members) <= MAX_LEVELS_SOLVED else None

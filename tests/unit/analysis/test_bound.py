@@ -107,3 +107,75 @@ def test_a_program_that_cannot_be_solved_costs_a_run_only_its_bound(monkeypatch)
     status = Run(Pool("p", {"a": {}}, requests=1, policy="greedy"), [request(1, a=4)], bound=True).status
     assert (status["revenue"], status["bound"], status["ratio"]) == (4, None, None)
     assert "could not be solved" in status["warnings"][0]
+
+
+def highs_with_windows(log, windows):
+    """Solve the LP that has a row for each (resource, first hour, last hour, floor, cap, penalty)."""
+    options = [(place, hour_of(record["time"]), each) for place, record in enumerate(log) for each in record["options"]]
+    place, hour = np.array([entry[:2] for entry in options]).T
+    rows = [(np.append(place == index, np.zeros(len(windows))), 1) for index in range(len(log))]
+    for short, (name, opens, closes, floor, cap, penalty) in zip(np.eye(len(windows)), windows, strict=True):
+        use = np.array([each["uses"].get(name, 0) for *_, each in options]) * (opens <= hour) * (hour < closes)
+        rows += [(-np.append(use, short * (penalty is not None)), -floor), (np.append(use, 0 * short), cap)]
+    costs = [-each["revenue"] for *_, each in options] + [window[-1] or 0 for window in windows]
+    return -linprog(costs, np.array([row for row, _ in rows]), [limit for _, limit in rows]).fun
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_every_window_of_every_limit_is_in_the_bound(seed):
+    log = [record for record in timed_log(seed, 300, 240) if not 72 <= hour_of(record["time"]) < 150]
+    hours = np.array([hour_of(record["time"]) for record in log])
+    limits = {
+        "channel_a": [{"period": "day", "anchor": at(6), "cap": 4}, {"period": "week", "floor": 14}],
+        "channel_b": [{"period": "day", "floor": 9, "penalty": 0.7}, {"cap": 50}],
+        "channel_c": [{"period": "week", "floor": "30%"}],
+        "channel_d": [{"period": "hour", "cap": 1}],
+        "quality": [],
+    }
+    windows = [
+        *(("channel_a", hour, hour + 24, 0, 4, None) for hour in range(-18, 240, 24)),
+        ("channel_a", 0, 168, 14, 1e9, None),
+        ("channel_a", 168, 240, 6, 1e9, None),
+        *(("channel_b", hour, hour + 24, 9, 1e9, 0.7) for hour in range(0, 240, 24)),
+        ("channel_b", 0, 240, 0, 50, None),
+        ("channel_c", 0, 168, 0.3 * (hours < 168).sum(), 1e9, None),
+        ("channel_c", 168, 240, 0.3 * (hours >= 168).sum(), 1e9, None),
+        *(("channel_d", hour, hour + 1, 0, 1, None) for hour in range(240)),
+    ]
+    resources = {name: {"limits": each} for name, each in limits.items()}
+    run = Run(Pool("market", resources, start="2026-03-02", end="2026-03-11", policy="greedy"), log, bound=True)
+    assert run.status["bound"] == pytest.approx(highs_with_windows(log, windows), rel=2e-4)
+
+
+def test_a_window_that_spans_periods_bounds_each_by_its_cap_and_not_by_its_floor():
+    pool = Pool("p", {"a": {"limits": [{"period": "week", "floor": 3, "cap": 3}]}}, period="day", policy="greedy")
+    log = [request(0, at(1), a=1), *(request(n, at(25), a=2) for n in range(1, 6))]
+    status = Run(pool, log, bound=True).status
+    assert [each["bound"] for each in status["periods"]] == pytest.approx([1, 6], rel=2e-4)
+
+
+def test_a_floor_in_a_window_with_no_requests_cannot_be_met_even_in_hindsight():
+    pool = Pool("p", {"a": {"limits": [{"period": "day", "floor": 1}]}}, end="2026-03-04", policy="greedy")
+    status = Run(pool, [request(1, at(1), a=1), request(2, at(49), a=1)], bound=True).status
+    assert (status["bound"], status["floors_missed"]) == (None, 1)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_run_beats_the_bound_however_its_limits_are_amended(seed):
+    rng = np.random.default_rng(seed)
+
+    def limits():
+        periods = rng.choice(["hour", "day", "week", None], rng.integers(3))
+        return [
+            {"period": each, "floor": rng.integers(4).item(), "cap": rng.integers(4, 9).item(), "penalty": 1}
+            for each in periods
+        ]
+
+    log = requests_at(np.sort(rng.uniform(0, 200, 60)), seed=seed, a=(1, 2), b=(-1, 2))
+    for number, place in enumerate(rng.integers(0, 60, 5)):
+        log.insert(place, amend(f"e{number}", **{rng.choice(["a", "b"]).item(): {"limits": limits()}}))
+    horizon = {"period": "day"} if seed % 2 else {"end": "2026-03-10"}
+    status = Run(Pool("p", {"a": {"limits": limits()}, "b": {}}, policy="greedy", **horizon), log, bound=True).status
+    assert status["caps_broken"] == 0
+    for each in status.get("periods", [status]):
+        assert each["revenue"] - each.get("penalties", 0) <= each["bound"] + 1e-6

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 from allocator import Pool
 from allocator.analysis.checking import limits, verdict
+from allocator.analysis.checking.declared import unchecked
 from tests.markets import market, write_pools
 
 
@@ -290,3 +291,53 @@ def test_without_a_log_nothing_heavy_is_imported(tmp_path):
     )
     contracts = write_pools(tmp_path / "pools.toml", market(0)[0])
     subprocess.run([sys.executable, "-c", program, "check", "--pools", contracts], check=True)
+
+
+def test_a_limits_floor_is_named_in_a_conflict_with_the_level_that_its_worst_window_allows(ask):
+    resources = {"a": {"limits": [{"period": "day", "floor": 20}]}, "b": {"limits": [{"period": "day", "floor": 5}]}}
+    pool = Pool("p", resources, start="2026-03-01", end="2026-03-03")
+    log = days([30, 22, 24], "a", "b")
+    found = check(ask, pool, log)
+    assert [(each["resource"], each["period"], each["amount"]) for each in found["conflict"]] == [
+        ("a", "day", 20),
+        ("b", "day", 5),
+    ]
+    assert found["mend"] == [{"resource": "a", "period": "day", "floor": 20, "mended_at": 17}]
+    assert "lower the daily floor of a from 20 to 17" in ask("check", pool, log)[1]
+
+
+def test_a_sample_scales_the_limits_too(ask):
+    pool = Pool("p", {"a": {"limits": [{"period": "day", "floor": 50}]}}, start="2026-03-01", end="2026-03-02")
+    assert check(ask, pool, days([10, 8], "a"), "--sample", "10%")["headroom"] == 0.6
+
+
+def test_a_note_says_that_a_floor_which_spans_periods_is_not_checked(ask):
+    pool = Pool("p", {"a": {"limits": [{"period": "month", "floor": 50}]}}, period="day")
+    assert "only its cap checked" in check(ask, pool, days([10, 8], "a"))["notes"][0]
+
+
+MARCH = {"start": "2026-03-02", "end": "2026-03-29"}
+
+
+@pytest.mark.parametrize(
+    ("horizon", "terms", "level", "said"),
+    [
+        (
+            {"period": "day"},
+            lambda n: {"floor": n, "daily_cap": 10},
+            10,
+            "its floor of 11 needs 11 where its daily cap of 10 allows 10",
+        ),
+        ({"period": "month"}, lambda n: {"floor": n, "daily_cap": 10}, 280, "allows 280"),
+        (MARCH, lambda n: {"floor": n, "limits": [{"period": "week", "cap": 10}]}, 40, "weekly cap of 10 allows 40"),
+        (MARCH, lambda n: {"cap": 56, "limits": [{"period": "day", "floor": n}]}, 2, "daily floor of 3 needs 84"),
+        ({"period": "year"}, lambda n: {"daily_cap": 10, "limits": [{"period": "week", "floor": n}]}, 70, "allows 70"),
+        (MARCH, lambda n: {"floor": f"{n}%", "limits": [{"period": "day", "cap": "5%"}]}, 5, "daily cap is 5%"),
+        ({"requests": 99}, lambda n: {"floor": n, "limits": [{"cap": 7}]}, 7, "allows 7"),
+    ],
+)
+def test_limits_that_contradict_each_other_are_found_without_a_log(horizon, terms, level, said):
+    assert unchecked(Pool("p", {"a": terms(level)}, **horizon))["notes"] == []
+    found = unchecked(Pool("p", {"a": terms(level + 1)}, **horizon))
+    assert found["feasible"] is False
+    assert said in found["notes"][0]
