@@ -45,6 +45,7 @@ timezone = "America/New_York"
 profile = [1, 2, 3, 4, 5, 6, 7]
 [pools.p.resources]
 a = { floor = "7%", cap = "20,000", penalty = 1.5, start = 2026-03-02, daily_cap = 10, pacing = "even" }
+limited = { limits = [{ period = "week", anchor = 2026-03-04, floor = 5, penalty = 1 }, { cap = "9%" }] }
 """
 SHEET = 'March\nResource,floor,cap,end,pacing,note\na,"7,000",20000.5,2026-03-20,even,x\nb,7 %,,,,\nTotal,1,,,,\n'
 CONTINENTAL = "resource;floor;max_use;start\r\ncafé;7.000;1,5;02.03.2026 9:05\r\nb;7,5 %;;8 Mar 2026\r\n"

@@ -106,6 +106,9 @@ def _pool_with_sheet(name: str, table: dict[str, object], path: Path) -> Pool:
         return pool_from(name, table | {"resources": sheet.resources})
     except ContractError as error:
         match error.path:
+            case ("pools", _, "resources", resource, "limits", number, *keys):
+                problem = ContractError((resource, *keys), error.problem)
+                raise InputError(f"{path}:{sheet.limit_lines[resource][int(number) - 1]}: {problem}") from None
             case ("pools", _, "resources", resource, *keys) if resource in sheet.lines:
                 problem = ContractError((resource, *keys), error.problem)
                 raise InputError(f"{path}:{sheet.lines[resource]}: {problem}") from None

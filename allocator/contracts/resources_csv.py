@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from allocator.contracts.pool import MAX_RESOURCES
-from allocator.contracts.resource import RESOURCE_KEYS
+from allocator.contracts.resource import LIMIT_KEYS, RESOURCE_KEYS
 from allocator.errors import InputError, shown, suggestion
 from allocator.parsing.csv_rows import Header, find_header, folded, rows_below, split_lines
 from allocator.parsing.dates import AmbiguousDateError, parse_date
 from allocator.parsing.numbers import AmbiguousNumberError, DecimalMark, decimal_mark, plain_number
 
 NAME = "resource"
-_KEYS = {folded(key): key for key in (NAME, *RESOURCE_KEYS)}
+_KEYS = {folded(key): key for key in (NAME, *RESOURCE_KEYS, *LIMIT_KEYS) if key != "limits"}
 _NUMBERS = ("floor", "cap", "max_use", "penalty", "daily_cap")
 _REMARKS = ("note", "notes", "comment", "comments", "description", "remark", "remarks")
 _TOTALS = ("total", "totals", "grandtotal", "sum")
@@ -21,8 +21,9 @@ _TOTALS = ("total", "totals", "grandtotal", "sum")
 class Sheet(NamedTuple):
     """The resources of a CSV file, each with its keys as `pools.toml` would give them, and with its line."""
 
-    resources: dict[str, dict[str, object]]
+    resources: dict[str, dict[str, Any]]
     lines: dict[str, int]
+    limit_lines: dict[str, list[int]]  # A row with a `period` is a further limit of its resource.
 
 
 def read_resources(text: str, path: str) -> Sheet:
@@ -33,14 +34,30 @@ def read_resources(text: str, path: str) -> Sheet:
     keys = _keys(header, f"{path}:{header.start + 1}")
     numbers = (cells[key] for _, cells in _rows(lines, header, keys, path) for key in _NUMBERS if key in cells)
     mark = decimal_mark((number for number in numbers if not number.isdigit()), header.delimiter)
-    sheet = Sheet({}, {})
+    sheet = Sheet({}, {}, {})
     for line, cells in _rows(lines, header, keys, path):
         where = f"{path}:{line}"
         if not (name := cells.pop(NAME, None)):
             raise InputError(f"{where}: the resource has no name. Name it, or remove the row.")
-        if sheet.lines.setdefault(name, line) != line:
-            raise InputError(f"{where}: {shown(name)} is also on line {sheet.lines[name]}. Keep one of the rows.")
-        sheet.resources[name] = {key: _value(key, cell, mark, where) for key, cell in cells.items()}
+        terms = {key: _value(key, cell, mark, where) for key, cell in cells.items()}
+        resource = sheet.resources.setdefault(name, {})
+        if "period" in terms or "anchor" in terms:
+            sheet.limit_lines.setdefault(name, []).append(line)
+            resource.setdefault("limits", []).append({key: terms.pop(key) for key in LIMIT_KEYS if key in terms})
+        elif sheet.lines.setdefault(name, line) != line:
+            raise InputError(
+                f"{where}: {shown(name)} is also on line {sheet.lines[name]}. "
+                "Keep one of the rows, or make this one a further limit by giving it a `period`."
+            )
+        # A spreadsheet may repeat a resource's dates on each of its rows.
+        for key, value in terms.items():
+            if resource.setdefault(key, value) != value:
+                raise InputError(
+                    f"{where}: {key}: another row gives {shown(name)} another value, and this key is of the whole "
+                    "resource. Give it once."
+                )
+    for name, (line, *_) in sheet.limit_lines.items():
+        sheet.lines.setdefault(name, line)
     if not sheet.resources:
         raise InputError(f"{path}: there is no resource below the header. Add a row for each, or export it again.")
     _refuse_totals(sheet, path)
@@ -103,7 +120,7 @@ def _rows(lines: list[str], header: Header, keys: list[str | None], path: str) -
 
 def _value(key: str, cell: str, mark: DecimalMark, where: str) -> object:
     """Return a cell's value. What is not understood stays text, for the resource's own checks to refuse."""
-    if key in ("start", "end"):
+    if key in ("start", "end", "anchor"):
         try:
             return parse_date(cell)
         except AmbiguousDateError:

@@ -5,8 +5,10 @@ import tempfile
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
+from allocator.contracts.pool import Pool
 from allocator.errors import InputError
 from allocator.formats.files import AnyFiles, LocalFiles, is_url
 
@@ -29,6 +31,15 @@ def local_contracts(path: str) -> Iterator[str]:
             yield str(copy)
         except InputError as error:
             raise InputError(str(error).replace(scratch, folder)) from None
+
+
+def with_remote_history(pool: Pool, copy: str, url: str) -> Pool:
+    """Return a pool that was loaded from a copy of the contracts, with its `history` beside their URL again."""
+    if not pool.history:
+        return pool
+    folder, remote = f"{Path(copy).parent}/", url.rpartition("/")[0]
+    logs = (f"{remote}/{log.removeprefix(folder)}" if log.startswith(folder) else log for log in pool.history)
+    return replace(pool, history=tuple(logs))
 
 
 def _download(folder: str, name: str, scratch: str) -> Path:

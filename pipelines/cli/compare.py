@@ -18,12 +18,13 @@ from pipelines.cli.status_table import MOST_POOLS, print_policies
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_logs_argument(parser)
     arguments.add_pools_argument(parser)
+    arguments.add_history_argument(parser)
     parser.add_argument("--policy", action="append", metavar="NAME", help=f"repeats; default: {', '.join(BUILT_IN)}")
     parser.add_argument("--json", action="store_true", help="print each policy's result as summary.json holds it")
 
 
 def run(args: argparse.Namespace) -> int:
-    pools = arguments.pools_of(args.pools)
+    pools = arguments.pools_of(args.pools, history=args.history)
     policies = list(dict.fromkeys(args.policy or [*BUILT_IN, *(pool.policy for pool in pools.values())]))
     for policy in policies:
         check_policy_name(policy)

@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
         signal.signal(number, signal.default_int_handler)
     # Beam's flags may say how to reach the contracts. With none, the contracts are checked before Beam's slow import.
     engine = choose_engine(args.engine, args.beam_flags, args.own_flags) if args.beam_flags else None
-    pools = arguments.pools_of(args.pools, args.policy)
+    pools = arguments.pools_of(args.pools, args.policy, args.history)
 
     from allocator.reporting.run_folder import RunFolder
     from allocator.reporting.warm_start import read_prices

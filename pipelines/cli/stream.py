@@ -100,7 +100,7 @@ def _config(args: argparse.Namespace) -> StreamConfig:
     from pipelines.kafka.secrets import kafka_settings
     from pipelines.kafka.stream_config import StreamConfig
 
-    pools = arguments.pools_of(args.pools, args.policy)
+    pools = arguments.pools_of(args.pools, args.policy, args.history)
     return StreamConfig(
         pools,
         kafka_settings(args.brokers, args.kafka_config, args.kafka_client),
