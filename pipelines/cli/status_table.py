@@ -159,5 +159,6 @@ def _contracts_table(resources: Mapping[str, Mapping[str, Any]]) -> Table:
         )
         for limit in resource.get("limits", ()):
             label = Text(f"  this {limit['period']}" if limit["period"] else "  in all", "dim")
-            add_row(label, limit, "", describe_limit(limit), limit["floors_missed"] > 0)
+            current = limit | {"floor": limit["current_floor"]}
+            add_row(label, current, "", describe_limit(limit), limit["floors_missed"] > 0)
     return table

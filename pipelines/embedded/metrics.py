@@ -97,7 +97,7 @@ class Metrics:
         shown = nsmallest(MOST_RESOURCES, resources, key=lambda resource: trouble_first(resource[1]))
         # Two limits may have the same period, so each also has its place in the list as a label.
         limits = [
-            ([*labels, str(place), limit["period"] or ""], limit)
+            ([*labels, str(place), limit["period"] or ""], limit | {"floor": limit["current_floor"]})
             for labels, entry in shown
             for place, limit in enumerate(entry.get("limits", ()))
         ]

@@ -63,7 +63,8 @@ def _problem(contracts: Contracts, floored: _Limit, capped: _Limit) -> str | Non
         return None
     if needed <= allowed * _ROUNDING:
         return None
-    return f"{floor} of {number(low.floor)} needs {number(needed)} where {cap} of {number(high.cap)} allows {number(allowed)}. {remedy}"
+    needs = f"{floor} of {number(low.floor)} needs {number(needed)}"
+    return f"{needs} where {cap} of {number(high.cap)} allows {number(allowed)}. {remedy}"
 
 
 def _known_dates(contracts: Contracts, floored: _Limit, capped: _Limit) -> tuple[float, float] | None:

@@ -44,7 +44,7 @@ function datesOf(axis, opens, closes) {
 /** A row for each further limit, with the figures of its latest window. */
 function limitsTable(limits) {
   const cells = (limit) => [
-    limit.period ? `Last ${limit.period}` : "In all", number(limit.floor), number(limit.used), number(limit.cap),
+    limit.period ? `Last ${limit.period}` : "In all", number(limit.current_floor), number(limit.used), number(limit.cap),
     html("span", limit.floors_missed ? { class: "bad" } : {}, limit.words),
   ];
   const row = (tag, texts) => html("tr", {}, texts.map((text) => html(tag, {}, text)));

@@ -34,6 +34,17 @@ def test_contracts_on_staggered_dates_are_told_apart_and_those_behind_come_first
     ]
 
 
+def test_each_further_limit_has_a_row_with_the_floor_of_its_current_window(capsys):
+    pool, records = mid_flight()
+    limits = [{"period": "day", "floor": 150}, {"period": "week", "anchor": "2026-03-05", "floor": 280}, {"cap": 576}]
+    lines = printed(status_of(replace(pool, resources={"served": {"limits": limits}}), records), capsys)
+    assert lines[4:7] == [
+        "this day 150 144 – missed 3 of 4 days",
+        "this week 200 144 – 56 to go",
+        "in all – 576 576 at cap",
+    ]
+
+
 def test_a_pool_on_its_plan_says_so(capsys):
     pool, records = mid_flight()
     status = status_of(replace(pool, resources={"served": pool.resources["served"]}), records)

@@ -25,8 +25,8 @@ def test_the_plan_who_is_behind_and_further_limits_have_series():
     allocator = Allocator(pool)
     allocator.decide_many({"id": str(number), "options": []} for number in range(250))
     status = allocator.status()
-    weekly = {"period": "week", "floor": 5, "cap": None, "used": 3, "windows": 4, "floors_missed": 2}
-    status["resources"]["free"]["limits"] = [weekly, weekly | {"floor": 1, "floors_missed": 0}]
+    weekly = {"period": "week", "floor": 7, "current_floor": 5, "cap": None, "used": 3, "floors_missed": 2}
+    status["resources"]["free"]["limits"] = [weekly, weekly | {"current_floor": 1, "floors_missed": 0}]
     shown = metrics.Metrics(["p"])
     shown.show_totals(OutputTotals())
     shown.show_status({"p": status})
@@ -35,4 +35,5 @@ def test_the_plan_who_is_behind_and_further_limits_have_series():
     assert series["allocator_resource_behind"] == {("p", "owed"): 1, ("p", "free"): 0}
     assert series["allocator_resource_planned"]["p", "owed"] == 100
     assert series["allocator_limit_floors_missed"] == {("p", "free", "0", "week"): 2, ("p", "free", "1", "week"): 0}
+    assert list(series["allocator_limit_floor"].values()) == [5, 1]
     assert series["allocator_limit_cap"] == {}
