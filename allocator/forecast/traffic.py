@@ -27,6 +27,8 @@ _THURSDAY = 3  # 1970 began on a Thursday.
 PRIOR_ERROR = 0.2  # The pool's `requests` is assumed to be off by this much.
 UNSEEN_ERROR = 0.6  # Extrapolating to hours of the day that were never seen is off by this much.
 
+HISTORY_ERROR = 0.1  # A day differs by this much from the same day in a history that is right.
+
 RECENCY = 0.8  # In today's level, each hour has this weight relative to the hour after it.
 TURNING = 0.3  # The rest of a day departs from its beginning by this share of a whole day's variance.
 
@@ -60,6 +62,8 @@ class TrafficCurve(NamedTuple):
     today: Floats  # This is the cumulative count at each hour of today.
     now: float
     error: float  # This is the relative standard error of the count up to the horizon's end.
+    # These relative variances leave out Poisson noise. They are of today's rest, the usual level, and one later day.
+    variances: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def usual(self, start: float | Floats, stop: float | Floats) -> Floats:
         """Return the requests that a usual week has between two times."""
@@ -71,6 +75,23 @@ class TrafficCurve(NamedTuple):
         today = np.interp(stop - midnight, hours, self.today) - np.interp(self.now - midnight, hours, self.today)
         return np.maximum(today, 0) + self.usual(midnight + 24, np.maximum(stop, midnight + 24))
 
+    def time_of(self, count: Floats) -> Floats:
+        """Return the times by which these counts of requests are expected. This is the inverse of `until`."""
+        midnight, hours = self.now // 24 * 24, _WEEK_HOURS[:25]
+        today = count + np.interp(self.now - midnight, hours, self.today)
+        weeks, later = np.divmod(today - self.today[-1] + _running_total(self.week, midnight + 24), self.week[-1] + _TINY)
+        return np.where(
+            today < self.today[-1],
+            midnight + np.interp(today, self.today, hours),
+            weeks * WEEK + np.interp(later, self.week, _WEEK_HOURS) - 24 * _THURSDAY,
+        )
+
+    def relative_variance(self, stop: Floats) -> Floats:
+        """Return the relative variance of the traffic's level from now until `stop`."""
+        (today, level, day), midnight = self.variances, self.now // 24 * 24 + 24
+        later = 1 - np.minimum(self.until(midnight) / (self.until(stop) + _TINY), 1)
+        return (1 - later) * (1 - later) * today + later * later * (level + day / np.maximum((stop - midnight) / 24, 1))
+
 
 class TrafficCounts(msgspec.Struct, dict=True):
     """The requests counted in each hour of the last DAYS days, of which `today` is the last."""
@@ -79,6 +100,10 @@ class TrafficCounts(msgspec.Struct, dict=True):
     today: int = 0
     now: float = -math.inf
     since: float = 0.0  # This is the time of the first request. The hours before it count as unobserved.
+    # Counts from `history` end at this time, and repeat after `cycle` hours. They are rescaled if they prove wrong.
+    history_ends: float = 0.0
+    cycle: int = 0
+    rescaled: bool = False
 
     def __post_init__(self) -> None:
         self._settled: Seasonality | None = None  # It is cached until midnight, once today's counts do not affect it.
@@ -93,6 +118,23 @@ class TrafficCounts(msgspec.Struct, dict=True):
             self._settled = None
         if not self.counts.any():
             self.since = self.now
+        if self.now < self.history_ends + self.cycle:
+            self._rescale_history()
+
+    def begin_with(self, history: dict[int, int], now: float) -> None:
+        """Fill the past from the counts of a history's hours, moved by whole weeks, or days if it is shorter."""
+        hours = np.array(sorted(history))
+        counts = np.array([history[hour] for hour in hours.tolist()], np.float64)
+        # A few stray times must not stretch the history.
+        first, last = hours[np.searchsorted(np.cumsum(counts), np.array([0.001, 0.999]) * counts.sum())]
+        first, last = hours[hours >= first - 24][0], hours[hours <= last + 24][-1] + 1
+        self.move_to(now)
+        self.history_ends, self.cycle = now // 1, WEEK if last - first + 12 >= WEEK else 24
+        length = min((last - first + 12) // self.cycle * self.cycle, (DAYS - 1) * 24)
+        past = np.arange(int(now // 1) - length, int(now // 1))
+        source = last - length + (past - last) % max(length, 1)
+        self.counts[past - (self.today - DAYS + 1) * 24] = [history.get(hour, 0) for hour in source.tolist()]
+        self.since, self.cycle = (float(past[0]), self.cycle) if length else (now, 0)
 
     def count(self, requests: int) -> None:
         """Add requests to the current hour."""
@@ -133,8 +175,25 @@ class TrafficCounts(msgspec.Struct, dict=True):
             + ahead * usual_hour * (dispersion + ahead * usual_hour * levels.day_variance)
             + (UNSEEN_ERROR * (unseen * by_hour).sum()) ** 2 * (1 + 2 / max(self.now - self.since, 0.25))
         )
-        curve = curve._replace(error=math.sqrt(variance) / (left + 1))
+        unseen_variance = (UNSEEN_ERROR * (unseen * by_hour).sum() / (left + 1)) ** 2
+        variances = (
+            float(today_variance / (today * today + 1) + TURNING * levels.day_variance + unseen_variance),
+            float(levels.covariance.sum() / (levels.mean.sum() ** 2 + 1) + unseen_variance),
+            levels.day_variance,
+        )
+        curve = curve._replace(error=math.sqrt(variance) / (left + 1), variances=variances)
         return self._blended_with_prior(curve, left, prior, closes, seen)
+
+    def _rescale_history(self) -> None:
+        """Bring the history's counts to the level of the pool's own, once the two differ by more than chance."""
+        ends = int(self.history_ends) - (self.today - DAYS + 1) * 24
+        passed = np.clip(self.now - self.history_ends - np.arange(self.cycle), 0, 1)
+        observed, expected = self.counts[ends:].sum(), (self.counts[ends - self.cycle : ends] * passed).sum()
+        variance = 2 * expected + 1 + (HISTORY_ERROR * expected) * (HISTORY_ERROR * expected)
+        self.rescaled |= bool(expected > 0 and (observed - expected) * (observed - expected) > 9 * variance)
+        if self.rescaled:
+            self.counts[:ends] *= (observed + 1) / (expected + 1)
+            self._settled = None
 
     def _exposure(self, prior: TrafficPrior, days: int) -> Floats:
         """Return the share of each hour of the last `days` days that lies between the first request and now."""
@@ -180,7 +239,8 @@ class TrafficCounts(msgspec.Struct, dict=True):
         # The declared count is limited to what the observed traffic makes plausible.
         reach = 1 + 4 * curve.error * (1 + curve.error)
         factor = _power(min(max(declared / left, 1 / reach), reach) if curve.error < 1 else declared / left, weight)
-        return TrafficCurve(curve.week * factor, curve.today * factor, curve.now, prior_error * math.sqrt(weight))
+        error = prior_error * math.sqrt(weight)
+        return curve._replace(week=curve.week * factor, today=curve.today * factor, error=error)
 
 
 def _day_total(weekday: int, observed: float, part: float, dispersion: float, usual: float) -> DayTotal:

@@ -1,0 +1,137 @@
+"""Keep a bounded sample of past requests for each hour of the week, and draw from it the requests still to come.
+
+Times here are local, in hours since 1970. A sampled request's time is its hour plus a random fraction, so keeping the
+latest ones keeps a uniform sample of the latest hours.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from allocator.forecast.traffic import WEEK
+from allocator.kernels.compilation import Floats, Longs
+from allocator.requests.options import Options, join_options
+from allocator.state.packing import Parts, pack, require, unpack
+
+PER_HOUR = 256  # More requests for each hour of the week give steadier prices, and a larger state.
+SIZE_PER_HOUR = 8192  # An hour keeps fewer if their options and uses exceed this, which holds the sample under 20 MB.
+ENOUGH = 16  # This many requests, or half of those that are expected, can stand for their hour.
+GOLDEN = 0.6180339887498949  # The multiples of this number fall more evenly between 0 and 1 than random draws do.
+
+Hour = TypeVar("Hour", int, Longs)
+
+
+class TimedRequests(NamedTuple):
+    options: Options
+    hours: Floats
+
+    def take(self, rows: Longs) -> TimedRequests:
+        return TimedRequests(self.options.take(rows), self.hours[rows])
+
+
+def joined(parts: Sequence[TimedRequests]) -> TimedRequests:
+    hours = np.concatenate([np.empty(0), *(part.hours for part in parts)])
+    return TimedRequests(join_options([part.options for part in parts]), hours)
+
+
+def hour_of_week(hours: Floats) -> Longs:
+    return np.floor(hours).astype(np.int64) % WEEK
+
+
+def uniform(numbers: Longs, seed: int) -> Floats:
+    """Return a pseudo-random fraction for each number, by a hash, so that it does not depend on the cut into blocks."""
+    bits = numbers.astype(np.uint64) + np.uint64((seed * 0x9E3779B97F4A7C15 + 1) % 2**64)
+    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(multiplier)
+    return (bits >> np.uint64(40)) / 2.0**24
+
+
+class Draw(NamedTuple):
+    """Past requests that stand for future ones."""
+
+    requests: TimedRequests
+    choices: Floats  # Each was drawn from this many.
+    same_weekday: np.ndarray  # These come from the very hour of the week that they stand for.
+
+
+class WeeklySample:
+    """The latest sampled requests of each hour of the week."""
+
+    def __init__(self) -> None:
+        self._hours: dict[int, TimedRequests] = {}
+        self._packed: Parts = {}  # An hour is packed again only after it has changed.
+        self._whole: TimedRequests | None = None
+
+    @property
+    def requests(self) -> TimedRequests:
+        """Return the whole sample, ordered by the hour of the day and then by the weekday."""
+        if self._whole is None:
+            self._whole = joined([self._hours[hour] for hour in sorted(self._hours, key=_rank)])
+        return self._whole
+
+    def at(self, hour: int) -> TimedRequests | None:
+        """Return the sample of one hour of the week, if it has any."""
+        return self._hours.get(hour)
+
+    def add(self, new: TimedRequests) -> None:
+        """Add requests, and drop the oldest of each hour that has too many."""
+        for hour, part in by_hour(new):
+            both = joined([self._hours[hour], part]) if hour in self._hours else part
+            latest = np.argsort(-both.hours, kind="stable")[:PER_HOUR]
+            first = both.options.first_option
+            size = np.cumsum(np.diff(first + both.options.first_use[first])[latest])
+            self._hours[hour] = both.take(latest[: max(np.searchsorted(size, SIZE_PER_HOUR, "right"), 1)])
+            self._packed.pop(str(hour), None)
+            self._whole = None
+
+    def draw(self, hours: Floats, hourly: Floats, turn: float) -> Draw:
+        """Return a request for each of these times, whose hours expect `hourly` requests.
+
+        It comes from the same hour of the week if that has been seen, else from the same hour of the day, else from
+        any. `turn` rotates the choice, so that successive plans do not share one sample's errors.
+        """
+        counts = np.zeros(WEEK + 1, np.int64)
+        for hour, part in self._hours.items():
+            counts[_rank(hour) + 1] = len(part.hours)
+        first, rank = np.cumsum(counts), _rank(hour_of_week(hours))
+        enough = np.clip(hourly / 2, 1, ENOUGH)
+        same_weekday, any_day = counts[rank + 1] >= enough, rank - rank % 7
+        same_hour = first[any_day + 7] - first[any_day] >= enough
+        low = np.where(same_weekday, first[rank], np.where(same_hour, first[any_day], 0))
+        choices = np.where(same_weekday, first[rank + 1], np.where(same_hour, first[any_day + 7], first[-1])) - low
+        # The draws from one range are spread evenly over it, so none repeats before the others have been taken.
+        ranges = np.where(same_weekday, rank, np.where(same_hour, WEEK + any_day, 2 * WEEK))
+        order, draws = np.argsort(ranges.astype(np.int16), kind="stable"), np.bincount(ranges)
+        place = np.empty(len(hours))
+        place[order] = np.arange(len(hours)) - (np.cumsum(draws) - draws)[ranges[order]]
+        spread = (turn + place * GOLDEN) % 1 * choices
+        return Draw(self.requests.take(low + spread.astype(np.int64)), choices.astype(np.float64), same_weekday)
+
+    def state(self) -> Parts:
+        for hour in sorted(self._hours.keys() - set(map(int, self._packed))):
+            self._packed[str(hour)] = pack(self._hours[hour])
+        return dict(self._packed)
+
+    def load(self, parts: Parts, resources: int) -> None:
+        self._hours, self._packed = {int(hour): unpack(part, TimedRequests) for hour, part in parts.items()}, parts
+        for hour, part in self._hours.items():
+            require(is_sound(part, resources) and len(part.hours) and (hour_of_week(part.hours) == hour).all(), "sample")
+
+
+def is_sound(requests: TimedRequests, resources: int) -> bool:
+    """Tell whether stored requests can safely be given to kernels."""
+    options, hours = requests
+    return options.is_sound(resources) and options.requests == len(hours) and bool((np.abs(hours) < 1e8).all())
+
+
+def by_hour(requests: TimedRequests) -> list[tuple[int, TimedRequests]]:
+    """Split requests by their hour of the week."""
+    hour = hour_of_week(requests.hours)
+    return [(each, requests.take(np.flatnonzero(hour == each))) for each in np.unique(hour).tolist()]
+
+
+def _rank(hour: Hour) -> Hour:
+    return hour % 24 * 7 + hour // 24
