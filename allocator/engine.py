@@ -8,6 +8,7 @@ from typing import NamedTuple
 from allocator.contracts.pool import Pool, require_horizon
 from allocator.decision.assignments import AssignmentBlock
 from allocator.decision.decider import Decider, Measurement
+from allocator.policies.adaptive.planned import Planned
 from allocator.policies.estimation import Estimate, estimate_stage
 from allocator.policies.registry import make_policy
 from allocator.requests.blocks import Block
@@ -23,7 +24,8 @@ Prices = Mapping[str, Mapping[str, float]]  # The prices are keyed by pool, and 
 def new_sequencer(pool: Pool) -> Sequencer:
     """Return a sequencer that collects the samples that the pool's policy asks for."""
     require_horizon(pool)
-    return Sequencer(pool, make_policy(pool).stage)
+    policy = make_policy(pool)
+    return Sequencer(pool, policy.stage, planning=isinstance(policy, Planned))
 
 
 class DecidedBlock(NamedTuple):
@@ -55,6 +57,7 @@ class Engine(NamedTuple):
     @classmethod
     def start(cls, pool: Pool, *, explain: bool = False, prices: Mapping[str, float] | None = None) -> Engine:
         engine = cls(new_sequencer(pool), Decider(pool, explain=explain))
+        engine.sequencer.start()
         engine.decider.start(prices)
         return engine
 

@@ -10,7 +10,7 @@ from allocator.errors import InputError, shown, suggestion
 
 ENTRY_POINTS = "allocator.policies"
 BUILT_IN = {
-    "adaptive": "allocator.policies.adaptive:Adaptive",
+    "adaptive": "allocator.policies.adaptive:adaptive",
     "known-distribution": "allocator.policies.paper.known_distribution:KnownDistribution",
     "known-optimum": "allocator.policies.paper.known_optimum:KnownOptimum",
     "staged": "allocator.policies.paper.staged:Staged",

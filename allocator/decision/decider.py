@@ -23,6 +23,8 @@ from allocator.decision.periods import HorizonResult, judge_horizon
 from allocator.errors import InputError, shown
 from allocator.kernels.compilation import Bytes, Floats, Indices
 from allocator.kernels.structured_arrays import float_fields
+from allocator.policies.adaptive.planned import Planned
+from allocator.policies.adaptive.planning.planner import Outlook, Planner
 from allocator.policies.estimation import Estimate
 from allocator.policies.registry import make_policy
 from allocator.policies.view import View
@@ -77,6 +79,8 @@ class Decider:
             np.empty(0),
             self.ledger.limits.rows,
         )
+        self.planner = Planner(self.contracts) if isinstance(self.policy, Planned) else None
+        self._add_new_resources()
         self._estimates: dict[str, bytes] = {}
         self._packed_table = b""
 
@@ -116,10 +120,14 @@ class Decider:
                 ledger.limits.take(step)
             case Forecast():
                 ledger.set_forecast(step)
+                if self.planner and step.traffic:
+                    self.planner.follow(self.view, step.traffic)
             case EndStage():
                 self.policy.end_stage(self.view, step.stage)
             case Adopt():
-                ledger.warn(self.policy.adopt(self.view, step.stage, unpack(self._estimates.pop(str(step.stage)))))
+                estimate = unpack(self._estimates.pop(str(step.stage)))
+                ledger.warn(self.policy.adopt(self.view, step.stage, estimate))
+                ledger.warn(self.planner.adopt(self.view, estimate) if self.planner else ())
                 self._set_table(self.view.table)  # A policy may change its table at this step only.
             case Notice():
                 ledger.warn([step.warning])
@@ -135,23 +143,24 @@ class Decider:
     def measure(self) -> Measurement:
         """Return each resource's use and price as they are now."""
         totals, used = self.view.totals[0], self.view.accounts["used"].copy()
-        at_risk = np.flatnonzero(pace.projection(self.view)[1]).astype(np.int32)
-        clock, revenue = float(totals.clock), float(totals.revenue)
-        prices, lifetime = self.policy.prices(self.view), self.ledger.lifetime
-        figures = clock, revenue, used, prices, at_risk
-        return Measurement(self.pool.name, lifetime.requests, *figures, lifetime.period, self.planned())
+        outlook, lifetime = self.outlook(), self.ledger.lifetime
+        at_risk = np.flatnonzero(outlook.at_risk).astype(np.int32)
+        figures = float(totals.clock), float(totals.revenue), used, outlook.price, at_risk
+        return Measurement(self.pool.name, lifetime.requests, *figures, lifetime.period, outlook.planned)
 
-    def planned(self) -> Floats:
-        """Return the use of each resource that the plan expected by now."""
-        return pace.planned_use(self.view)
+    def outlook(self) -> Outlook:
+        """Return where each resource stands: by the plan if there is one for it, and otherwise by its pace."""
+        by_pace = Outlook(pace.planned_use(self.view), *pace.projection(self.view), self.policy.prices(self.view))
+        return self.planner.outlook(self.view, by_pace) if self.planner else by_pace
 
     def horizon_result(self, *, ended: bool) -> HorizonResult:
         """Return the result of the current horizon so far. `ended` says that no more requests will come.
 
         Its counts include the limits' windows that have ended in it.
         """
-        prices, lifetime = self.policy.prices(self.view), self.ledger.lifetime
-        own = judge_horizon(self.view, lifetime.period, lifetime.period_rejections, prices, self.planned(), ended=ended)
+        outlook, lifetime = self.outlook(), self.ledger.lifetime
+        period = lifetime.period, lifetime.period_rejections
+        own = judge_horizon(self.view, *period, outlook.price, outlook.planned, ended=ended)
         return msgspec.structs.replace(own, counts=own.counts.plus(self.ledger.limits.position.counts))
 
     def count(self, block: SequencedBlock, reasons: Bytes) -> None:
@@ -165,15 +174,22 @@ class Decider:
             | nested("resources", column_parts(self.view.resources, self.policy.stored_names))
             | nested("overall", column_parts(self.view.overall, self.policy.stored_names))
             | nested("estimates", self._estimates)
+            | nested("plan", self.planner.state() if self.planner else {})
         )
 
     def load(self, parts: Parts) -> None:
         """Restore a new decider from what `state` returned."""
         self.ledger.load(parts)
         self._add_new_resources()
-        self._set_table(np.frombuffer(parts["table"]).copy())
-        load_columns(self.view.resources, within("resources", parts), self.policy.stored_names)
-        load_columns(self.view.overall, within("overall", parts), self.policy.stored_names)
+        if self.planner and not within("plan", parts):  # Format 1 had no plan, so the planner starts from the ledger.
+            self._set_table(np.empty(0))
+            self.policy.start(self.view)
+        else:
+            self._set_table(np.frombuffer(parts["table"]).copy())
+            load_columns(self.view.resources, within("resources", parts), self.policy.stored_names)
+            load_columns(self.view.overall, within("overall", parts), self.policy.stored_names)
+            if self.planner:
+                self.planner.load(within("plan", parts))
         self._estimates = within("estimates", parts)
         self.policy.check_state(self.view)
 
@@ -182,7 +198,10 @@ class Decider:
         require(seq == self.ledger.lifetime.requests, "count of requests")
         trial = deepcopy(self.view)
         for stage in estimates_due:
-            list(self.policy.adopt(trial, stage, unpack(self._estimates[str(stage)], dict[str, Floats])))
+            estimate = unpack(self._estimates[str(stage)], dict[str, Floats])
+            list(self.policy.adopt(trial, stage, estimate))
+            if self.planner:
+                self.planner.requests_in(estimate)
 
     def _set_table(self, table: Floats) -> None:
         self.view, self._packed_table = self.view._replace(table=table), table.tobytes()
@@ -192,6 +211,8 @@ class Decider:
         accounts = self.ledger.accounts
         resources = zero_padded(self.view.resources, len(accounts))
         self.view = self.view._replace(accounts=accounts, resources=resources, limits=self.ledger.limits.rows)
+        if self.planner:
+            self.view = self.view._replace(plan=self.planner.amended())
 
     def _decide(self, block: SequencedBlock) -> AssignmentBlock:
         requests, count = block.requests, len(block.requests)

@@ -65,7 +65,7 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
     lifetime, past = decider.ledger.lifetime, decider.ledger.past
     now, limits = decider.horizon_result(ended=ended), limits_status(decider.ledger, ended=ended)
     now = msgspec.structs.replace(now, counts=now.counts.plus(limits.counts))
-    projected, at_risk = (now.used, now.missed) if ended else pace.projection(decider.view)
+    projected, at_risk = (now.used, now.missed) if ended else decider.outlook()[1:3]
     at_risk = (at_risk | now.missed) & (now.used < now.floor * (1 - pace.SLACK))
     # Once the log has run to the pool's end, an unmet floor is missed, and no longer merely behind.
     over = ended and decider.pool.timed and not pace.time_is_left(decider.view)

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 import msgspec
 import numpy as np
 
+from allocator.contracts.local_time import HOUR
 from allocator.forecast.daily_levels import DailyLevels, DayTotal
 from allocator.forecast.hourly_shape import HourlyShape, learn_shape
 from allocator.kernels.compilation import Floats
@@ -79,7 +80,9 @@ class TrafficCurve(NamedTuple):
         """Return the times by which these counts of requests are expected. This is the inverse of `until`."""
         midnight, hours = self.now // 24 * 24, _WEEK_HOURS[:25]
         today = count + np.interp(self.now - midnight, hours, self.today)
-        weeks, later = np.divmod(today - self.today[-1] + _running_total(self.week, midnight + 24), self.week[-1] + _TINY)
+        weeks, later = np.divmod(
+            today - self.today[-1] + _running_total(self.week, midnight + 24), self.week[-1] + _TINY
+        )
         return np.where(
             today < self.today[-1],
             midnight + np.interp(today, self.today, hours),
@@ -91,6 +94,33 @@ class TrafficCurve(NamedTuple):
         (today, level, day), midnight = self.variances, self.now // 24 * 24 + 24
         later = 1 - np.minimum(self.until(midnight) / (self.until(stop) + _TINY), 1)
         return (1 - later) * (1 - later) * today + later * later * (level + day / np.maximum((stop - midnight) / 24, 1))
+
+
+class TrafficForecast(NamedTuple):
+    """A curve in the clock's units, which are microseconds of UTC, and the interval for which it holds."""
+
+    curve: TrafficCurve
+    opens: float
+    closes: float
+    offset: float  # Local time is this far ahead of UTC.
+
+    @property
+    def now(self) -> float:
+        """Return how far the traffic has come, which is later than `opens` if its times are coarse."""
+        return max(self.curve.now * HOUR - self.offset, self.opens)
+
+    def until(self, stop: float | Floats) -> Floats:
+        return self.curve.until((stop + self.offset) / HOUR)
+
+    def time_of(self, count: Floats) -> Floats:
+        return self.curve.time_of(count) * HOUR - self.offset
+
+    def in_hour_of(self, time: Floats) -> Floats:
+        """Return the requests that a usual week has in the hour of each time."""
+        return np.diff(self.curve.week)[((time + self.offset) // HOUR + 24 * _THURSDAY).astype(np.int64) % WEEK]
+
+    def level_variance(self, stop: Floats) -> Floats:
+        return self.curve.relative_variance((stop + self.offset) / HOUR)
 
 
 class TrafficCounts(msgspec.Struct, dict=True):
@@ -159,7 +189,7 @@ class TrafficCounts(msgspec.Struct, dict=True):
             _day_total(weekday, observed, part, dispersion, levels.mean[weekday])
         )
         week = np.append(0, np.cumsum(levels.mean[:, None] * shares))
-        curve = TrafficCurve(week, np.append(0, np.cumsum(today * shares[weekday])), now, 0.0)
+        curve = TrafficCurve(week, np.append(0, np.cumsum(today * shares[weekday])), float(now), 0.0)
 
         # Work out how much of each hour of the week is still to come, both today and after today.
         midnight = (self.today + 1) * 24
@@ -179,7 +209,7 @@ class TrafficCounts(msgspec.Struct, dict=True):
         variances = (
             float(today_variance / (today * today + 1) + TURNING * levels.day_variance + unseen_variance),
             float(levels.covariance.sum() / (levels.mean.sum() ** 2 + 1) + unseen_variance),
-            levels.day_variance,
+            float(levels.day_variance),
         )
         curve = curve._replace(error=math.sqrt(variance) / (left + 1), variances=variances)
         return self._blended_with_prior(curve, left, prior, closes, seen)
@@ -240,7 +270,7 @@ class TrafficCounts(msgspec.Struct, dict=True):
         reach = 1 + 4 * curve.error * (1 + curve.error)
         factor = _power(min(max(declared / left, 1 / reach), reach) if curve.error < 1 else declared / left, weight)
         error = prior_error * math.sqrt(weight)
-        return curve._replace(week=curve.week * factor, today=curve.today * factor, error=error)
+        return curve._replace(week=curve.week * factor, today=curve.today * factor, error=float(error))
 
 
 def _day_total(weekday: int, observed: float, part: float, dispersion: float, usual: float) -> DayTotal:

@@ -72,10 +72,6 @@ class WeeklySample:
             self._whole = joined([self._hours[hour] for hour in sorted(self._hours, key=_rank)])
         return self._whole
 
-    def at(self, hour: int) -> TimedRequests | None:
-        """Return the sample of one hour of the week, if it has any."""
-        return self._hours.get(hour)
-
     def add(self, new: TimedRequests) -> None:
         """Add requests, and drop the oldest of each hour that has too many."""
         for hour, part in by_hour(new):
@@ -86,6 +82,12 @@ class WeeklySample:
             self._hours[hour] = both.take(latest[: max(np.searchsorted(size, SIZE_PER_HOUR, "right"), 1)])
             self._packed.pop(str(hour), None)
             self._whole = None
+
+    def forget(self, before: float) -> None:
+        """Drop the requests from before this time."""
+        recent = self.requests.take(np.flatnonzero(self.requests.hours >= before))
+        self._hours, self._packed, self._whole = {}, {}, None
+        self.add(recent)
 
     def draw(self, hours: Floats, hourly: Floats, turn: float) -> Draw:
         """Return a request for each of these times, whose hours expect `hourly` requests.
@@ -118,7 +120,9 @@ class WeeklySample:
     def load(self, parts: Parts, resources: int) -> None:
         self._hours, self._packed = {int(hour): unpack(part, TimedRequests) for hour, part in parts.items()}, parts
         for hour, part in self._hours.items():
-            require(is_sound(part, resources) and len(part.hours) and (hour_of_week(part.hours) == hour).all(), "sample")
+            require(
+                is_sound(part, resources) and len(part.hours) and (hour_of_week(part.hours) == hour).all(), "sample"
+            )
 
 
 def is_sound(requests: TimedRequests, resources: int) -> bool:

@@ -1,6 +1,8 @@
 """The arrays that a policy sees: the pool's ledger for the current horizon, and the policy's own state."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
 
 from allocator.contracts.terms import Terms
 from allocator.kernels.compilation import Floats
@@ -55,3 +57,4 @@ class View(NamedTuple, Generic[ResourceState_co, OverallState_co]):
     overall: StructuredArray[OverallState_co]  # A single element has the policy's `overall_fields`.
     table: Floats  # This holds what the policy's `table()` returned.
     limits: StructuredArray[Account]  # There is one element for each row of `Contracts.limits`.
+    plan: StructuredArray[Any] = np.empty(0)  # type: ignore[assignment]  # Only the default policy has a plan.

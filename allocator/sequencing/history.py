@@ -9,8 +9,8 @@ import numpy as np
 from allocator.contracts.local_time import HOUR, utc_offset
 from allocator.contracts.pool import Pool
 from allocator.errors import InputError
-from allocator.forecast.weekly_sample import TimedRequests, WeeklySample, uniform
-from allocator.formats.files import LocalFiles
+from allocator.forecast.weekly_sample import TimedRequests, WeeklySample, is_sound, uniform
+from allocator.formats.files import AnyFiles
 from allocator.formats.logs import decode_chunk, find_logs, read_logs
 from allocator.kernels.compilation import Floats, Longs
 from allocator.requests.blocks import Requests
@@ -18,12 +18,24 @@ from allocator.requests.dead_letters import DeadLetter
 from allocator.requests.decoding import Decoder
 from allocator.requests.times import NO_TIME
 from allocator.sequencing.resource_lookup import ResourceLookup
+from allocator.state.packing import Count, require
 
 
 class History(NamedTuple):
-    counts: dict[int, int]  # The keys are local hours since 1970.
+    counts: dict[int, Count]  # The keys are local hours since 1970.
     sample: TimedRequests
     warnings: list[str]
+
+    def check(self, resources: int) -> None:
+        """Raise ValueError unless `read_history` could have returned this."""
+        require(any(self.counts.values()) and all(abs(hour) < 1e8 for hour in self.counts), "history")
+        require(is_sound(self.sample, resources) and len(self.sample.hours), "history")
+
+
+def check_history(pool: Pool) -> None:
+    """Raise InputError if the pool's history cannot be used. This reads only as far as its first request."""
+    if pool.history:
+        next(_timed_requests(pool, []))
 
 
 def read_history(pool: Pool) -> History:
@@ -35,18 +47,13 @@ def read_history(pool: Pool) -> History:
         numbers = np.arange(counts.total(), counts.total() + len(hours))
         sample.add(TimedRequests(lookup.resolve(requests)[0].options, hours + uniform(numbers, pool.seed)))
         counts.update(dict(zip(*(each.tolist() for each in np.unique(hours, return_counts=True)), strict=True)))
-    first = "".join(f" The first bad record is {letter.source}: {letter.detail}" for letter in refused[:1])
-    if not counts:
-        raise InputError(
-            f"pools.{pool.name}.history: {', '.join(pool.history or ())} has no request of this pool with a time. "
-            f"Name a log of earlier traffic.{first}"
-        )
-    return History(counts, sample.requests, [f"Part of the history could not be read.{first}"] if refused else [])
+    warnings = [f"Part of the history could not be read.{_first(refused)}"] if refused else []
+    return History(dict(counts), sample.requests, warnings)
 
 
 def _timed_requests(pool: Pool, refused: list[DeadLetter]) -> Iterator[Requests]:
     """Yield the pool's requests that have a time, and add the first bad record of each chunk to `refused`."""
-    files, decoder = LocalFiles(), Decoder.for_pools({pool.name: pool})
+    files, decoder, found = AnyFiles(), Decoder.for_pools({pool.name: pool}), False
     try:
         for chunk in read_logs([path for path, _ in find_logs(pool.history or (), files)], files):
             decoded = decode_chunk(chunk, decoder)
@@ -54,9 +61,20 @@ def _timed_requests(pool: Pool, refused: list[DeadLetter]) -> Iterator[Requests]
             for block in decoded.blocks:
                 usable = block.requests.time != NO_TIME
                 usable[list(block.controls)] = False
-                yield block.requests if usable.all() else block.requests.take(np.flatnonzero(usable))
+                if usable.any():
+                    found = True
+                    yield block.requests if usable.all() else block.requests.take(np.flatnonzero(usable))
     except InputError as error:
         raise InputError(f"pools.{pool.name}.history: {error}") from None
+    if not found:
+        raise InputError(
+            f"pools.{pool.name}.history: {', '.join(pool.history or ())} has no request of this pool with a time. "
+            f"Name a log of earlier traffic.{_first(refused)}"
+        )
+
+
+def _first(refused: list[DeadLetter]) -> str:
+    return "".join(f" The first bad record is {letter.source}: {letter.detail}" for letter in refused[:1])
 
 
 def _local_hours(times: Longs, pool: Pool) -> Floats:

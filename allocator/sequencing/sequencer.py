@@ -22,12 +22,14 @@ from allocator.requests.record import Amend
 from allocator.requests.times import NO_TIME
 from allocator.sequencing.clock import Clock
 from allocator.sequencing.deduplication import WINDOW, Deduplicator
+from allocator.sequencing.history import History, read_history
 from allocator.sequencing.horizon import CountedHorizon, Horizon
 from allocator.sequencing.resource_lookup import ResourceLookup
 from allocator.sequencing.stages import Sample, StageSampler, StageSchedule, no_stages
 from allocator.sequencing.steps import NewWindow, Notice, SequencedBlock, Step
 from allocator.sequencing.timed_horizon import TimedHorizon
-from allocator.state.packing import Count, Parts, nested, pack, unpack, within
+from allocator.sequencing.timed_stages import HourlySampler
+from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
 
 MAX_NAMES_WARNED_OF = 20
 _TIME_MISSING = BadRecord(
@@ -63,7 +65,8 @@ class Sequencer:
     The sequencer never sees a decision, so the estimates from its samples cannot form a cycle in the pipeline.
     """
 
-    def __init__(self, pool: Pool, schedule: StageSchedule = no_stages) -> None:
+    def __init__(self, pool: Pool, schedule: StageSchedule = no_stages, *, planning: bool = False) -> None:
+        """With `planning`, every hour is sampled, in place of the stages of the `schedule`."""
         require_horizon(pool)
         self.pool = pool
         self.seq = 0
@@ -74,7 +77,8 @@ class Sequencer:
         self._lookup = ResourceLookup(self._contracts.names)
         self._ids = Deduplicator()
         self._horizon: Horizon = TimedHorizon(pool) if pool.timed else CountedHorizon(pool.requests or 1)
-        self._stages = StageSampler(pool, schedule)
+        self._stages = HourlySampler(pool) if planning else StageSampler(pool, schedule)
+        self._history = b""  # What is needed of the pool's `history` waits here for the first request.
         self._warned_of: list[str] = []
 
     @property
@@ -86,6 +90,11 @@ class Sequencer:
     def estimates_due(self) -> list[int]:
         """Return the stages whose estimates have yet to take effect."""
         return self._stages.due
+
+    def start(self) -> None:
+        """Read the history of a new pool. One that is restored has it in its state."""
+        if self.pool.history and isinstance(self._stages, HourlySampler):
+            self._history = pack(read_history(self.pool))
 
     def push(self, block: Block) -> SequencerOutput:
         """Sequence a block of this pool's requests and control events, in their order."""
@@ -120,7 +129,7 @@ class Sequencer:
     def state(self) -> Parts:
         return (
             {"position": pack((self.seq, self._position, self._warned_of)), "clock": self._clock.state()}
-            | {"amendments": self._contracts.amendments.encode()}
+            | {"amendments": self._contracts.amendments.encode(), "history": self._history}
             | nested("ids", self._ids.state())
             | nested("horizon", self._horizon.state())
             | nested("stages", self._stages.state())
@@ -134,9 +143,15 @@ class Sequencer:
         self._clock.follow(self._contracts.calendars)
         self._ids.load(within("ids", parts))
         self._horizon.load(within("horizon", parts))
-        self._stages.load(within("stages", parts))
+        self._stages.load(within("stages", parts), self._position)
         self._stages.check(self._position, len(self._contracts.names))
         self._horizon.check(self._clock.latest)
+        self._history = parts.get("history", b"")
+        if self._history:
+            require(self._position == 0 and isinstance(self._stages, HourlySampler), "history")
+            unpack(self._history, History).check(len(self._contracts.names))
+        if isinstance(self._stages, HourlySampler) and "history" not in parts:
+            self._horizon.amended()  # Format 1 has no plan, and the next forecast makes one.
 
     @property
     def _reads_time(self) -> bool:
@@ -198,6 +213,8 @@ class Sequencer:
             out.steps.extend(self._move_clock(now))
             times = times[: np.searchsorted(times, self._clock.next_edge)]
         if horizon.is_open:
+            self._end_hourly_stage(now, out)
+            out.steps.extend(self._stages.adoptions(self._position))
             out.steps.extend(horizon.before(self._position, now, self._contracts.terms))
             times = times[: self._stages.requests_until_step(self._position)]
         left, clock = horizon.advance(self._position, times)
@@ -208,16 +225,37 @@ class Sequencer:
         out.steps.append(SequencedBlock(self.seq, emitted, left, clock, passed_over, period, not horizon.is_open))
         self.seq += len(emitted)
         if horizon.is_open:
-            self._stages.collect(self._position, emitted.options)
-            self._position += len(emitted)
-            if closed := self._stages.close(self._position):
-                ended, options = closed
-                out.steps.append(ended)
-                out.samples.append(self._sample(ended.stage, options))
+            self._collect(emitted.options, now, out)
         return len(emitted)
 
+    def _collect(self, options: Options, time: int, out: SequencerOutput) -> None:
+        """Pass these requests to the sampler, and end the stage that they complete."""
+        position, self._position = self._position, self._position + options.requests
+        if isinstance(self._stages, HourlySampler):
+            self._stages.collect(position, options, time)
+            self._end_hourly_stage(time, out)
+            return
+        self._stages.collect(position, options)
+        if closed := self._stages.close(self._position):
+            out.steps.append(closed[0])
+            out.samples.append(self._sample(closed[0].stage, closed[1]))
+
+    def _end_hourly_stage(self, time: int, out: SequencerOutput) -> None:
+        """End the planner's stage if it is over by this time. The history is its first stage."""
+        if not (isinstance(self._stages, HourlySampler) and isinstance(self._horizon, TimedHorizon)):
+            return
+        closed = self._stages.close(self._position, time)
+        if self._history:
+            history, self._history = unpack(self._history, History), b""
+            closed = self._stages.begin_with(history.sample, self._horizon.begin_with(history.counts, time))
+            out.steps.extend(map(Notice, history.warnings))
+        if closed:
+            out.steps.append(closed[0])
+            out.samples.append(closed[1])
+
     def _move_clock(self, time: int) -> list[Step]:
-        new_window = self._clock.move_to(time)
+        if new_window := self._clock.move_to(time):
+            self._horizon.amended()
         return self._horizon.move_to(self._clock.latest) + new_window
 
     def _sample(self, stage: int, options: Options) -> Sample:

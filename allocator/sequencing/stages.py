@@ -42,6 +42,7 @@ class Sample(msgspec.Struct, frozen=True):
     cap: Floats
     penalty: Floats
     must_assign: bool
+    hours: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # For planning, these are the requests' times.
 
     @property
     def program(self) -> Program:
@@ -56,27 +57,53 @@ def no_stages(index: int, start: int) -> None:
     """Ask for no samples. This is the schedule for reading a log without deciding it."""
 
 
-class StageSampler:
-    """Follow a policy's schedule of stages, and collect the sample of the open one."""
+class Stages:
+    """Number the stages, and say where each one's estimate takes effect."""
 
-    def __init__(self, pool: Pool, schedule: StageSchedule) -> None:
-        self._pool, self._schedule = pool, schedule
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
         self.index = 0  # This is the index of the open stage, and so the number of samples completed.
         self._due: list[tuple[int, int]] = []  # Each pending estimate has its position and its stage here.
-        self._segments: list[Options] = []
-        self._packed: list[bytes] = []  # This caches the leading segments as they were last saved.
-        self._open(0, schedule(0, 0))
 
     @property
     def due(self) -> list[int]:
         """Return the stages whose estimates have yet to take effect."""
         return [stage for _, stage in self._due]
 
+    def adoptions(self, seq: int) -> list[Step]:
+        """Return an Adopt step for each estimate that is due by `seq`."""
+        steps: list[Step] = [Adopt(stage) for position, stage in self._due if position <= seq]
+        self._due = [(position, stage) for position, stage in self._due if position > seq]
+        return steps
+
+    def _end(self, seq: int, lag: int) -> EndStage:
+        """End the open stage. Its estimate takes effect `lag` requests after `seq`."""
+        self._due.append((seq + lag, self.index))
+        self.index += 1
+        return EndStage(self.index - 1)
+
+    def _lag(self, usual: int) -> int:
+        return usual if self._pool.estimate_lag is None else self._pool.estimate_lag
+
+    def _check_due(self) -> None:
+        require(len(set(self.due)) == len(self.due) and all(stage < self.index for stage in self.due), "estimates due")
+
+
+class StageSampler(Stages):
+    """Follow a policy's schedule of stages, and collect the sample of the open one."""
+
+    def __init__(self, pool: Pool, schedule: StageSchedule) -> None:
+        super().__init__(pool)
+        self._schedule = schedule
+        self._segments: list[Options] = []
+        self._packed: list[bytes] = []  # This caches the leading segments as they were last saved.
+        self._open(0, schedule(0, 0))
+
     def check(self, position: int, resources: int) -> None:
         """Raise ValueError unless this policy could have reached the loaded state at that position."""
         require(self._start <= position < (self._stage.end if self._stage else sys.maxsize), "stage")
         require(not self._stage or self._schedule(self.index, self._start), "stage")
-        require(len(set(self.due)) == len(self.due) and all(stage < self.index for stage in self.due), "estimates due")
+        self._check_due()
         require(all(segment.is_sound(resources) for segment in self._segments), "sample")
         require(sum(segment.requests for segment in self._segments) >= np.searchsorted(self._picks, position), "sample")
 
@@ -99,28 +126,19 @@ class StageSampler:
         """Return the EndStage step and the sample if a stage ends at `seq`, and open the next stage."""
         if self._stage is None or seq < self._stage.end:
             return None
-        ended, sample = EndStage(self.index), join_options(self._segments)
-        lag = self._pool.estimate_lag
-        self._due.append((seq + (self._stage.lag if lag is None else lag), self.index))
-        self.index += 1
+        ended, sample = self._end(seq, self._lag(self._stage.lag)), join_options(self._segments)
         self._open(seq, following := self._schedule(self.index, seq))
         carried = min(following.carried if following else 0, sample.requests)
         self._segments = [sample.between(sample.requests - carried, sample.requests)] if carried else []
         self._packed = []
         return ended, sample
 
-    def adoptions(self, seq: int) -> list[Step]:
-        """Return an Adopt step for each estimate that is due by `seq`."""
-        steps: list[Step] = [Adopt(stage) for position, stage in self._due if position <= seq]
-        self._due = [(position, stage) for position, stage in self._due if position > seq]
-        return steps
-
     def state(self) -> Parts:
         self._packed += map(pack, self._segments[len(self._packed) :])
         segments = {str(place): segment for place, segment in enumerate(self._packed)}
         return {"open": pack((self.index, self._start, self._stage, self._due))} | nested("sample", segments)
 
-    def load(self, parts: Parts) -> None:
+    def load(self, parts: Parts, position: int) -> None:
         self.index, start, stage, self._due = unpack(
             parts["open"], tuple[Count, Count, Stage | None, list[tuple[Count, Count]]]
         )

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from allocator.forecast.traffic import TrafficForecast
 from allocator.kernels.compilation import Floats, Indices
 from allocator.requests.blocks import Requests
 from allocator.requests.record import Adjust, Amend
@@ -50,6 +51,7 @@ class Forecast(msgspec.Struct, frozen=True, tag=True):
     forecast_error: float = msgspec.field(name="doubt")  # Stored state keeps the first names of two fields.
     ending: Indices
     requests_after_end: Floats = msgspec.field(name="after")
+    traffic: TrafficForecast | None = None  # The planner needs the whole curve. A step stored in format 1 has none.
 
 
 class Review(msgspec.Struct, frozen=True, tag=True):

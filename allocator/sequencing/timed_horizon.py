@@ -9,7 +9,7 @@ from allocator.contracts.local_time import DAY, HOUR, utc_offset
 from allocator.contracts.pool import Pool, span_of
 from allocator.contracts.terms import TermsArray, caps_over, floors_over
 from allocator.contracts.windows import calendar_of, window_at, window_name
-from allocator.forecast.traffic import Time, TrafficCounts, TrafficCurve, TrafficPrior
+from allocator.forecast.traffic import WEEK, Time, TrafficCounts, TrafficCurve, TrafficForecast, TrafficPrior
 from allocator.kernels.compilation import Floats, Longs
 from allocator.sequencing.horizon import REVIEWS, ContractRates
 from allocator.sequencing.steps import Close, Forecast, Notice, Open, Review, Step
@@ -73,6 +73,12 @@ class TimedHorizon:
     def amended(self) -> None:
         self._current.interval_limit = 0
 
+    def begin_with(self, counts: dict[int, int], time: int) -> float:
+        """Start the forecast from a history's hourly counts, and return the local hour that `time` is."""
+        self._current.offset = utc_offset(time, self._pool.zone)
+        self._traffic.begin_with(counts, self._hours(time))
+        return self._hours(time)
+
     def before(self, position: int, time: int, terms: TermsArray) -> list[Step]:
         now = self._current
         if now.interval_seen < now.interval_limit and time < now.interval_closes:
@@ -135,6 +141,9 @@ class TimedHorizon:
         else:
             require(-century / HOUR < traffic.since <= traffic.now <= latest / HOUR + 24, "traffic")
             require(traffic.today == traffic.now // 24, "traffic")
+            require(
+                traffic.cycle in (0, 24, WEEK) and (not traffic.cycle or traffic.history_ends <= traffic.now), "history"
+            )
         if not now.begun:
             require(now == _HorizonState(), "horizon")
             return
@@ -179,7 +188,8 @@ class TimedHorizon:
             0,
             int(max(min(surprising, known / 2, left / 2), min(known + 1, SHORTEST_INTERVAL))),
         )
-        return Forecast(curve.error, ending.astype(np.int32), left - until[2:])
+        whole = TrafficForecast(curve, float(time), float(now.interval_closes), float(now.offset))
+        return Forecast(curve.error, ending.astype(np.int32), left - until[2:], whole)
 
     def _curve(self) -> TrafficCurve:
         pool, opens, closes = self._pool, self._current.opens, self._current.closes

@@ -58,12 +58,12 @@ def stream_locally(
         if stop.is_set():
             raise _StoppedEarly
 
-    for pool in config.pools.values():
-        make_policy(pool).check()
     with ExitStack() as held:
         folder = held.enter_context(closing(StateFolder(config.state))) if config.state else None
         if checkpoint := folder and folder.checkpoint():
             config = resumed_config(config, checkpoint)
+        for pool in () if checkpoint else config.pools.values():  # A checkpoint holds what the pools' files gave.
+            make_policy(pool).check()
         metrics = Metrics(config.pools)
         if config.metrics_port is not None:
             port = held.enter_context(metrics.served(config.metrics_host, config.metrics_port))

@@ -1,6 +1,7 @@
 """Compile or load the kernels on made-up requests, so that no real request waits for that."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import msgspec
 
@@ -13,6 +14,7 @@ from allocator.requests.example import CONTRACTS, example_log
 from allocator.requests.texts import Texts
 
 _REQUESTS = 600  # This is enough to end a stage, and so to solve an LP.
+_PLANNED_REQUESTS = 8  # This is enough for a horizon in time to make a plan.
 
 
 def warm_kernels(pools: Mapping[str, Pool]) -> None:
@@ -23,10 +25,11 @@ def warm_kernels(pools: Mapping[str, Pool]) -> None:
     if any(len(pool.resources) > MOST_DENSE_RESOURCES for pool in pools.values()):  # Their LP has its own kernels.
         table["resources"] |= {f"spare_{number}": {"cap": 1} for number in range(MOST_DENSE_RESOURCES)}
         _decide(pool_from(name, table), records)
-    for pool in {pool.policy: pool for pool in pools.values()}.values():
+    for pool in {(pool.policy, pool.timed): pool for pool in pools.values()}.values():
         option = {"channel": "any", "revenue": 1, "uses": dict.fromkeys(list(pool.resources)[:1], 1)}
         time = pool.start or pool.end or "2000-01-01T00:00:00Z"
-        _decide(pool, [msgspec.json.encode({"id": "any", "time": time, "options": [option]})])
+        made_up = [{"id": str(number), "time": time, "options": [option]} for number in range(_PLANNED_REQUESTS)]
+        _decide(replace(pool, history=None), list(map(msgspec.json.encode, made_up)))
 
 
 def _decide(pool: Pool, records: list[bytes]) -> None:

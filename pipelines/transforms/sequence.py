@@ -36,10 +36,13 @@ class OrderedSequencer:
     def __init__(self, pool: Pool, index: int) -> None:
         self._sequencer, self._index = new_sequencer(pool), index
         self.waiting = InOrder(PoolBlock)
-        self._sent = 0
+        self._sent, self._begun = 0, False
         self._contracts = _fingerprint(pool)
 
     def push(self, element: PoolBlock) -> Iterator[Instructions | Sample | Diagnostics]:
+        if not (self._begun or element.resume):
+            self._sequencer.start()  # Only a new pool reads its history.
+        self._begun = True
         if element.span is None:
             yield from self._take(element, element.block)
             return
@@ -59,7 +62,7 @@ class OrderedSequencer:
             )
         self._sequencer.load(within("sequencer", parts))
         self.waiting.load(within("waiting", parts))
-        self._sent = unpack(parts["sent"], int)
+        self._sent, self._begun = unpack(parts["sent"], int), True
 
     def _take(self, element: PoolBlock, block: Block | None) -> Iterator[Instructions | Sample | Diagnostics]:
         if element.resume:

@@ -1,0 +1,1 @@
+"""Plan the rest of a horizon in time on a forecast of its requests, and steer along that plan."""

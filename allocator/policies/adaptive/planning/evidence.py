@@ -1,0 +1,131 @@
+"""Hold what the planner knows of the traffic: the weekly sample, its statistics, and how well it has predicted."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from allocator.contracts.local_time import HOUR
+from allocator.contracts.terms import zero_padded
+from allocator.forecast.traffic import TrafficForecast
+from allocator.forecast.weekly_sample import TimedRequests, WeeklySample
+from allocator.kernels.compilation import Floats
+from allocator.lp.outliers import winsorised
+from allocator.policies.adaptive.planning.plan_fields import PlannedView
+from allocator.policies.adaptive.planning.plan_program import typical_gap
+from allocator.policies.adaptive.planning.scenario import Guess
+from allocator.policies.adaptive.planning.supply_check import SupplyCheck
+from allocator.state.packing import Parts, nested, pack, require, unpack, within
+
+# A typical use is charged or paid at most this many typical gaps, or this many of the higher revenues.
+MOST_GAPS, MOST_REVENUES = 50.0, 10.0
+PRIOR_SUPPLY = 4.0  # Until it has been offered, a resource's supply is taken to be this many times its need.
+
+
+class _Statistics(NamedTuple):
+    offers: Floats
+    amounts: Floats
+    first_offered: Floats
+    sorted_hours: Floats
+    gap: float
+    price_limit: float
+
+
+class _Stored(msgspec.Struct):
+    check: SupplyCheck
+    history_ends: float
+
+
+class Evidence:
+    """The sample of one pool's traffic. Call `resize` before anything else, and whenever resources are added."""
+
+    def __init__(self, must_assign: bool) -> None:
+        self.sample, self.check = WeeklySample(), SupplyCheck(*np.zeros((3, 0)))
+        self._must_assign, self._history_ends = must_assign, -np.inf
+
+    def resize(self, resources: int) -> None:
+        for name in ("observed", "expected", "missing"):
+            setattr(self.check, name, zero_padded(getattr(self.check, name), resources))
+        self.__dict__.pop("_statistics", None)
+
+    def add(self, view: PlannedView, new: TimedRequests, offset: float, *, history: bool) -> list[str]:
+        """Add a stage's sample or the history's, and return a warning if the history has proved wrong."""
+        new, warnings = new._replace(options=winsorised(new.options, len(view.accounts))), []
+        if history:
+            self._history_ends = float(new.hours.max()) + 1
+        elif self.has_sample:
+            predicted = self.sample.draw(new.hours, np.full(len(new.hours), np.inf), view.overall[0].phase)
+            self.check.add(new, predicted, self._listed_from(view, offset))
+            if self.check.unlike and self.sample.requests.hours.min() < self._history_ends:
+                self.sample.forget(self._history_ends)
+                self.check.observed[:] = self.check.expected[:] = self.check.missing[:] = 0
+                warnings.append("The requests are unlike those of `history`, so the plan no longer counts on its mix.")
+        self.sample.add(new)
+        self.resize(len(view.accounts))
+        return warnings
+
+    @property
+    def has_sample(self) -> bool:
+        return len(self.sample.requests.hours) > 0
+
+    @property
+    def request_size(self) -> float:
+        """Return the mean number of options and uses in a request, or 1 if that is more."""
+        options = self.sample.requests.options
+        return max((len(options.revenue) + len(options.amount)) / max(options.requests, 1), 1.0)
+
+    @property
+    def gap(self) -> float:
+        return self._statistics.gap
+
+    @property
+    def price_limit(self) -> float:
+        return self._statistics.price_limit
+
+    def offers(self, view: PlannedView) -> Floats:
+        """Return how many offers of each resource the evidence rests on."""
+        return np.maximum(view.resources["offers"], self._statistics.offers)
+
+    def guess(self, view: PlannedView, forecast: TrafficForecast, needed: Floats) -> Guess:
+        """Return each resource's usual offer. `needed` is the amount for each request that its floor asks for."""
+        own, known = view.resources, self._statistics
+        listed_from = self._listed_from(view, forecast.offset)
+        sampled = len(known.sorted_hours) - np.searchsorted(known.sorted_hours, listed_from)
+        offers = own["offers"] + known.offers
+        declared = np.where(view.accounts["max_use"] > 0, view.accounts["max_use"], 1.0)
+        amount = np.where(known.offers > 0, known.amounts / known.offers, own["offered"] / own["offers"])
+        amount = np.where(offers > 0, amount, declared)
+        prior = np.clip(PRIOR_SUPPLY * needed / amount, 1e-3, 1)
+        share = np.minimum((offers + 1) / (view.overall[0].age - own["known_at"] + sampled + 1 / prior), 1)
+        # A resource that has not been offered yet is taken to earn what the others do.
+        usual = np.cumsum(own["offered_revenue"])[-1:] / (np.cumsum(own["offers"])[-1:] + 1e-9)
+        return Guess(
+            listed_from, share, amount, np.where(own["offers"] > 0, own["offered_revenue"] / own["offers"], usual)
+        )
+
+    def state(self) -> Parts:
+        return {"check": pack(_Stored(self.check, self._history_ends))} | nested("sample", self.sample.state())
+
+    def load(self, parts: Parts, resources: int) -> None:
+        self.check, self._history_ends = msgspec.structs.astuple(unpack(parts["check"], _Stored))
+        counts = self.check.observed, self.check.expected, self.check.missing
+        require(all(len(each) == resources and ((each >= 0) & (each < 1e30)).all() for each in counts), "supply")
+        self.sample.load(within("sample", parts), resources)
+        self.resize(resources)
+
+    def _listed_from(self, view: PlannedView, offset: float) -> Floats:
+        """Return the local hour from which requests list each resource. It is -inf if they did so before its dates."""
+        known_from = np.floor((view.resources["known_from"] + offset) / HOUR)
+        return np.where(self._statistics.first_offered < known_from, -np.inf, known_from)
+
+    @cached_property
+    def _statistics(self) -> _Statistics:
+        (options, hours), resources = self.sample.requests, len(self.check.missing)
+        first_offered = np.full(resources, np.inf)
+        np.minimum.at(first_offered, options.resource, hours.repeat(np.diff(options.first_use[options.first_option])))
+        offers, amounts = (np.bincount(options.resource, weights, resources) for weights in (None, options.amount))
+        gap, revenues = typical_gap(options, self._must_assign), np.append(np.abs(options.revenue), 0)
+        high = np.partition(revenues, place := len(revenues) * 999 // 1000)[place]
+        limit = max(MOST_GAPS * gap, MOST_REVENUES * float(high))
+        return _Statistics(offers.astype(np.float64), amounts, first_offered, np.sort(hours), gap, limit)

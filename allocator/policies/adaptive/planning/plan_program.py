@@ -1,0 +1,98 @@
+"""Solve the planning LP: the smoothed dual of what is left of the limits, on a scenario of the requests to come."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from allocator.kernels.compilation import Flags, Floats, kernel, unsigned
+from allocator.lp import Program
+from allocator.lp.dual import DualPoint, dual_of
+from allocator.lp.newton import StoppingRule, minimise
+from allocator.requests.options import Options
+
+ROUGHNESS = 0.1  # Uses may miss their targets by this share of the sampling noise. Lower takes more Newton steps.
+COOLING = (125.0, 25.0, 5.0, 1.0)  # Where the last plan's prices are far off, the temperature falls by these steps.
+WARM_STEPS = 12  # They count as far off if this many Newton steps do not reach the minimum.
+
+
+class Rows(NamedTuple):
+    """The LP's rows. A row whose `lowest` and `highest` are equal keeps that price."""
+
+    floor: Floats
+    cap: Floats
+    lowest: Floats
+    highest: Floats
+
+
+class PlanProgram:
+    """Weighted requests, whose uses name rows. Only the rows that are `kept` may be named."""
+
+    def __init__(self, options: Options, weight: Floats, kept: Flags, must_assign: bool, temperature: float) -> None:
+        self._kept, self._temperature, rows = np.flatnonzero(kept), temperature, int(kept.sum())
+        self._options = options._replace(resource=(np.cumsum(kept, dtype=np.int32) - 1)[options.resource])
+        dual = dual_of(Program([self._options], np.zeros(rows), np.zeros(rows), must_assign))
+        self._dual = replace(dual, blocks=[self._options], copies=weight)
+        self._mean_weight = float(weight[-1]) / 2 if len(weight) else 1.0
+
+    def solve(self, rows: Rows, start: Floats) -> Floats:
+        """Return every row's price, beginning the search at `start`."""
+        floor, cap, lowest, highest = (each[self._kept] for each in rows)
+        capped = np.isfinite(cap)
+        dual = replace(self._dual, floor=floor, cap=np.where(capped, cap, floor), lower=lowest, upper=highest)
+        noise = np.sqrt(dual.unit * (floor + dual.unit) * min(self._mean_weight, 1))
+        slack = ROUGHNESS * np.sqrt(len(floor)) * noise
+        point = dual.at(np.clip(start[self._kept], lowest, highest), self._temperature)
+        point, converged = minimise(dual, point, self._temperature, StoppingRule(slack, WARM_STEPS, 4, 30))
+        for factor in () if converged else COOLING:
+            temperature, stopping = factor * self._temperature, StoppingRule(slack * np.sqrt(factor), 20, 4, 30)
+            point = minimise(dual, dual.at(point.prices, temperature), temperature, stopping)[0]
+        prices = np.clip(start, rows.lowest, rows.highest)
+        prices[self._kept] = np.where(np.isfinite(point.prices), point.prices, 0.0)
+        return prices
+
+    def response(self, prices: Floats) -> tuple[Floats, Floats]:
+        """Return each option's fraction at these prices, and the use that each row loses if its own price rises by 1."""
+        own, slope = prices[self._kept], np.zeros(len(prices))
+        point: DualPoint = self._dual.at(own, self._temperature)
+        slope[self._kept] = point.curvature.diagonal / self._temperature
+        return self._dual.respond(self._options, own, self._temperature, np.zeros(len(own)))[0], slope
+
+
+def offers_of(options: Options, rows: int) -> Floats:
+    """Return each use's amount if it is the most that its request offers that row, and 0 if not."""
+    offers = np.zeros(len(options.amount))
+    _mark_offers(options, np.full(rows, -1), offers)
+    return offers
+
+
+@kernel
+def _mark_offers(options: Options, largest: np.ndarray, offers: Floats) -> None:
+    for request in range(len(options.first_option) - 1):
+        first = options.first_use[options.first_option[request]]
+        for use in range(first, options.first_use[options.first_option[request + 1]]):
+            row = unsigned(options.resource[use])
+            if largest[row] >= first:
+                if options.amount[use] <= offers[largest[row]]:
+                    continue
+                offers[largest[row]] = 0.0
+            largest[row], offers[use] = use, options.amount[use]
+
+
+def typical_gap(options: Options, must_assign: bool) -> float:
+    """Return the median difference between a request's two best revenues, which is the scale on which prices act."""
+    gaps = np.zeros(options.requests)
+    _fill_gaps(options, -np.inf if must_assign else 0.0, gaps)
+    for values in (gaps, np.abs(options.revenue)):
+        if len(positive := values[values > 0]):
+            return float(np.partition(positive, len(positive) // 2)[len(positive) // 2])
+    return 1.0
+
+
+@kernel
+def _fill_gaps(options: Options, idle: float, gaps: Floats) -> None:
+    for request in range(len(gaps)):
+        best, second = idle, -np.inf
+        for option in range(options.first_option[request], options.first_option[request + 1]):
+            second, best = max(second, min(options.revenue[option], best)), max(best, options.revenue[option])
+        gaps[request] = best - second if second > -np.inf else 0.0

@@ -1,0 +1,196 @@
+"""Keep one pool's plan: renew it when it is due, carry it from one forecast to the next, and say where it stands."""
+
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from allocator.contracts.amendments import Contracts
+from allocator.forecast.traffic import TrafficForecast
+from allocator.forecast.weekly_sample import TimedRequests, is_sound
+from allocator.kernels.compilation import Flags, Floats
+from allocator.kernels.structured_arrays import StructuredArray, zeros_of
+from allocator.policies.adaptive.planning.evidence import Evidence
+from allocator.policies.adaptive.planning.making import Curves, make_plan
+from allocator.policies.adaptive.planning.plan_fields import PlannedLimit, PlannedView
+from allocator.requests.options import Options
+from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
+
+SURPRISE = 0.15  # A plan is renewed if the forecast of the requests left moves by this share.
+_QUANTITIES = ("use", "supply", "variance")
+
+
+class Outlook(NamedTuple):
+    """Where each resource stands against the plan."""
+
+    planned: Floats  # The plan expected this use by now.
+    projected: Floats
+    at_risk: Flags
+    price: Floats
+
+
+class _Schedule(msgspec.Struct):
+    """When the plan was made, and when it must be made again."""
+
+    curves: Curves | None = None
+    holds_until: float = -np.inf
+    age: float = 0.0
+    expected: float = 0.0  # The pool's age was then expected to reach this by the horizon's end.
+    offset: float = 0.0
+
+
+class Planner:
+    """Plan one pool against its ledger. The decider calls this at fixed positions of the log."""
+
+    def __init__(self, contracts: Contracts) -> None:
+        self._contracts, self._schedule = contracts, _Schedule()
+        self._evidence = Evidence(contracts.pool.must_assign)
+        self.plan, self._resources = zeros_of(PlannedLimit, 0), 0
+        self.amended()
+
+    def amended(self) -> StructuredArray[PlannedLimit]:
+        """Follow a change of the contracts, and return the array that is now `view.plan`."""
+        resources, old = len(self._contracts.terms), self.plan
+        if (resources, len(self._contracts.limits)) != (self._resources, len(old) - self._resources):
+            self.plan, self._schedule.curves = zeros_of(PlannedLimit, resources + len(self._contracts.limits)), None
+            self.plan[: self._resources], self._resources = old[: self._resources], resources
+            self._evidence.resize(resources)
+        self._schedule.holds_until = -np.inf
+        return self.plan
+
+    def adopt(self, view: PlannedView, estimate: dict[str, Floats]) -> list[str]:
+        """Add a stage's sample to the evidence, and return any warnings."""
+        if (requests := self.requests_in(estimate)) is None:
+            return []
+        if view.overall[0].age >= 2 * self._schedule.age:
+            self._schedule.holds_until = -np.inf
+        with np.errstate(all="ignore"):
+            warnings = self._evidence.add(view, requests, self._schedule.offset, history=view.overall[0].age == 0)
+        self._schedule.holds_until = -np.inf if warnings else self._schedule.holds_until
+        return warnings
+
+    def requests_in(self, estimate: dict[str, Floats]) -> TimedRequests | None:
+        """Return the requests that an estimate holds. One of format 1 has none, and a stage may have sampled none."""
+        if not len(estimate.get("hours", ())):
+            return None
+        columns = (
+            estimate[name].astype(np.float64 if name in ("revenue", "amount") else np.int32) for name in Options._fields
+        )
+        requests = TimedRequests(Options(*columns), estimate["hours"])
+        require(is_sound(requests, self._resources), "sample")
+        return requests
+
+    def follow(self, view: PlannedView, forecast: TrafficForecast) -> None:
+        """Set the plan's course for as long as a new forecast holds, after making a new plan if one is due."""
+        overall, schedule, plan = view.overall[0], self._schedule, self.plan
+        opens, closes = (np.append(view.accounts[key], view.limits[key]) for key in ("opens", "closes"))
+        left = float(forecast.until(np.array(view.totals[0].closes)))
+        self._note_listing(view, forecast)
+        new_window, surprise = plan["opens"] != opens, abs(overall.age + left - schedule.expected)
+        with np.errstate(all="ignore"):  # An overflow must not stop a stream.
+            if schedule.curves:
+                self._set_course(schedule.curves, forecast, opens, closes)
+            if forecast.opens >= schedule.holds_until or new_window.any() or surprise > SURPRISE * left + 1:
+                self._settle(view, new_window)
+                schedule.curves, schedule.holds_until = make_plan(view, self._contracts, self._evidence, forecast)
+                schedule.age, schedule.expected, plan["opens"] = float(overall.age), float(overall.age + left), opens
+                self._set_course(schedule.curves, forecast, opens, closes)
+        assert schedule.curves
+        schedule.offset = float(forecast.offset)
+        overall.left, overall.interval = left + 1, forecast.until(np.array(forecast.closes))
+        overall.surplus = (
+            -schedule.age - np.interp(forecast.now, schedule.curves.times, schedule.curves.requests) - left - 1
+        )
+
+    def outlook(self, view: PlannedView, otherwise: Outlook) -> Outlook:
+        """Return where the resources stand now. `otherwise` serves for those that have no plan in this horizon."""
+        accounts, totals, overall, plan = view.accounts, view.totals[0], view.overall[0], self.plan[: self._resources]
+        known = (plan["slope"] > 0) & (plan["opens"] == accounts["opens"])
+        if not known.any():
+            return otherwise
+        passed = np.clip((overall.left - totals.left) / max(overall.interval, 1e-300), 0, 1) / np.where(
+            known, plan["span"], 1
+        )
+        use, supply, requests = (
+            np.where(
+                totals.clock < accounts["closes"],
+                np.maximum(plan[name] - np.minimum(passed, 1) * plan[f"{name}_drop"], 0),
+                0,
+            )
+            for name in ("use", "supply", "requests")
+        )
+        used, floor = accounts["used"], accounts["floor"] + accounts["floor_share"] * (totals.seen + requests)
+        rest = _rest(plan, use, requests)
+        supply = np.where(self._evidence.check.cut_off | accounts["paused"], 0, np.where(plan["short"], use, supply))
+        at_risk = known & (used + supply < floor)
+        wanted = np.where(plan["price"] < 0, 0, use)
+        cap = accounts["cap"] + accounts["cap_share"] * (totals.seen + requests)
+        projected = np.maximum(np.minimum(np.clip(used + wanted, floor, np.maximum(cap, floor)), used + supply), used)
+        # A finished contract's last price says little, so its mean over the delivery stands for it.
+        finished = (rest == 0) | (used >= cap) | ((used >= floor) & (plan["mean_price"] < 0) & (plan["price"] == 0))
+        planned = plan["goal"] - (plan["goal"] - plan["due"]) * rest
+        own = planned, projected, at_risk, np.where(finished, plan["mean_price"], plan["price"])
+        return Outlook(*(np.where(known, *pair) for pair in zip(own, otherwise, strict=True)))
+
+    def state(self) -> Parts:
+        return (
+            {"schedule": pack(self._schedule)}
+            | nested("evidence", self._evidence.state())
+            | nested("limits", column_parts(self.plan, {}))
+        )
+
+    def load(self, parts: Parts) -> None:
+        self._schedule = unpack(parts["schedule"], _Schedule)
+        self._evidence.load(within("evidence", parts), self._resources)
+        load_columns(self.plan, within("limits", parts), {})
+        if curves := self._schedule.curves:
+            require(((curves.limits >= 0) & (curves.limits < len(self.plan))).all() and len(curves.times) > 1, "plan")
+            require(len(curves.values) == 3 * len(curves.limits) * len(curves.times), "plan")
+            require(len(curves.requests) == len(curves.times), "plan")
+        else:
+            require(self._schedule.holds_until == -np.inf, "plan")
+
+    def _note_listing(self, view: PlannedView, forecast: TrafficForecast) -> None:
+        """Note from when on requests can be expected to list each resource that none has offered yet."""
+        own, opens = view.resources, self._contracts.terms["opens"]
+        waiting = (own["offers"] == 0) & ((own["known_from"] == 0) | (own["known_from"] >= forecast.opens))
+        own["known_from"][waiting] = np.maximum(opens[waiting], forecast.opens)
+        own["known_at"][waiting] = view.overall[0].age
+
+    def _settle(self, view: PlannedView, new_window: Flags) -> None:
+        """Book what the ending plan expected by now. A new window starts from its use so far and the last mean price."""
+        plan, used = self.plan, np.append(view.accounts["used"], view.limits["used"])
+        due = plan["goal"] - (plan["goal"] - plan["due"]) * _rest(plan, plan["use"], plan["requests"])
+        plan["price"] = np.where(new_window & (plan["mean_price"] != 0), plan["mean_price"], plan["price"])
+        weight = np.clip(np.nan_to_num((due - plan["due"]) / due), 0, 1)
+        plan["mean_price"] += np.where(new_window, 0, weight * (plan["plan_price"] - plan["mean_price"]))
+        plan["due"] = np.where(new_window, used, due)
+
+    def _set_course(self, curves: Curves, forecast: TrafficForecast, opens: Floats, closes: Floats) -> None:
+        """Read off what is still to come as the forecast begins, and how much of that falls within it."""
+        plan, ends = self.plan, np.array([[forecast.now], [max(forecast.closes, forecast.now)]])
+        ahead = forecast.until(np.vstack([closes, opens, np.minimum(ends[1], closes)]))
+        plan["requests"], plan["requests_drop"] = ahead[0], ahead[2]
+        plan["span"] = np.maximum(ahead[2], 1e-300) / max(forecast.until(ends[1])[0], 1e-300)
+        plan["level_variance"] = forecast.level_variance(closes)
+        even = np.maximum(ahead[0] - np.maximum(ahead[1], [0 * ahead[2], ahead[2]]), 0) / (
+            plan["even_requests"] + 1e-300
+        )
+        values = np.array([plan["to_use"], plan["even_supply"], plan["even_variance"]])[:, None] * np.minimum(even, 1)
+
+        times, table = curves.times, curves.values.reshape(len(_QUANTITIES), -1, len(curves.times))
+        for side, time in enumerate(ends[:, 0].tolist()):
+            step = min(max(int(np.searchsorted(times, time, "right")) - 1, 0), len(times) - 2)
+            length = np.minimum(times[step + 1], closes[curves.limits]) - times[step]
+            part = np.where(length > 0, np.clip((time - times[step]) / length, 0, 1), 1)
+            values[:, side, curves.limits] = table[..., step] + part * (table[..., step + 1] - table[..., step])
+        for name, (now, then) in zip(_QUANTITIES, values, strict=True):
+            plan[name], plan[f"{name}_drop"] = now, now - then
+
+
+def _rest(plan: StructuredArray[PlannedLimit], use: Floats, requests: Floats) -> Floats:
+    """Return the share of the plan that is still to come: of its use, or of the requests if it falls short."""
+    by_use = (plan["to_use"] > 0) & ~plan["short"]
+    return np.minimum(
+        np.where(by_use, use, requests) / (np.where(by_use, plan["to_use"], plan["even_requests"]) + 1e-300), 1
+    )
