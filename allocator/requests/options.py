@@ -94,12 +94,20 @@ def join_options(parts: Sequence[Options]) -> Options:
         return parts[0]
     no_indices, no_floats = np.empty(0, np.int32), np.empty(0)
     return Options(
-        offsets(np.concatenate([no_indices, *(np.diff(part.first_option) for part in parts)])),
+        _joined_offsets([part.first_option for part in parts]),
         np.concatenate([no_floats, *(part.revenue for part in parts)]),
-        offsets(np.concatenate([no_indices, *(np.diff(part.first_use) for part in parts)])),
+        _joined_offsets([part.first_use for part in parts]),
         np.concatenate([no_indices, *(part.resource for part in parts)]),
         np.concatenate([no_floats, *(part.amount for part in parts)]),
     )
+
+
+def _joined_offsets(parts: list[Indices]) -> Indices:
+    first, place = np.zeros(sum(map(len, parts)) - len(parts) + 1, np.int32), 0
+    for part in parts:
+        np.add(part[1:], first[place], out=first[place + 1 : place + len(part)])
+        place += len(part) - 1
+    return first
 
 
 @inlined

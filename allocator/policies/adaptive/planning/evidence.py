@@ -10,16 +10,18 @@ from allocator.contracts.local_time import HOUR
 from allocator.contracts.terms import zero_padded
 from allocator.forecast.traffic import TrafficForecast
 from allocator.forecast.weekly_sample import TimedRequests, WeeklySample
-from allocator.kernels.compilation import Floats
+from allocator.kernels.compilation import Floats, kernel, unsigned
 from allocator.lp.outliers import winsorised
 from allocator.policies.adaptive.planning.plan_fields import PlannedView
 from allocator.policies.adaptive.planning.plan_program import typical_gap
 from allocator.policies.adaptive.planning.scenario import Guess
 from allocator.policies.adaptive.planning.supply_check import SupplyCheck
+from allocator.requests.options import Options
 from allocator.state.packing import Parts, nested, pack, require, unpack, within
 
 # A typical use is charged or paid at most this many typical gaps, or this many of the higher revenues.
 MOST_GAPS, MOST_REVENUES = 50.0, 10.0
+FOR_SCALES = 1000  # Those two are measured on this many requests.
 PRIOR_SUPPLY = 4.0  # Until it has been offered, a resource's supply is taken to be this many times its need.
 
 
@@ -122,10 +124,20 @@ class Evidence:
     @cached_property
     def _statistics(self) -> _Statistics:
         (options, hours), resources = self.sample.requests, len(self.check.missing)
-        first_offered = np.full(resources, np.inf)
-        np.minimum.at(first_offered, options.resource, hours.repeat(np.diff(options.first_use[options.first_option])))
-        offers, amounts = (np.bincount(options.resource, weights, resources) for weights in (None, options.amount))
-        gap, revenues = typical_gap(options, self._must_assign), np.append(np.abs(options.revenue), 0)
-        high = np.partition(revenues, place := len(revenues) * 999 // 1000)[place]
-        limit = max(MOST_GAPS * gap, MOST_REVENUES * float(high))
-        return _Statistics(offers.astype(np.float64), amounts, first_offered, np.sort(hours), gap, limit)
+        offers, amounts, first_offered = np.zeros(resources), np.zeros(resources), np.full(resources, np.inf)
+        _add_up_offers(options, hours, offers, amounts, first_offered)
+        some = options.take(np.arange(0, options.requests, options.requests // FOR_SCALES + 1))
+        gap, revenues = typical_gap(some, self._must_assign), np.sort(np.append(np.abs(some.revenue), 0))
+        limit = max(MOST_GAPS * gap, MOST_REVENUES * float(revenues[len(revenues) * 999 // 1000]))
+        return _Statistics(offers, amounts, first_offered, np.sort(hours), gap, limit)
+
+
+@kernel
+def _add_up_offers(options: Options, hours: Floats, offers: Floats, amounts: Floats, first_offered: Floats) -> None:
+    for request, hour in enumerate(hours):
+        first, last = options.first_option[request], options.first_option[request + 1]
+        for use in range(unsigned(options.first_use[first]), unsigned(options.first_use[last])):
+            resource = unsigned(options.resource[use])
+            offers[resource] += 1
+            amounts[resource] += options.amount[use]
+            first_offered[resource] = min(first_offered[resource], hour)

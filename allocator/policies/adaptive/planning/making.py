@@ -26,6 +26,7 @@ LEVEL_RESERVE = 1.0
 HEADROOM = 0.35  # but takes no more than this share of its spare supply for that.
 MARGIN = 3.0  # A share floor allows for this many standard deviations more requests than are forecast.
 UNSEEN_PREMIUM = 0.15  # Floors pay this much more while none of the hours ahead has been seen on its weekday.
+POWER = 1
 PACING_PRICE = 0.25  # A pacing row's price stays within this share of a floor's limit, so that floors come first.
 
 
@@ -115,7 +116,7 @@ def make_plan(
     short = covered & ~optional & (need > 0) & (prices[:count] < 0.9 * lowest)
     if short.any():  # The reserves alone may be what cannot be met.
         short &= program.solve(Rows(floor, np.maximum(cap, floor), low, high), prices)[:count] < 0.9 * lowest
-    premium = 1 + UNSEEN_PREMIUM * scenario.unseen * (free & (prices < 0) & ~view.accounts["paced"][owner[of_row]])
+    premium = 1 + UNSEEN_PREMIUM * scenario.unseen ** POWER * (free & (prices < 0) & ~view.accounts["paced"][owner[of_row]])
     prices = np.maximum(prices * premium, low)
     fraction, slope = program.response(prices)
 

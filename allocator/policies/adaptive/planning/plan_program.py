@@ -85,7 +85,7 @@ def typical_gap(options: Options, must_assign: bool) -> float:
     _fill_gaps(options, -np.inf if must_assign else 0.0, gaps)
     for values in (gaps, np.abs(options.revenue)):
         if len(positive := values[values > 0]):
-            return float(np.partition(positive, len(positive) // 2)[len(positive) // 2])
+            return float(np.sort(positive)[len(positive) // 2])
     return 1.0
 
 

@@ -16,6 +16,7 @@ from allocator.policies.adaptive.planning.plan_fields import PlannedLimit, Plann
 from allocator.requests.options import Options
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
+EXPOSED = 864e8
 SURPRISE = 0.15  # A plan is renewed if the forecast of the requests left moves by this share.
 _QUANTITIES = ("use", "supply", "variance")
 
@@ -172,7 +173,7 @@ class Planner:
         ahead = forecast.until(np.vstack([closes, opens, np.minimum(ends[1], closes)]))
         plan["requests"], plan["requests_drop"] = ahead[0], ahead[2]
         plan["span"] = np.maximum(ahead[2], 1e-300) / max(forecast.until(ends[1])[0], 1e-300)
-        plan["level_variance"] = forecast.level_variance(closes)
+        plan["level_variance"] = forecast.level_variance(closes) * np.minimum(EXPOSED / (np.maximum(closes - forecast.opens, 1)), 1) ** 2
         even = np.maximum(ahead[0] - np.maximum(ahead[1], [0 * ahead[2], ahead[2]]), 0) / (
             plan["even_requests"] + 1e-300
         )
