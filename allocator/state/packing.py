@@ -15,7 +15,9 @@ Parts = dict[str, bytes]  # Every component hands over its state in this form.
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]  # `unpack` refuses a stored count outside these bounds.
 
 
-def _encode_array(value: object) -> msgspec.msgpack.Ext:
+def _encode_array(value: object) -> object:
+    if isinstance(value, np.generic):  # Arithmetic on arrays leaves NumPy's scalars in fields that are typed as plain.
+        return value.item()
     if not isinstance(value, np.ndarray) or value.ndim != 1:
         raise TypeError(f"cannot pack a {type(value).__name__}")
     return msgspec.msgpack.Ext(_DTYPES.index(value.dtype), np.ascontiguousarray(value).view(np.uint8).data)
