@@ -38,6 +38,9 @@ class Options(NamedTuple):
             and (np.abs(self.revenue) <= LARGEST).all()
         )
 
+    def request_of_use(self) -> Longs:
+        return np.repeat(np.arange(self.requests), np.diff(self.first_use[self.first_option]))
+
     def between(self, start: int, stop: int) -> Options:
         """Return requests start:stop, sharing memory with these where possible."""
         low, high = self.first_option[start], self.first_option[stop]

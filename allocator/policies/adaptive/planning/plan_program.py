@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.kernels.compilation import Flags, Floats, kernel, unsigned
+from allocator.kernels.compilation import Flags, Floats, kernel
 from allocator.lp import Program
 from allocator.lp.dual import DualPoint, dual_of
 from allocator.lp.newton import StoppingRule, minimise
@@ -57,26 +57,6 @@ class PlanProgram:
         point: DualPoint = self._dual.at(own, self._temperature)
         slope[self._kept] = point.curvature.diagonal / self._temperature
         return self._dual.respond(self._options, own, self._temperature, np.zeros(len(own)))[0], slope
-
-
-def offers_of(options: Options, rows: int) -> Floats:
-    """Return each use's amount if it is the most that its request offers that row, and 0 if not."""
-    offers = np.zeros(len(options.amount))
-    _mark_offers(options, np.full(rows, -1), offers)
-    return offers
-
-
-@kernel
-def _mark_offers(options: Options, largest: np.ndarray, offers: Floats) -> None:
-    for request in range(len(options.first_option) - 1):
-        first = options.first_use[options.first_option[request]]
-        for use in range(first, options.first_use[options.first_option[request + 1]]):
-            row = unsigned(options.resource[use])
-            if largest[row] >= first:
-                if options.amount[use] <= offers[largest[row]]:
-                    continue
-                offers[largest[row]] = 0.0
-            largest[row], offers[use] = use, options.amount[use]
 
 
 def typical_gap(options: Options, must_assign: bool) -> float:

@@ -8,11 +8,11 @@ from allocator.contracts.amendments import Contracts
 from allocator.contracts.terms import caps_over, floors_over
 from allocator.contracts.windows import window_edges
 from allocator.forecast.traffic import TrafficForecast
-from allocator.kernels.compilation import Floats, Longs
+from allocator.kernels.compilation import Flags, Floats, Longs
 from allocator.kernels.structured_arrays import StructuredArray
 from allocator.policies.adaptive.planning.scenario import Scenario
 from allocator.policies.view import Account
-from allocator.requests.options import Options, members, offsets
+from allocator.requests.options import members, offsets
 
 PACING_BAND = 0.12  # Even pacing keeps each day or hour within this share of its part. Wider waits for cheaper days.
 LATER_CAPS = 0.97  # A floor may count on this share of a limit's later caps, and takes the rest now.
@@ -25,6 +25,7 @@ class Limits(NamedTuple):
 
     lines: StructuredArray[Account]  # These are the ledger's, with the floors and caps that the plan works to.
     calendar: Longs
+    evenly: Flags  # The limit's resource is paced evenly.
     whole: dict[str, Floats]  # These are the terms of a whole window.
 
 
@@ -42,7 +43,8 @@ def limits_of(contracts: Contracts, lines: StructuredArray[Account], seen: int, 
     whole = {key: np.append(contracts.terms[key], contracts.limits[key]) for key in keys}
     whole["opens"], whole["closes"] = (np.clip(whole[key], *contracts.dates) for key in ("opens", "closes"))
     resources = len(contracts.terms)
-    limits = Limits(lines, np.append(np.zeros(resources, np.int64), contracts.limits["calendar"]), whole)
+    calendar = np.append(np.zeros(resources, np.int64), contracts.limits["calendar"])
+    limits = Limits(lines, calendar, lines["paced"][lines["owner"]], whole)
     requests = seen - lines["seen_before"] + forecast.until(np.maximum(lines["closes"], forecast.opens))
     floor, cap = floors_over(lines, requests), caps_over(lines, requests)
     for place in np.unique(limits.calendar[resources:]).tolist():
@@ -92,8 +94,8 @@ def _imply_floors(limits: Limits, capped: Longs, floor: Floats, edges: Floats, r
 
 def with_rows(
     scenario: Scenario, limits: Limits, contracts: Contracts, forecast: TrafficForecast, end: float
-) -> tuple[Options, LaterRows]:
-    """Return the scenario's options with each use booked to a row of each of its resource's limits, and the later rows.
+) -> tuple[Scenario, LaterRows]:
+    """Return the scenario with each use booked to a row of each of its resource's limits, and the later rows.
 
     Row r is the current window of limit r.
     """
@@ -116,13 +118,13 @@ def with_rows(
         first = offsets(counts)
         resource, nth = np.repeat(options.resource, counts), np.arange(first[-1]) - np.repeat(first[:-1], counts)
         limit = np.where(nth == 0, resource, resources + lines["first_limit"][resource] + nth - 1)
-        request = np.repeat(np.arange(options.requests), np.diff(first[options.first_use[options.first_option]]))
+        request = options.request_of_use().repeat(counts)
         window = group[limits.calendar[limit], request]
         row = np.where(window == 0, limit, first_later[limit] + window - 1).astype(np.int32)
         options = options._replace(
             first_use=first[options.first_use], resource=row, amount=options.amount.repeat(counts)
         )
-    return options, LaterRows(*map(np.concatenate, zip(*later, strict=True)))
+    return scenario._replace(options=options), LaterRows(*map(np.concatenate, zip(*later, strict=True)))
 
 
 def _merged_terms(

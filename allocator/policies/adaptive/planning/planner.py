@@ -10,15 +10,15 @@ from allocator.forecast.traffic import TrafficForecast
 from allocator.forecast.weekly_sample import TimedRequests, is_sound
 from allocator.kernels.compilation import Flags, Floats
 from allocator.kernels.structured_arrays import StructuredArray, zeros_of
+from allocator.policies.adaptive.planning.curves import QUANTITIES, Curves
 from allocator.policies.adaptive.planning.evidence import Evidence
-from allocator.policies.adaptive.planning.making import Curves, make_plan
+from allocator.policies.adaptive.planning.plan import make_plan
 from allocator.policies.adaptive.planning.plan_fields import PlannedLimit, PlannedView
 from allocator.requests.options import Options
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
 EXPOSED = 864e8
 SURPRISE = 0.15  # A plan is renewed if the forecast of the requests left moves by this share.
-_QUANTITIES = ("use", "supply", "variance")
 
 
 class Outlook(NamedTuple):
@@ -145,9 +145,7 @@ class Planner:
         self._evidence.load(within("evidence", parts), self._resources)
         load_columns(self.plan, within("limits", parts), {})
         if curves := self._schedule.curves:
-            require(((curves.limits >= 0) & (curves.limits < len(self.plan))).all() and len(curves.times) > 1, "plan")
-            require(len(curves.values) == 3 * len(curves.limits) * len(curves.times), "plan")
-            require(len(curves.requests) == len(curves.times), "plan")
+            require(curves.is_sound(len(self.plan)), "plan")
         else:
             require(self._schedule.holds_until == -np.inf, "plan")
 
@@ -173,19 +171,16 @@ class Planner:
         ahead = forecast.until(np.vstack([closes, opens, np.minimum(ends[1], closes)]))
         plan["requests"], plan["requests_drop"] = ahead[0], ahead[2]
         plan["span"] = np.maximum(ahead[2], 1e-300) / max(forecast.until(ends[1])[0], 1e-300)
-        plan["level_variance"] = forecast.level_variance(closes) * np.minimum(EXPOSED / (np.maximum(closes - forecast.opens, 1)), 1) ** 2
+        plan["level_variance"] = (
+            forecast.level_variance(closes) * np.minimum(EXPOSED / (np.maximum(closes - forecast.opens, 1)), 1) ** 2
+        )
         even = np.maximum(ahead[0] - np.maximum(ahead[1], [0 * ahead[2], ahead[2]]), 0) / (
             plan["even_requests"] + 1e-300
         )
         values = np.array([plan["to_use"], plan["even_supply"], plan["even_variance"]])[:, None] * np.minimum(even, 1)
-
-        times, table = curves.times, curves.values.reshape(len(_QUANTITIES), -1, len(curves.times))
         for side, time in enumerate(ends[:, 0].tolist()):
-            step = min(max(int(np.searchsorted(times, time, "right")) - 1, 0), len(times) - 2)
-            length = np.minimum(times[step + 1], closes[curves.limits]) - times[step]
-            part = np.where(length > 0, np.clip((time - times[step]) / length, 0, 1), 1)
-            values[:, side, curves.limits] = table[..., step] + part * (table[..., step + 1] - table[..., step])
-        for name, (now, then) in zip(_QUANTITIES, values, strict=True):
+            values[:, side, curves.limits] = curves.at(time, closes)
+        for name, (now, then) in zip(QUANTITIES, values, strict=True):
             plan[name], plan[f"{name}_drop"] = now, now - then
 
 

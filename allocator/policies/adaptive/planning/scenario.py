@@ -45,7 +45,7 @@ def lay_out(
     hourly = np.minimum(forecast.in_hour_of(time), edges[-1] + 1)
     (options, hours), choices, same_weekday = sample.draw((time + forecast.offset) / HOUR, hourly, turn)
     options = _with_guesses(options, hours, time, terms, guess)
-    use_time = np.repeat(time, np.diff(options.first_use[options.first_option]))
+    use_time = time[options.request_of_use()]
     opens = np.where(terms["paused"], np.inf, terms["opens"])
     closed = (use_time < opens[options.resource]) | (use_time >= terms["closes"][options.resource])
     options = options.keeping(options.without_any(closed)) if closed.any() else options

@@ -25,7 +25,7 @@ class SupplyCheck(msgspec.Struct):
         now, counts = float(new.hours.max()), []
         fading, self.checked_at = 1 / (1 + max(now - self.checked_at, 0) / MEMORY_HOURS), now
         for options in (new.options, predicted.requests.options):
-            request = np.repeat(np.arange(options.requests), np.diff(options.first_use[options.first_option]))
+            request = options.request_of_use()
             comparable = predicted.same_weekday[request] & (
                 predicted.requests.hours[request] >= listed_from[options.resource]
             )

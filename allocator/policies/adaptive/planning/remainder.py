@@ -1,0 +1,41 @@
+"""Work out what is left of each limit's current window: its time, its requests, its floor and its cap."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from allocator.forecast.traffic import TrafficForecast
+from allocator.kernels.compilation import Floats
+from allocator.kernels.structured_arrays import StructuredArray
+from allocator.policies.view import Account, Totals
+
+MARGIN = 3.0  # A share floor allows for this many standard deviations more requests than are forecast.
+
+
+class Remainder(NamedTuple):
+    """Each array has one entry for each limit."""
+
+    opens: Floats
+    closes: Floats
+    end: float  # The plan reaches this far, which is past the horizon's end if a window is.
+    requests: Floats  # This many requests are expected while the window is open,
+    ahead: Floats  # and this many from now until it closes.
+    level_variance: Floats  # This is the relative variance of `ahead`, without Poisson noise.
+    margin: Floats  # There may be this many more requests than `ahead`.
+    behind: Floats  # The floor would lack this much if no more requests came.
+    need: Floats
+    room: Floats
+
+
+def remainder_of(lines: StructuredArray[Account], totals: Totals, forecast: TrafficForecast) -> Remainder:
+    closes = np.maximum(lines["closes"], forecast.opens)
+    opens = np.clip(lines["opens"], forecast.opens, closes)
+    end = max(float(closes.max(initial=0, where=lines["opens"] < lines["closes"])), totals.closes)
+    ahead, level_variance = forecast.until(closes), forecast.level_variance(closes)
+    requests = (ahead - forecast.until(opens)) * ~lines["paused"]
+    margin = MARGIN * np.sqrt(ahead + level_variance * ahead * ahead) + 1
+    seen = totals.seen - lines["seen_before"]
+    behind = lines["floor"] + lines["floor_share"] * seen - lines["used"]
+    need = np.maximum(behind + lines["floor_share"] * (ahead + margin), 0)
+    room = np.maximum(lines["cap"] + lines["cap_share"] * (seen + ahead) - lines["used"], 0)
+    return Remainder(opens, closes, end, requests, ahead, level_variance, margin, behind, need, room)

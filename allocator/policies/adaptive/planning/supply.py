@@ -1,0 +1,65 @@
+"""Add up what the scenario offers to each row of the planning LP."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from allocator.kernels.compilation import Flags, Floats, Longs, kernel, unsigned
+from allocator.policies.adaptive.planning.remainder import Remainder
+from allocator.policies.adaptive.planning.scenario import Guess, Scenario
+from allocator.requests.options import Options
+
+FEWEST_OFFERS = 8  # The LP does not price a row that so few of the scenario's requests could have offered.
+
+
+class Supply(NamedTuple):
+    # These have one entry for each use in the scenario.
+    request: Longs
+    by_use: Floats
+    variance_by_use: Floats
+    # These have one for each row.
+    offered: Flags
+    covered: Flags  # A limit that the scenario hardly covers is given an even supply, and learns its own price.
+    # These have one for each limit.
+    total: Floats
+    unit: Floats  # This is the mean amount of an offer,
+    weighted_unit: Floats  # and this is the mean if each counts by its amount, which sets the variance of a sum.
+
+
+def supply_of(
+    scenario: Scenario, rows: int, rest: Remainder, floor_share: Floats, guess: Guess, owner: Longs
+) -> Supply:
+    """Return the supply of a scenario whose uses name rows. `owner` is the resource of each limit."""
+    options, limits = scenario.options, len(owner)
+    request, largest = options.request_of_use(), np.zeros(len(options.amount))
+    _keep_largest_offers(options, np.full(rows, -1), largest)
+    by_use = largest * scenario.weight[request]
+    offers, total, squares = (
+        np.bincount(options.resource, each, rows) for each in (by_use > 0, by_use, by_use * options.amount)
+    )
+    total, squares, share, unit = total[:limits], squares[:limits], guess.share[owner], guess.amount[owner]
+    laid = np.searchsorted(scenario.time, rest.closes) - np.searchsorted(scenario.time, rest.opens)
+    covered = offers >= FEWEST_OFFERS
+    covered[:limits] = (covered[:limits] | (share * laid >= FEWEST_OFFERS)) & (rest.requests > 0)
+    total = np.where(covered[:limits], total, share * unit * rest.requests)
+
+    # Any request may raise a share floor, so what counts is how much each offers beyond that share.
+    net = np.ones(rows)
+    net[:limits] = np.where(squares > 0, 1 - (2 * total - floor_share * rest.ahead) * floor_share / squares, 1)
+    variance = by_use * options.amount * (1 + scenario.repeats[request]) * net[options.resource]
+    weighted_unit = np.where(covered[:limits] & (squares > 0), squares / total, unit)
+    return Supply(request, by_use, variance, offers > 0, covered, total, unit, weighted_unit)
+
+
+@kernel
+def _keep_largest_offers(options: Options, largest: Longs, offers: Floats) -> None:
+    """Set each use's offer to its amount if that is the most that its request offers the row, as only one is taken."""
+    for request in range(len(options.first_option) - 1):
+        first = options.first_use[options.first_option[request]]
+        for use in range(first, options.first_use[options.first_option[request + 1]]):
+            row = unsigned(options.resource[use])
+            if largest[row] >= first:
+                if options.amount[use] <= offers[largest[row]]:
+                    continue
+                offers[largest[row]] = 0.0
+            largest[row], offers[use] = use, options.amount[use]
