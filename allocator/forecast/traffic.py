@@ -16,7 +16,7 @@ import numpy as np
 from allocator.contracts.local_time import HOUR
 from allocator.forecast.daily_levels import DailyLevels, DayTotal
 from allocator.forecast.hourly_shape import HourlyShape, learn_shape
-from allocator.kernels.compilation import Floats
+from allocator.kernels.compilation import Floats, inlined, kernel
 
 Time = TypeVar("Time", float, Floats)
 
@@ -72,9 +72,9 @@ class TrafficCurve(NamedTuple):
 
     def until(self, stop: float | Floats) -> Floats:
         """Return the requests that are expected from now until `stop`."""
-        midnight, hours = self.now // 24 * 24, _WEEK_HOURS[:25]
-        today = np.interp(stop - midnight, hours, self.today) - np.interp(self.now - midnight, hours, self.today)
-        return np.maximum(today, 0) + self.usual(midnight + 24, np.maximum(stop, midnight + 24))
+        counts = np.array(stop, np.float64)
+        _count_until(self.week, self.today, self.now, counts.reshape(-1))
+        return counts
 
     def time_of(self, count: Floats) -> Floats:
         """Return the times by which these counts of requests are expected. This is the inverse of `until`."""
@@ -288,6 +288,29 @@ def _occurrences(time: float) -> Floats:
 def _running_total(week: Floats, time: float | Floats) -> Floats:
     weeks, hour = divmod(time + 24 * _THURSDAY, WEEK)
     return weeks * week[-1] + np.interp(hour, _WEEK_HOURS, week)
+
+
+@kernel
+def _count_until(week: Floats, today: Floats, now: float, times: Floats) -> None:
+    """Replace each time with the requests expected from now until then. Each forecast and plan asks this many times."""
+    midnight = now // 24 * 24
+    passed, by_tomorrow = _at_hour(today, now - midnight), _since_1970(week, midnight + 24)
+    for place, time in enumerate(times):
+        later = _since_1970(week, max(time, midnight + 24)) - by_tomorrow
+        times[place] = max(_at_hour(today, time - midnight) - passed, 0.0) + later
+
+
+@inlined
+def _since_1970(week: Floats, time: float) -> float:
+    weeks, hour = divmod(time + 24 * _THURSDAY, WEEK)
+    return weeks * week[-1] + _at_hour(week, hour)
+
+
+@inlined
+def _at_hour(totals: Floats, hour: float) -> float:
+    if not 0 < hour < len(totals) - 1:
+        return totals[0] if hour <= 0 else totals[-1]
+    return (totals[int(hour) + 1] - totals[int(hour)]) * (hour - int(hour)) + totals[int(hour)]
 
 
 def _power(base: float, exponent: float) -> float:

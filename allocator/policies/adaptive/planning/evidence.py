@@ -6,11 +6,11 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from allocator.contracts.local_time import HOUR
+from allocator.contracts.local_time import DAY, HOUR
 from allocator.contracts.terms import zero_padded
 from allocator.forecast.traffic import TrafficForecast
 from allocator.forecast.weekly_sample import TimedRequests, WeeklySample
-from allocator.kernels.compilation import Floats, kernel, unsigned
+from allocator.kernels.compilation import Flags, Floats, kernel, unsigned
 from allocator.lp.outliers import winsorised
 from allocator.policies.adaptive.planning.plan_fields import PlannedView
 from allocator.policies.adaptive.planning.plan_program import typical_gap
@@ -22,6 +22,8 @@ from allocator.state.packing import Parts, nested, pack, require, unpack, within
 # A typical use is charged or paid at most this many typical gaps, or this many of the higher revenues.
 MOST_GAPS, MOST_REVENUES = 50.0, 10.0
 FOR_SCALES = 1000  # Those two are measured on this many requests.
+# The limit starts at FIRST_GAPS, and is whole once the sample spans this share of the time left or this many days.
+FIRST_GAPS, TRUSTED_SHARE, TRUSTED_DAYS = 4.0, 0.25, 6
 PRIOR_SUPPLY = 4.0  # Until it has been offered, a resource's supply is taken to be this many times its need.
 
 
@@ -81,9 +83,15 @@ class Evidence:
     def gap(self) -> float:
         return self._statistics.gap
 
-    @property
-    def price_limit(self) -> float:
-        return self._statistics.price_limit
+    def price_limit(self, forecast: TrafficForecast, closes: Floats) -> tuple[Floats, Flags]:
+        """Return the most that a typical use is paid in windows that close then, and flag where that is provisional.
+
+        A short sample often makes floors seem out of reach, and long windows leave the time to wait for a longer one.
+        """
+        known = self._statistics
+        sampled = forecast.opens + forecast.offset - known.sorted_hours[0] * HOUR if self.has_sample else 0.0
+        trust = np.clip(sampled / np.clip(TRUSTED_SHARE * (closes - forecast.opens), 1, TRUSTED_DAYS * DAY), 0, 1)
+        return np.maximum(known.price_limit * trust * trust, FIRST_GAPS * known.gap), trust < 1
 
     def offers(self, view: PlannedView) -> Floats:
         """Return how many offers of each resource the evidence rests on."""

@@ -41,7 +41,8 @@ def make_plan(
 
     temperature = view.overall[0].temperature = SMOOTHING * evidence.gap
     program = PlanProgram(options, scenario.weight, supply.covered | supply.offered, totals.must_assign, temperature)
-    pricing = price_rows(program, limits, later, rest, supply, plan["price"], evidence.price_limit, scenario.unseen)
+    price_limit = evidence.price_limit(forecast, rest.closes)
+    pricing = price_rows(program, limits, later, rest, supply, plan["price"], price_limit, scenario.unseen)
     fraction, slope = program.response(pricing.prices)
     use = np.repeat(fraction, np.diff(options.first_use)) * options.amount * scenario.weight[supply.request]
     plan["to_use"], plan["slope"] = np.bincount(options.resource, use, rows)[: len(plan)], slope[: len(plan)]

@@ -52,7 +52,7 @@ class PlanProgram:
         return prices
 
     def response(self, prices: Floats) -> tuple[Floats, Floats]:
-        """Return each option's fraction at these prices, and the use that each row loses if its own price rises by 1."""
+        """Return each option's fraction at these prices, and the use that each row loses if its price rises by 1."""
         own, slope = prices[self._kept], np.zeros(len(prices))
         point: DualPoint = self._dual.at(own, self._temperature)
         slope[self._kept] = point.curvature.diagonal / self._temperature

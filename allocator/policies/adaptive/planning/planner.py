@@ -14,10 +14,10 @@ from allocator.policies.adaptive.planning.curves import QUANTITIES, Curves
 from allocator.policies.adaptive.planning.evidence import Evidence
 from allocator.policies.adaptive.planning.plan import make_plan
 from allocator.policies.adaptive.planning.plan_fields import PlannedLimit, PlannedView
+from allocator.policies.adaptive.planning.remainder import exposed_variance
 from allocator.requests.options import Options
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
-EXPOSED = 864e8
 SURPRISE = 0.15  # A plan is renewed if the forecast of the requests left moves by this share.
 
 
@@ -157,7 +157,7 @@ class Planner:
         own["known_at"][waiting] = view.overall[0].age
 
     def _settle(self, view: PlannedView, new_window: Flags) -> None:
-        """Book what the ending plan expected by now. A new window starts from its use so far and the last mean price."""
+        """Book what the ending plan expected by now. A new window starts from its use so far and the mean price."""
         plan, used = self.plan, np.append(view.accounts["used"], view.limits["used"])
         due = plan["goal"] - (plan["goal"] - plan["due"]) * _rest(plan, plan["use"], plan["requests"])
         plan["price"] = np.where(new_window & (plan["mean_price"] != 0), plan["mean_price"], plan["price"])
@@ -171,9 +171,7 @@ class Planner:
         ahead = forecast.until(np.vstack([closes, opens, np.minimum(ends[1], closes)]))
         plan["requests"], plan["requests_drop"] = ahead[0], ahead[2]
         plan["span"] = np.maximum(ahead[2], 1e-300) / max(forecast.until(ends[1])[0], 1e-300)
-        plan["level_variance"] = (
-            forecast.level_variance(closes) * np.minimum(EXPOSED / (np.maximum(closes - forecast.opens, 1)), 1) ** 2
-        )
+        plan["level_variance"] = exposed_variance(forecast, closes)
         even = np.maximum(ahead[0] - np.maximum(ahead[1], [0 * ahead[2], ahead[2]]), 0) / (
             plan["even_requests"] + 1e-300
         )

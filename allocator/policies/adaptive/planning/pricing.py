@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.contracts.local_time import DAY
 from allocator.kernels.compilation import Flags, Floats
 from allocator.policies.adaptive.planning.plan_program import PlanProgram, Rows
 from allocator.policies.adaptive.planning.plan_rows import LaterRows, Limits
@@ -13,9 +12,7 @@ from allocator.policies.adaptive.planning.supply import Supply
 
 RESERVE = 2.5  # A floor is planned this many standard deviations too high, so that it is met a little early,
 HEADROOM = 0.35  # but takes no more than this share of its spare supply for that.
-UNSEEN_PREMIUM = 0.15  # Floors pay this much more while none of the hours ahead has been seen on its weekday.
-POWER = 1
-LEVEL_RESERVE = 1
+UNSEEN_PREMIUM = 0.35  # Floors pay this much more while none of the hours ahead has been seen on its weekday.
 PACING_PRICE = 0.25  # A pacing row's price stays within this share of a floor's limit, so that floors come first.
 
 
@@ -37,7 +34,7 @@ def price_rows(
     rest: Remainder,
     supply: Supply,
     last_prices: Floats,
-    price_limit: float,
+    price_limit: tuple[Floats, Flags],
     unseen: float,
 ) -> Pricing:
     """Price every row, starting from the limits' last prices. A row that the scenario does not cover keeps its own."""
@@ -45,18 +42,19 @@ def price_rows(
     limit_of_row = np.append(np.arange(count), later.limit)
     floor, cap = np.append(rest.need, later.floor), np.append(rest.room, later.cap)
     target = floor + np.pad(_reserve(limits, rest, supply), (0, len(later.limit)))
-    lowest, highest = _price_bounds(limits, last_prices, price_limit / supply.unit)
+    most, provisional = price_limit
+    lowest, highest = _price_bounds(limits, last_prices, most / supply.unit)
     low, high = np.where(floor > 0, lowest[limit_of_row], 0.0), np.where(np.isfinite(cap), highest[limit_of_row], 0.0)
     start = np.clip(np.append(last_prices, last_prices[later.limit] * free[count:]), low, high)
     low, high = np.where(free, low, start), np.where(free, high, start)
     prices = program.solve(Rows(target, np.maximum(cap, target), low, high), start)
 
-    optional = np.isfinite(lines["penalty"]) | lines["paced"]
+    optional = np.isfinite(lines["penalty"]) | lines["paced"] | provisional
     short = free[:count] & ~optional & (rest.need > 0) & (prices[:count] < 0.9 * lowest)
     if short.any():  # The reserves alone may be what cannot be met.
         short &= program.solve(Rows(floor, np.maximum(cap, floor), low, high), prices)[:count] < 0.9 * lowest
     early = free & (prices < 0) & ~limits.evenly[limit_of_row]
-    prices = np.maximum(prices * (1 + UNSEEN_PREMIUM * unseen**POWER * early), low)
+    prices = np.maximum(prices * (1 + UNSEEN_PREMIUM * unseen * unseen * early), low)
     return Pricing(prices, target[:count], lowest, highest, optional, short)
 
 
@@ -64,9 +62,8 @@ def _reserve(limits: Limits, rest: Remainder, supply: Supply) -> Floats:
     """Return how much more than its need each floor is planned to get."""
     lines, share = limits.lines, limits.lines["floor_share"]
     chance = np.maximum(rest.need * (supply.weighted_unit - 2 * share) + share * share * rest.ahead, 0)
-    # Far from the end a wrong level is mended by later plans, so only the last day's needs a reserve.
-    exposed = LEVEL_RESERVE * np.maximum(rest.behind, 0) * np.minimum(DAY / (rest.closes - rest.opens + 1), 1)
-    variance = chance + supply.unit * supply.unit + rest.level_variance * exposed * exposed
+    behind = np.maximum(rest.behind, 0)
+    variance = chance + supply.unit * supply.unit + rest.exposed_variance * behind * behind
     reserve = np.minimum(RESERVE * np.sqrt(variance), HEADROOM * np.maximum(supply.total - rest.need, 0))
     # Until a paced resource is in its last day or hour, a reserve would only leave that one short.
     pacing = lines[lines["paced"]]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from allocator.contracts.local_time import DAY
 from allocator.forecast.traffic import TrafficForecast
 from allocator.kernels.compilation import Floats
 from allocator.kernels.structured_arrays import StructuredArray
@@ -20,7 +21,7 @@ class Remainder(NamedTuple):
     end: float  # The plan reaches this far, which is past the horizon's end if a window is.
     requests: Floats  # This many requests are expected while the window is open,
     ahead: Floats  # and this many from now until it closes.
-    level_variance: Floats  # This is the relative variance of `ahead`, without Poisson noise.
+    exposed_variance: Floats
     margin: Floats  # There may be this many more requests than `ahead`.
     behind: Floats  # The floor would lack this much if no more requests came.
     need: Floats
@@ -38,4 +39,15 @@ def remainder_of(lines: StructuredArray[Account], totals: Totals, forecast: Traf
     behind = lines["floor"] + lines["floor_share"] * seen - lines["used"]
     need = np.maximum(behind + lines["floor_share"] * (ahead + margin), 0)
     room = np.maximum(lines["cap"] + lines["cap_share"] * (seen + ahead) - lines["used"], 0)
-    return Remainder(opens, closes, end, requests, ahead, level_variance, margin, behind, need, room)
+    return Remainder(
+        opens, closes, end, requests, ahead, exposed_variance(forecast, closes), margin, behind, need, room
+    )
+
+
+def exposed_variance(forecast: TrafficForecast, closes: Floats) -> Floats:
+    """Return the relative variance of the traffic's level that a floor must allow for.
+
+    Later plans mend a wrong level, so only the share of it that falls on the last day counts.
+    """
+    last_day = DAY / np.maximum(closes - forecast.opens, DAY)
+    return forecast.level_variance(closes) * last_day * last_day

@@ -43,10 +43,13 @@ def supply_of(
     covered[:limits] = (covered[:limits] | (share * laid >= FEWEST_OFFERS)) & (rest.requests > 0)
     total = np.where(covered[:limits], total, share * unit * rest.requests)
 
+    # Chance varies the offers to come. It also chose those of the sample, whose number of requests is not in doubt.
+    chance, sampling = np.ones((2, rows))
     # Any request may raise a share floor, so what counts is how much each offers beyond that share.
-    net = np.ones(rows)
-    net[:limits] = np.where(squares > 0, 1 - (2 * total - floor_share * rest.ahead) * floor_share / squares, 1)
-    variance = by_use * options.amount * (1 + scenario.repeats[request]) * net[options.resource]
+    chance[:limits] = np.where(squares > 0, 1 - (2 * total - floor_share * rest.ahead) * floor_share / squares, 1)
+    sampling[:limits] = np.where(squares > 0, np.maximum(1 - total * total / (squares * rest.requests + 1), 0), 1)
+    spread = chance[options.resource] + sampling[options.resource] * scenario.repeats[request]
+    variance = by_use * options.amount * spread
     weighted_unit = np.where(covered[:limits] & (squares > 0), squares / total, unit)
     return Supply(request, by_use, variance, offers > 0, covered, total, unit, weighted_unit)
 
