@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from allocator.errors import InputError, printable, shown
 from allocator.parsing.encodings import decode_text
 
 MAX_FILE_BYTES = 128 << 20  # This is enough for a million resources.
+_LIMIT_BEGINS = re.compile(r"#.*|(\{|limits\s*\]\])")
 _COMMON_MISTAKES = (  # Each is a pattern in a line that is not TOML, and the remedy.
     (r'^\s*\{\s*"', "This looks like JSON. Contracts are TOML; a log goes before --pools."),
     (r"[“”„‘’]", 'Use straight quotes, as in "7%".'),
@@ -106,19 +108,21 @@ def _pool_with_sheet(name: str, table: dict[str, object], path: Path) -> Pool:
         return pool_from(name, table | {"resources": sheet.resources})
     except ContractError as error:
         match error.path:
-            case ("pools", _, "resources", resource, "limits", number, *keys):
-                problem = ContractError((resource, *keys), error.problem)
-                raise InputError(f"{path}:{sheet.limit_lines[resource][int(number) - 1]}: {problem}") from None
             case ("pools", _, "resources", resource, *keys) if resource in sheet.lines:
-                problem = ContractError((resource, *keys), error.problem)
-                raise InputError(f"{path}:{sheet.lines[resource]}: {problem}") from None
+                column = keys[2:] if keys[:1] == ["limits"] else keys
+                problem = ContractError((resource, *column), error.problem)
+                raise InputError(f"{path}:{sheet.line_of(resource, keys)}: {problem}") from None
         raise
 
 
 def _line_of(keys: tuple[str, ...], text: str) -> int | None:
     """Return the line of the last key by following the keys down the text, since tomllib keeps no positions."""
     position = None
-    for key in keys:
+    for above, key in pairwise(("", *keys)):
+        if above == "limits" and key.isdigit():  # Each limit begins with a brace, or with a header of its own.
+            beginnings = _LIMIT_BEGINS.finditer(text, position or 0)
+            position = next(islice((each.start() for each in beginnings if each[1]), int(key) - 1, None), position)
+            continue
         as_key = rf"""^[^#\n]*?(?<![\w-])(["']?{re.escape(key)}["']?)\s*[=.\]]"""
         start = text.rfind("\n", 0, position or 0) + 1
         if found := re.compile(as_key, re.MULTILINE).search(text, start):

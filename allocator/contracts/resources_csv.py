@@ -23,7 +23,10 @@ class Sheet(NamedTuple):
 
     resources: dict[str, dict[str, Any]]
     lines: dict[str, int]
-    limit_lines: dict[str, list[int]]  # A row with a `period` is a further limit of its resource.
+    limit_lines: dict[tuple[str, ...], int]  # These are for what rows with a `period` give, by its path of keys.
+
+    def line_of(self, resource: str, keys: list[str]) -> int:
+        return self.limit_lines.get((resource, *keys[:2]), self.lines[resource])
 
 
 def read_resources(text: str, path: str) -> Sheet:
@@ -42,8 +45,9 @@ def read_resources(text: str, path: str) -> Sheet:
         terms = {key: _value(key, cell, mark, where) for key, cell in cells.items()}
         resource = sheet.resources.setdefault(name, {})
         if "period" in terms or "anchor" in terms:
-            sheet.limit_lines.setdefault(name, []).append(line)
             resource.setdefault("limits", []).append({key: terms.pop(key) for key in LIMIT_KEYS if key in terms})
+            sheet.limit_lines[name, "limits", str(len(resource["limits"]))] = line
+            sheet.limit_lines.update(((name, key), line) for key in terms.keys() - resource.keys())
         elif sheet.lines.setdefault(name, line) != line:
             raise InputError(
                 f"{where}: {shown(name)} is also on line {sheet.lines[name]}. "
@@ -56,7 +60,7 @@ def read_resources(text: str, path: str) -> Sheet:
                     f"{where}: {key}: another row gives {shown(name)} another value, and this key is of the whole "
                     "resource. Give it once."
                 )
-    for name, (line, *_) in sheet.limit_lines.items():
+    for (name, *_), line in sheet.limit_lines.items():
         sheet.lines.setdefault(name, line)
     if not sheet.resources:
         raise InputError(f"{path}: there is no resource below the header. Add a row for each, or export it again.")
@@ -70,7 +74,9 @@ def _refuse_totals(sheet: Sheet, path: str) -> None:
         return
     for key in ("floor", "cap"):
         *above, last = (v if isinstance(v := keys.get(key), float) else 0.0 for keys in sheet.resources.values())
-        if last and math.isclose(last, sum(above)):
+        limits = (limit.get(key) for keys in sheet.resources.values() for limit in keys.get("limits", ()))
+        further = sum(amount for amount in limits if isinstance(amount, float))
+        if last and any(math.isclose(last, sum(above) + more) for more in (0, further)):
             raise InputError(
                 f"{path}:{sheet.lines[name]}: {shown(name)} looks like the sum of the rows above. "
                 "Remove the row or, if it is a resource, move it up."

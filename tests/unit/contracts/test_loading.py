@@ -87,6 +87,14 @@ def test_a_spreadsheets_resources_equal_the_same_in_a_table(sheet, tmp_path):
         ("resource,cap\n,1\n", ":2: the resource has no name"),
         ('resource,cap\n"a,1\nb,2\n', ":2: not valid CSV"),
         ("resource,floor\na,1\nb,2\nTotal,3\n", ':4: "Total" looks like the sum of the rows above'),
+        ("resource,period,floor\na,,1\na,day,4\nb,,2\nTotal,,7\n", ':5: "Total" looks like the sum of the rows above'),
+        ("resource,period,cap\na,,9\na,day,1\na,weekly,5\n", ':4: a.period: expected "hour" or "day" or "week"'),
+        ("resource,period,floor,cap\na,day,1,2\nb,,,\na,week,9,7\n", ":4: a: floor 9 is above cap 7. Lower"),
+        ("resource,period,cap\na,,9\na,day,\n", ":3: a: this limit has neither a floor nor a cap. Give one"),
+        ("resource,anchor,cap\na,2026-01-15,9\n", ":2: a.anchor: an anchor says when a period begins. Add `period`"),
+        ("resource,period,anchor,cap\na,month,15,9\n", ":2: a.anchor: expected a date such as"),
+        ("resource,period,cap,end\na,,9,\na,day,1,2026-05-01\n", ":3: a.end: 2026-05-01 is outside the pool's dates"),
+        ("resource,period,cap,end\na,,9,2026-03-01\na,day,1,2026-03-02\n", ':3: end: another row gives "a" another'),
         (b"resource\n\x81\n", ": not UTF-8, UTF-16 or Windows-1252 text"),
         (SHEET.encode("utf-16-le"), ": this file is UTF-16 with no byte-order mark"),
         (b"PK\x03\x04", ": this file is an Excel workbook"),
@@ -110,6 +118,13 @@ def test_a_mistake_in_the_sheet_is_told_with_its_file_and_line(sheet, message, t
         ("must_assign = true", 'policy = "gredy"', ':3: pools.parcels.policy: unknown policy "gredy". Did you mean'),
         ("must_assign = true", 'timezone = "America/NewYork"', ":3: pools.parcels.timezone: unknown time zone"),
         ("must_assign = true", "start = 2026-03-01", ":3: pools.parcels.start: this needs a horizon in time"),
+        ("must_assign = true", 'history = "log.jsonl"', ":3: pools.parcels.history: this needs a horizon in time"),
+        ("must_assign = true", "history = [1]", ":3: pools.parcels.history: expected text in quotes, got 1"),
+        ("must_assign = true", "prorate = true", ":3: pools.parcels.prorate: this applies to the pool's periods"),
+        ("must_assign = true", "anchor = 2026-01-15", ":3: pools.parcels.anchor: this applies to the pool's periods"),
+        ("must_assign = true", 'period = "fortnight"', ':3: pools.parcels.period: expected "hour" or "day"'),
+        ('floor = "85%"', "limits = { cap = 1 }", ":7: pools.parcels.resources.on_time.limits: expected a list such"),
+        ('floor = "85%"', "limits = [{ floor = 1 }]", ":7: pools.parcels.resources.on_time.limits.1.floor: a limit's"),
         (TOML, "", ": no pool is declared"),
     ],
 )
@@ -136,6 +151,43 @@ def test_a_mistake_in_the_toml_is_told_with_its_line_and_keys(old, new, message,
 def test_a_line_that_is_not_toml_is_told_with_its_likely_cause(line, remedy, tmp_path):
     with pytest.raises(InputError, match=rf"pools\.toml:8: not valid TOML.*{remedy}"):
         load(tmp_path, f"{TOML}{line}\n")
+
+
+def test_rows_with_a_period_are_further_limits_in_any_order(tmp_path):
+    sheet = """resource,period,anchor,floor,cap,penalty,end
+        road,Week,,800,,2,2026-03-20
+        air,month,15 Jan 2026,,7%,,
+        road,,,19000,,,2026-03-20
+        road,day,,,900,,
+    """
+    weekly, daily = {"period": "week", "floor": 800, "penalty": 2}, {"period": "day", "cap": 900}
+    resources = {
+        "road": {"floor": 19000, "end": date(2026, 3, 20), "limits": [weekly, daily]},
+        "air": {"limits": [{"period": "month", "anchor": date(2026, 1, 15), "cap": "7%"}]},
+    }
+    assert load_sheet(tmp_path, sheet) == Pool("p", resources, end=date(2026, 3, 31))
+
+
+@pytest.mark.parametrize(
+    ("limits", "line"),
+    [
+        ("limits = [\n{ cap = 2.5 },\n# { cap = 1 },\n{ cap = -1 },\n{ cap = 3 },\n]", 6),
+        ("".join(f"[[pools.p.resources.a.limits]]\ncap = {cap}\n" for cap in (2.5, -1, 3)), 6),
+        ("limits = [{ cap = 2.5 }, { cap = -1 }]\ncap = 2.5", 3),
+    ],
+)
+def test_a_mistake_in_a_limit_is_told_with_that_limits_line(limits, line, tmp_path):
+    with pytest.raises(InputError, match=rf"pools\.toml:{line}: pools\.p\.resources\.a\.limits\.2\.cap: expected"):
+        load(tmp_path, f"[pools.p]\n[pools.p.resources.a]\n{limits}\n")
+
+
+@pytest.mark.parametrize(
+    ("written", "read"),
+    [('"logs/*.csv"', ["{}/logs/*.csv"]), ('["/a.jsonl", "s3://bucket/b"]', ["/a.jsonl", "s3://bucket/b"])],
+)
+def test_a_history_is_found_from_the_contracts_file(written, read, tmp_path):
+    pool = load(tmp_path, f'[pools.p]\nperiod = "day"\nhistory = {written}')["p"]
+    assert pool.history == tuple(each.format(tmp_path) for each in read)
 
 
 def test_a_missing_sheet_is_named(tmp_path):
