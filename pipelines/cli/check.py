@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from allocator.analysis.checking.declared import Findings, check_declared, findings
 from allocator.contracts.pool import Pool
@@ -32,6 +32,7 @@ def run(args: argparse.Namespace) -> int:
     if not args.logs and (args.sample or args.resource):
         raise InputError(f"{'--sample' if args.sample else '--resource'} needs a log. Name one after the flags.")
     found = _check_logs(pools, args) if args.logs else check_declared(pools)
+    found["warnings"] += _history_warnings(pools)
     if args.json:
         terminal.print_json(found)
     else:
@@ -53,6 +54,17 @@ def _check_logs(pools: Mapping[str, Pool], args: argparse.Namespace) -> Findings
         return findings(
             {name: check_pool(each, args.resource) for name, each in evidence.items()}, dead_letters, warnings
         )
+
+
+def _history_warnings(pools: Mapping[str, Pool]) -> Iterator[str]:
+    """Yield a warning for each history that cannot be used. That is no error, since a running pool needs none."""
+    for pool in (pool for pool in pools.values() if pool.history):
+        from allocator.sequencing.history import check_history
+
+        try:
+            check_history(pool)
+        except InputError as error:
+            yield str(error)
 
 
 def _share(text: str) -> float:
