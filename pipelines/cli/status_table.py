@@ -158,7 +158,8 @@ def _contracts_table(resources: Mapping[str, Mapping[str, Any]]) -> Table:
             Text(printable(name)), resource, number(resource["price"]), describe_resource(resource), resource["at_risk"]
         )
         for limit in resource.get("limits", ()):
-            label = Text(f"  this {limit['period']}" if limit["period"] else "  in all", "dim")
+            window = {None: "in all", "day": "today"}.get(limit["period"], f"this {limit['period']}")
+            label = Text(f"  {window}", "dim")
             current = limit | {"floor": limit["current_floor"]}
             add_row(label, current, "", describe_limit(limit), limit["floors_missed"] > 0)
     return table

@@ -39,7 +39,7 @@ def test_each_further_limit_has_a_row_with_the_floor_of_its_current_window(capsy
     limits = [{"period": "day", "floor": 150}, {"period": "week", "anchor": "2026-03-05", "floor": 280}, {"cap": 576}]
     lines = printed(status_of(replace(pool, resources={"served": {"limits": limits}}), records), capsys)
     assert lines[4:7] == [
-        "this day 150 144 – missed 3 of 4 days",
+        "today 150 144 – missed 3 of 4 days",
         "this week 200 144 – 56 to go",
         "in all – 576 576 at cap",
     ]

@@ -1,11 +1,14 @@
 """Further limits are kept, judged in every window, and carried through amendments and snapshots."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from allocator import Allocator, InputError, Limit, Pool, Resource
+from allocator.policies.paper.theorems import KNOWN_PARAMETER_POLICIES, STAGED_POLICIES
+from tests.markets import market_with_distribution
 from tests.unit.sequencing.logs import Run, adjust, amend, at, evenly, request, requests_at
 
 FORTNIGHT = {"start": "2026-03-02", "end": "2026-03-15"}
@@ -168,7 +171,58 @@ def test_limits_survive_a_snapshot_after_every_record(horizon):
     assert restored.snapshot() == whole.snapshot()
 
 
-def test_the_papers_policies_refuse_limits():
-    pool = Pool("p", {"a": Resource(limits=[{"period": "week", "cap": 1}])}, requests=100, policy="staged")
-    with pytest.raises(InputError, match="`limits`"):
-        Allocator(pool)
+def window_of(hour, period, anchor):
+    """Number a window by plain arithmetic. The anchor is in hours after MONDAY, and the logs stay within March."""
+    return (hour - anchor) // {"hour": 1, "day": 24, "week": 168, "month": 1000}[period]
+
+
+@pytest.mark.parametrize("policy", ["adaptive", "greedy", "dual-descent"])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_cap_of_any_window_is_broken_and_every_missed_floor_is_counted(policy, seed):
+    rng, counted = np.random.default_rng(seed), seed % 3 == 0
+    horizon = {"requests": 150} if counted else {"start": at(0), "end": at(60), "period": [None, "day"][seed % 3 - 1]}
+    limits = [
+        (name, period, rng.choice([0, 6.5, 30]).item(), rng.uniform(0, cap) * (not counted), cap)
+        for name in "ab"
+        for period, cap in zip(("hour", "day", "week", "month"), np.sort(rng.uniform(1, 30, 4)), strict=True)
+    ]
+    resources = {name: {"floor": 40, "limits": []} for name in "ab"}
+    for name, period, anchor, floor, cap in limits:
+        resources[name]["limits"].append({"period": period, "anchor": at(anchor), "floor": floor, "cap": cap})
+    hours = np.sort(rng.uniform(0, 60, 150))
+    log = requests_at(hours, seed=seed, a=(0, 2), b=(-1, 1))
+    for option in (option for record in log for option in record["options"]):
+        option["uses"] = {"a": rng.uniform(0, 0.5), "b": rng.uniform(0, 0.5), option["channel"]: rng.uniform(0, 2)}
+    run = Run(
+        Pool("p", resources, policy=policy, must_assign=bool(seed % 2), **horizon), [*log, request("last", at(59.999))]
+    )
+    taken = [
+        next((option["uses"] for option in record["options"] if option["channel"] == answer.channel), {})
+        for record, answer in zip(log, run.assignments, strict=False)
+    ]
+    missed = []
+    for name, period, anchor, floor, cap in limits:
+        used = Counter()
+        for hour, uses in zip(hours, taken, strict=True):
+            used[window_of(hour, period, anchor)] += uses.get(name, 0)
+        assert max(used.values()) <= cap + 1e-9
+        if period != "month":  # Months differ in length, so their floors are left to the tests of windows.
+            halves = Counter(window_of(hour, period, anchor) for hour in np.arange(0, 60, 0.5))
+            whole = 2 * {"hour": 1, "day": 24, "week": 168}[period]
+            missed.append(sum(used[window] < floor * part / whole for window, part in halves.items()))
+    entries = [each for name in "ab" for each in run.status["resources"][name]["limits"] if each["period"] != "month"]
+    assert [each["floors_missed"] for each in entries] == missed
+    assert run.status["caps_broken"] == 0
+    assert "at_cap" in {answer.reason for answer in run.assignments}
+
+
+@pytest.mark.parametrize("policy", [*KNOWN_PARAMETER_POLICIES, *STAGED_POLICIES])
+def test_the_papers_policies_refuse_limits_and_keep_a_cap_that_an_amendment_brings(policy, tmp_path):
+    pool, records = market_with_distribution(tmp_path, policy, 0, 200)
+    limits = [{"period": "hour", "cap": 3}]
+    with pytest.raises(InputError, match=r'`limits` \(on resource "a"\).*adaptive'):
+        Allocator(replace(pool, resources={"a": Resource(limits=limits)}))
+    log = [record | {"time": at(number / 50)} for number, record in enumerate(records)]
+    run = Run(pool, [amend("1", channel_b={"limits": limits}), *log])
+    assert run.served("channel_b").reshape(4, 50).sum(1).max() == 3
+    assert any("guarantee does not hold" in warning for warning in run.status["warnings"])
