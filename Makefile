@@ -11,7 +11,7 @@ WITHOUT_FLINK := $(if $(filter $(FLINK_BEAM),$(BEAM)),,--ignore-glob='*flink*')
 # These tests often wait, so two files run at once, each with its own broker. Flink's long file begins early.
 SIDE_BY_SIDE := --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all test-integration lint bench
+.PHONY: demo test test-all test-integration lint bench keep-state
 .NOTPARALLEL:
 
 demo: .venv/installed
@@ -38,6 +38,12 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.dated
 	$(BIN)/python -m benchmarks.speed
+
+# Write the state that every later release must open. It replaces the folders of this release's number only.
+keep-state: .venv/installed-dev
+	$(BIN)/python -m tests.unit.state.keep_snapshots
+	$(BIN)/python -m tests.integration.embedded.keep_state
+	$(BIN)/python -m tests.integration.embedded.keep_killed_state
 
 $(BIN)/pip $(INTEGRATION)/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -1,4 +1,5 @@
 from pathlib import Path
+from runpy import run_path
 
 from setuptools import find_packages, setup
 
@@ -16,7 +17,7 @@ BENCHMARKS = ["matplotlib", "ortools"]
 
 setup(
     name="twosided-allocator",
-    version="0.1.0",
+    version=run_path(str(Path(__file__).with_name("allocator") / "__init__.py"))["__version__"],
     description="Online allocation of requests to channels, with a floor and a cap on every resource",
     long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",

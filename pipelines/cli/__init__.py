@@ -9,8 +9,8 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.metadata import version
 
+from allocator import __version__
 from allocator.errors import AllocatorError, InputError
 from pipelines.cli import terminal
 from pipelines.cli.address_space import reserve_little_if_capped
@@ -60,7 +60,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         epilog="Start with `allocator demo`. Each command has its own --help.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=version("twosided-allocator"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND", dest="command")
     for name in SUBCOMMANDS:
         module = import_module(f"{__name__}.{name}")

@@ -42,7 +42,7 @@ class Recovery:
         self.origin: Offsets = {}
         self.decided_again = 0
         self._config, self._processor, self._folder, self._check_stop = config, processor, folder, check_stop
-        self._rounds = folder.rounds() if folder else []
+        self._rounds, self._stored_release = folder.rounds() if folder else [], RELEASE
         with Reader(config.kafka, config.input) as reader:
             self.topic_id = self._stored_topic_id = reader.topic_id
 
@@ -52,6 +52,7 @@ class Recovery:
         self._processor.restore(checkpoint)
         self.offsets, self.origin, self._stored_topic_id = progress.offsets, progress.origin, progress.topic_id
         self._rounds = [ends for ends in self._rounds if not _within(ends, progress.offsets)]
+        self._stored_release = progress.release
 
     def before_fencing(self, group: GroupProgress) -> None:
         """Catch up with the group and check the output, so that a copy which cannot take over stops no other."""
@@ -119,11 +120,10 @@ class Recovery:
         if self._processor.totals.digest == group.digest:
             return
         remedy = (
-            "Start with the contracts, --policy, --warm-start and --state folder of the last run: "
+            "Start with the contracts, --policy, --history, --warm-start and --state folder of the last run: "
             "only that folder has the order of a pool that is spread over partitions."
             if group.release == RELEASE
-            else f"They came from release {group.release}, and this is {RELEASE}. Start {group.release} with --state, "
-            "stop it with SIGTERM once it is ready, and then start this release on that folder."
+            else _upgrade_step(group.release)
         )
         raise InputError(
             f"Deciding again does not give the answers that group {self._config.group!r} has sent, so this copy stops. "
@@ -162,12 +162,22 @@ class Recovery:
         for ends in self._possible_ends():
             kept = {partition: max(ends.get(partition, 0), earliest[partition]) for partition in earliest}
             if _within(ends, wanted) and _within(wanted, kept):
+                self._require_same_decisions(ends)
                 self._decide_again(ends)
                 if not _within(wanted, ends):
                     _log.warning(f"Requests from {_listed(ends)} up to {_listed(wanted)} are gone, and get no answer.")
                 self.offsets = ends | wanted
                 return
         raise self._misplaced(f"was moved to {_listed(wanted)} by something other than this stream")
+
+    def _require_same_decisions(self, ends: Offsets) -> None:
+        """Refuse to repeat another release's `adaptive` decisions where no digest can show that they are the same."""
+        adaptive = any(pool.policy == "adaptive" for pool in self._config.pools.values())
+        if adaptive and self._stored_release != RELEASE and not _within(ends, self.offsets):
+            raise InputError(
+                f"{self._config.state} lacks the last answers that group {self._config.group!r} has sent, and this "
+                f"release may decide them otherwise. {_upgrade_step(self._stored_release)}"
+            )
 
     def _move_to_new_topic(self, group: GroupProgress) -> None:
         config = self._config
@@ -194,6 +204,13 @@ class Recovery:
         last, *before = map(_listed, self._possible_ends())
         otherwise = f" if the requests just before those have been answered, or else to {before[0]}" if before else ""
         return AllocatorError(f"Group {self._config.group!r} {problem}. With {_BY_HAND}, set it to {last}{otherwise}.")
+
+
+def _upgrade_step(release: str | None) -> str:
+    return (
+        f"They came from release {release}, and this is {RELEASE}. Start {release} with --state, "
+        "stop it with SIGTERM once it is ready, and then start this release on that folder."
+    )
 
 
 def _within(offsets: Offsets, ends: Offsets) -> bool:

@@ -34,6 +34,7 @@ class Progress(msgspec.Struct, frozen=True):
     origin: Offsets
     offsets: Offsets
     totals: OutputTotals = msgspec.field(name="answers")
+    release: str = "0.1.0"  # That release alone did not store its number.
 
 
 class Checkpoint(NamedTuple):

@@ -27,7 +27,7 @@ from pipelines.embedded.warm_up import warm_kernels
 from pipelines.kafka.admin import Admin
 from pipelines.kafka.failures import InputLostError
 from pipelines.kafka.messages import dead_letter_messages, shorten
-from pipelines.kafka.offset_metadata import group_progress, with_metadata
+from pipelines.kafka.offset_metadata import RELEASE, group_progress, with_metadata
 from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.stream_config import StreamConfig
@@ -192,7 +192,8 @@ class _Stream:
 
     def _begin_checkpoint(self, *, last: bool) -> None:
         began, config, reader, totals = time.monotonic(), self._config, self._reader, self._processor.totals.copy()
-        progress = Progress(FORMAT, config.group, config.input, reader.topic_id, self._origin, reader.positions, totals)
+        place = config.group, config.input, reader.topic_id, self._origin, reader.positions
+        progress = Progress(FORMAT, *place, totals, RELEASE)
         self._checkpoints.begin(Checkpoint(progress, self._processor.engine.snapshots()), last=last)
         now = time.monotonic()
         self._metrics.checkpoint.observe(now - began)

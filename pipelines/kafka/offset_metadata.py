@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from importlib.metadata import version
 from typing import NamedTuple
 
 import msgspec
 
+from allocator import __version__
 from pipelines.kafka.client import Committed
 from pipelines.kafka.stream_config import Offsets
 
-RELEASE = version("twosided-allocator")
+RELEASE = __version__
 
 
 class _Metadata(msgspec.Struct):

@@ -91,9 +91,9 @@ class PoolWriter:
         ):
             raise InputError(
                 f"Pool {self._pool!r}: the first {self._published.assignments:,} answers in topic "
-                f"{self._config.output!r} are not the ones that this job decides. The contracts, the policy or the "
-                "input differ, or the pool is spread over several partitions. Start from the latest checkpoint, or "
-                "with a new --group and --output."
+                f"{self._config.output!r} are not the ones that this job decides. The contracts, the policy, the "
+                "history, the release or the input differ, or the pool is spread over several partitions. Start from "
+                "the latest checkpoint, or with a new --group and --output."
             )
         if fresh := lines.encoded[known:]:
             key, out = self._pool.encode(), lines.upto(len(lines.encoded))

@@ -1,7 +1,7 @@
 """Keep the state folder that a release leaves when it is killed, and the assignments that it gives after that.
 
-Run it as a module, with the path of that release's `allocator` command. The policies here are those whose decisions
-later releases must not change.
+Run it as a module; for another release than this, give the path of its `allocator` command. The policies here are
+those whose decisions later releases must not change.
 """
 
 import json
@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from pipelines.kafka.admin import Admin
+from pipelines.kafka.offset_metadata import RELEASE
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.settings import KafkaSettings
 from pipelines.kafka.topics import ensure_topic
@@ -35,7 +36,7 @@ def _keep(command, kafka, folder, scratch):
     ensure_topic(kafka, "requests", 1)
 
     def start(*more):
-        return Command([*flags, *more], scratch / "said", partial(as_installed, command))
+        return Command([*flags, *more], scratch / "said", command and partial(as_installed, command))
 
     with Writer(kafka) as writer, Admin(kafka) as admin:
         writer.send("requests", [(None, line) for line in lines[:_CHECKPOINTED]])
@@ -54,8 +55,9 @@ def _keep(command, kafka, folder, scratch):
     write_log(folder / "rest.jsonl", sorted(sent[_COMMITTED:], key=lambda each: each["pool"]))
 
 
-def main(command):
-    folder = KILLED / subprocess.check_output([command, "--version"], text=True, env={}).strip()
+def main(command=None):
+    release = subprocess.check_output([command, "--version"], text=True, env={}).strip() if command else RELEASE
+    folder = KILLED / release
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     with Broker() as broker, tempfile.TemporaryDirectory() as scratch:
@@ -64,4 +66,4 @@ def main(command):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -1,6 +1,6 @@
 """Run as a module, this writes the present release's state folder under `kept/`, for all later ones to open.
 
-Run it once more just before a release, and never change the folder of a release that is out.
+Run `make keep-state` once more just before a release, and never change the folder of a release that is out.
 """
 
 import json
@@ -38,6 +38,7 @@ def _markets():
     pool, records = market(9, _REQUESTS, "daily")
     times = (datetime(2026, 3, 7) + timedelta(minutes=10 * number) for number in range(_REQUESTS))
     resources = {name: {"floor": "10%", "cap": 60} for name in pool.resources} | {"quality": {"daily_cap": 120}}
+    resources["channel_a"]["limits"] = [{"period": "week", "floor": 20}, {"period": "hour", "cap": 4}]
     daily = replace(pool, requests=144, period="day", resources=resources)
     yield daily, [record | {"time": f"{time.isoformat()}Z"} for record, time in zip(records, times, strict=True)]
 

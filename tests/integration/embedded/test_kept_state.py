@@ -25,18 +25,18 @@ def summary_in(state):
 
 
 def books(pool):
-    """Return what has been promised, and whether prices have been learnt."""
+    """Return what has been promised, and whether prices have been learnt. A pool that plans may start a new plan."""
     resources = pool["resources"]
     return (
         [pool[key] for key in ("policy", "requests", "assigned", "revenue", "rejections")],
         {name: (each["used"], each["cap"] if "periods" not in pool else None) for name, each in resources.items()},
         [(period["period"], period["revenue"]) for period in pool.get("periods", ())],
-        any(each["price"] for each in resources.values()),
+        "periods" in pool or any(each["price"] for each in resources.values()),
     )
 
 
 def test_this_release_keeps_a_folder():
-    assert (KEPT / RELEASE).is_dir(), "Run `python -m tests.integration.embedded.keep_state`."
+    assert (KEPT / RELEASE).is_dir(), "Run `make keep-state`."
 
 
 @each_release

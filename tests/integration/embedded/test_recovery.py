@@ -205,6 +205,15 @@ def test_an_upgrade_that_changes_decisions_needs_a_clean_stop_first(crashed):
     assert answers[401:] != before[401:]
 
 
+@one_client
+def test_an_upgrade_needs_a_clean_stop_even_where_no_digest_shows_that_decisions_differ(crashed, admin):
+    set_offsets(admin, crashed, 400)
+    upgraded = {"prepare": as_a_release_that_decides_otherwise}
+    assert "stop it with SIGTERM once it is ready" in refusal(crashed, **upgraded)
+    goes_on(crashed)
+    crashed.run(**upgraded)
+
+
 def test_a_pool_spread_over_old_and_new_partitions_recovers_the_order_it_had(site, admin):
     site.contracts(POOL)
     stream = site.start(prepare=without_timed_checkpoints)

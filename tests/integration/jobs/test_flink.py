@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 from unittest import mock
 
@@ -89,7 +90,13 @@ def test_a_savepoint_of_an_earlier_release_goes_on(flink, broker, tmp_path, kept
         stream.send(lines)
         stream.start(f"--savepoint_path={kept / 'savepoint'}")
         stream.until_answered(len(lines) // 2)
-        assert stream.answers() == {pool: each[len(each) // 2 :] for pool, each in local.items()}
+        answers = stream.answers()
+    for pool in workload.pools:  # A later `adaptive` may decide otherwise, but it answers the same requests.
+        keys = ("id", "seq") if pool.policy == "adaptive" else ("id", "seq", "channel", "revenue", "reason")
+        found, expected = (
+            [itemgetter(*keys)(json.loads(line)) for line in each[pool.name]] for each in (answers, local)
+        )
+        assert found == expected[len(expected) // 2 :]
 
 
 @pytest.mark.parametrize(

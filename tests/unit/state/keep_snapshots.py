@@ -1,16 +1,18 @@
-"""Write the snapshots and the run folder that every later release must be able to go on from.
+"""Write this release's snapshots, Beam state and run folder under `kept/`, for every later release to go on from.
 
-Run it with the release to be kept, and commit the result: python keep_snapshots.py kept/VERSION
+`make keep-state` runs it. Never change the folder of a release that is out.
 """
 
 import json
-import subprocess
-import sys
+import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from allocator import Allocator, Pool
+from allocator import Allocator, Pool, __version__
+from pipelines.cli import main
+from tests.unit.state.beam_state import beam_state
 
+KEPT = Path(__file__).with_name("kept")
 RESOURCES = {"a": {"floor": 20, "cap": 90, "max_use": 1}, "b": {"floor": "15%", "max_use": 1}}
 TIMED_POLICIES = ("adaptive", "greedy", "dual-descent")
 POLICIES = (*TIMED_POLICIES, "known-distribution", "known-optimum", "staged", "staged-auto")
@@ -54,28 +56,48 @@ def replay_arguments(folder, out):
     return ["replay", str(log), f"--pools={folder / 'pools.toml'}", f"--out={out}", "--engine=local", "--no-bound"]
 
 
-def keep(kept, scratch):
-    kept.mkdir(parents=True)
-    write_log(scratch / "distribution.jsonl", requests(0, 40))
+def pools(scratch):
+    """Yield a name and a pool for each kind of state. Those with keys that release 0.1.0 lacks come last."""
     told = {"requests": 200, "max_revenue": 9, "epsilon": 0.25, "margin": 0.2}
-    told["distribution"] = str(scratch / "distribution.jsonl")
-    pools = {f"{policy}-counted": Pool("p", RESOURCES, policy=policy, **told) for policy in POLICIES}
+    told["distribution"] = str(write_log(scratch / "distribution.jsonl", requests(0, 40)))
+    for policy in POLICIES:
+        yield f"{policy}-counted", Pool("p", RESOURCES, policy=policy, **told)
+    dated = RESOURCES | {"b": {"floor": 8, "end": "2026-03-10T20:00:00+09:00"}}
+    daily = {"a": {"cap": 90, "daily_cap": 20}, "b": {"floor": 30, "pacing": "even"}}
     for policy in TIMED_POLICIES:
-        dated = RESOURCES | {"b": {"floor": 8, "end": "2026-03-10T20:00:00+09:00"}}
-        pools[f"{policy}-timed"] = Pool("p", dated, policy=policy, period="day", timezone="Asia/Tokyo")
-    for name, pool in pools.items():
-        allocator = Allocator(pool)
-        allocator.decide_many([*requests(0, STOP), *EVENTS])
-        (kept / f"{name}.snapshot").write_bytes(allocator.snapshot())
-        (kept / f"{name}.json").write_text(json.dumps(continuation(allocator)) + "\n")
+        yield f"{policy}-timed", Pool("p", dated, policy=policy, period="day", timezone="Asia/Tokyo")
+        yield f"{policy}-daily", Pool("p", daily, policy=policy, start="2026-03-08", end="2026-03-12")
+    yield "greedy-counted-daily", Pool("p", daily, policy="greedy", requests=200)
+    limits = [{"period": "day", "anchor": "2026-03-08T06:00:00", "floor": 3, "cap": 9}, {"period": "hour", "cap": 1}]
+    limited = {"a": {"limits": [{"period": "week", "floor": "10%", "cap": 70}]}, "b": {"floor": 20, "limits": limits}}
+    history = write_log(scratch / "history.jsonl", requests(-400, 0))
+    for policy in ("adaptive", "greedy"):
+        yield f"{policy}-limits", Pool("p", limited, policy=policy, period="week", prorate=True, history=history)
 
-    command = Path(sys.executable).with_name("allocator")
-    subprocess.run([command, *replay_arguments(scratch, kept / "run")], check=True)
-    subprocess.run([command, *replay_arguments(scratch, scratch / "warm"), f"--warm-start={kept / 'run'}"], check=True)
+
+def keep_snapshot(kept, name, pool):
+    allocator = Allocator(pool)
+    allocator.decide_many([*requests(0, STOP), *EVENTS])
+    (kept / f"{name}.snapshot").write_bytes(allocator.snapshot())
+    (kept / f"{name}.before.json").write_text(json.dumps(allocator.status()) + "\n")
+    (kept / f"{name}.json").write_text(json.dumps(continuation(allocator)) + "\n")
+
+
+def keep_run(kept, scratch):
+    assert main(replay_arguments(scratch, kept / "run")) == 0
     (kept / "run" / "report.html").unlink()  # Nothing reads the page back, and it is the largest file.
-    (kept / "warm-started.jsonl").write_bytes((scratch / "warm" / "assignments.jsonl").read_bytes())
+
+
+def keep(kept, scratch):
+    shutil.rmtree(kept, ignore_errors=True)
+    kept.mkdir()
+    for name, pool in pools(scratch):
+        keep_snapshot(kept, name, pool)
+        if name.endswith(("daily", "limits")):
+            (kept / f"{name}.beam").write_bytes(beam_state(pool, [*requests(0, STOP), *EVENTS]))
+    keep_run(kept, scratch)
 
 
 if __name__ == "__main__":
     with TemporaryDirectory() as folder:
-        keep(Path(sys.argv[1]), Path(folder))
+        keep(KEPT / __version__, Path(folder))
