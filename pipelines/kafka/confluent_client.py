@@ -108,7 +108,7 @@ class _Admin:
     def committed(self, group: str, topic: str, partitions: Collection[int], stable: bool) -> dict[int, Committed]:
         with self._consumer_of(group, stable) as consumer:
             found = _checked(consumer.committed([TopicPartition(topic, each) for each in partitions], self._seconds))
-        return {each.partition: Committed(each.offset, each.metadata or "") for each in found}
+        return {each.partition: Committed(each.offset, _metadata_of(each)) for each in found}
 
     def commit(self, group: str, topic: str, offsets: Mapping[int, Committed]) -> None:
         with self._consumer_of(group) as consumer:
@@ -347,6 +347,19 @@ def _config(connection: Connection) -> dict[str, Any]:
     if login := connection.login:
         config |= {"sasl.mechanism": login.mechanism, "sasl.username": login.user, "sasl.password": login.password}
     return config
+
+
+def _metadata_of(offset: TopicPartition) -> str:
+    """Return an offset's metadata, without any stray bytes after it.
+
+    confluent-kafka reads up to a NUL, which only its own commits end with, so it may read past another client's text.
+    The allocator's metadata is always a flat JSON object, which shows where it ends.
+    """
+    try:
+        text = offset.metadata or ""
+    except UnicodeDecodeError as error:
+        text = error.object.decode(errors="replace")
+    return "".join(text.partition("}")[:2])
 
 
 def _with_metadata(topic: str, offsets: Mapping[int, Committed]) -> list[TopicPartition]:

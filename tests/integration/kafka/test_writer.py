@@ -112,7 +112,8 @@ def test_a_transaction_that_timed_out_is_not_taken_for_a_second_copy(kafka, new_
 
 
 def test_each_client_reads_the_offset_metadata_that_either_commits(kafka, new_topic):
-    topic, offsets = new_topic(), {0: Committed(3, '{"a":1}')}
+    # Whether a client reads past the text's end depends on its length.
+    topic, offsets = new_topic(24), {each: Committed(3, f'{{"a":"{"x" * 3 * each}"}}') for each in range(24)}
     with TransactionalWriter(kafka, topic) as writer:
         writer.commit(topic, offsets)
     for client in ("kafka-python", "confluent-kafka"):
