@@ -60,12 +60,27 @@ def read_resources(text: str, path: str) -> Sheet:
                     f"{where}: {key}: another row gives {shown(name)} another value, and this key is of the whole "
                     "resource. Give it once."
                 )
-    for (name, *_), line in sheet.limit_lines.items():
-        sheet.lines.setdefault(name, line)
+    _add_resources_of_limits(sheet, path)
     if not sheet.resources:
         raise InputError(f"{path}: there is no resource below the header. Add a row for each, or export it again.")
     _refuse_totals(sheet, path)
     return sheet
+
+
+def _add_resources_of_limits(sheet: Sheet, path: str) -> None:
+    """Give a line to each resource that only limits name. Refuse a misspelt name, whose limit would hold nothing."""
+    spellings = {_letters(name): name for name in sheet.lines} if sheet.limit_lines else {}
+    for (name, *_), line in sheet.limit_lines.items():
+        if name not in sheet.lines and (other := spellings.setdefault(_letters(name), name)) != name:
+            raise InputError(
+                f"{path}:{line}: {shown(name)} is nearly {shown(other)} of line {sheet.lines[other]}. "
+                "Spell them alike or, if they are two resources, give each a row with no `period`."
+            )
+        sheet.lines.setdefault(name, line)
+
+
+def _letters(name: str) -> str:
+    return folded(name).rstrip(".")
 
 
 def _refuse_totals(sheet: Sheet, path: str) -> None:

@@ -90,6 +90,8 @@ def test_a_spreadsheets_resources_equal_the_same_in_a_table(sheet, tmp_path):
         ("resource,period,floor\na,,1\na,day,4\nb,,2\nTotal,,7\n", ':5: "Total" looks like the sum of the rows above'),
         ("resource,period,cap\na,,9\na,day,1\na,weekly,5\n", ':4: a.period: expected "hour" or "day" or "week"'),
         ("resource,period,floor,cap\na,day,1,2\nb,,,\na,week,9,7\n", ":4: a: floor 9 is above cap 7. Lower"),
+        ("resource,period,cap\nRoad.,day,1\nroad,,9\n", ':2: "Road." is nearly "road" of line 3. Spell them alike'),
+        ("resource,period,cap\nby air,day,1\nby_air,week,5\n", ':3: "by_air" is nearly "by air" of line 2'),
         ("resource,period,cap\na,,9\na,day,\n", ":3: a: this limit has neither a floor nor a cap. Give one"),
         ("resource,anchor,cap\na,2026-01-15,9\n", ":2: a.anchor: an anchor says when a period begins. Add `period`"),
         ("resource,period,anchor,cap\na,month,15,9\n", ":2: a.anchor: expected a date such as"),
