@@ -56,7 +56,7 @@ def limits_of(contracts: Contracts, lines: StructuredArray[Account], seen: int, 
                 limits, rows[np.isfinite(lines["cap"][rows]) & ~lines["paced"][rows]], floor, edges, resources
             )
     # A paced resource with no cap stops at its floor. Only its pacing row is steered as one.
-    stops = lines["paced"] & np.isinf(cap)
+    stops = np.flatnonzero((lines["paced"] & np.isinf(cap))[:resources])
     lines["cap"][stops], lines["cap_share"][stops] = lines["floor"][stops], lines["floor_share"][stops]
     lines["paced"][:resources] = False
     return limits
@@ -68,14 +68,13 @@ def _pace(limits: Limits, rows: Longs, floor: Floats, cap: Floats, length: float
     own, parent = lines[rows], lines[lines["owner"][rows]]
     floor, cap = floor[own["owner"]], cap[own["owner"]]
     span, rest = (np.maximum(parent["closes"] - each["opens"], 1) for each in (parent, own))
-    bands = (
-        ("floor", np.where((floor > 0) | np.isinf(cap), floor, cap), np.minimum, -PACING_BAND),
-        ("cap", np.where(np.isinf(cap), floor, cap), np.maximum, PACING_BAND),
-    )
-    for key, goal, wider, band in bands:
-        remaining = np.maximum(goal - parent["used"] + own["used"], 0) / np.minimum(rest, span)
-        rate = wider(goal / span * (1 + band), remaining * (1 + band / 3))
-        lines[key][rows], limits.whole[key][rows] = rate * np.maximum(own["closes"] - own["opens"], 0), rate * length
+    least, most = np.where((floor > 0) | np.isinf(cap), floor, cap), np.where(np.isinf(cap), floor, cap)
+    bands = ("floor", least, most, np.minimum, -PACING_BAND), ("cap", most, least, np.maximum, PACING_BAND)
+    for key, goal, binding, wider, band in bands:
+        remaining = np.maximum(binding - parent["used"] + own["used"], 0) / np.minimum(rest, span)
+        # Only the current window has slack beyond the rate that is left, or each plan would put more off.
+        later, now = (wider(goal / span * (1 + band), remaining * (1 + slack)) for slack in (0, band / 3))
+        lines[key][rows], limits.whole[key][rows] = now * np.maximum(own["closes"] - own["opens"], 0), later * length
 
 
 def _imply_floors(limits: Limits, capped: Longs, floor: Floats, edges: Floats, resources: int) -> None:

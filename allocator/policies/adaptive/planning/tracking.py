@@ -41,7 +41,7 @@ def limit_price(plan: PlannedLimit, line: Account, seen: float, passed: float, s
     ahead = line.used - plan.used - (plan.to_use - use)
     gain = (plan.to_use + plan.unit) / (plan.slope * (use + plan.unit)) + plan.learning
     price = max(plan.cap_price + gain * (ahead - line.cap_share * surplus), 0.0)
-    if line.paced and line.used >= plan.cap:
+    if line.paced and line.used >= max(plan.cap - plan.unit / 2, plan.floor):
         price = plan.highest
     behind = plan.floor + line.floor_share * seen - line.used
     if behind + line.floor_share * (requests + plan.margin) <= 0:
