@@ -1,4 +1,4 @@
-"""Steer along the plan between two solves, and split near-ties as the plan does. docs/adaptive.md has the equations."""
+"""Steer along the plan between two solves, and split near-ties as the plan does. docs/planning.md has the equations."""
 
 import math
 
