@@ -106,6 +106,48 @@ def blends(requests: int, seed: int, *, kinds: int | None = None) -> Market:
     return _market(Pool("blends", resources, requests=requests), seed, draw, [f"recipe_{n}" for n in range(recipes)])
 
 
+def sponsorship(requests: int, seed: int, *, slots: int = 12, spread: float = 1.0) -> Market:
+    """Generate a few slots with many lognormal bids, beside a large contract that pays far less."""
+
+    def draw(rng: np.random.Generator, progress: Floats) -> Offers:
+        offered = rng.random((len(progress), 2)) < [1, 0.25]
+        return _one_use_each(offered, rng.lognormal([0, 3.5], [0.25, spread], offered.shape))
+
+    resources = {"network": Resource(cap=requests // 3), "sponsor": Resource(floor=slots * 3 // 4, cap=slots)}
+    return _market(Pool("slots", resources, requests=requests), seed, draw)
+
+
+def niches(requests: int, seed: int, *, count: int = 12, largest: int = 60, owed: float = 0.85) -> Market:
+    """Generate unpaid contracts that each suit from 3 to `largest` requests and are owed most of them."""
+    offers = np.geomspace(3, largest, count).astype(int)
+    niche = np.random.default_rng(seed).permutation(np.repeat(np.arange(count + 1), [*offers, requests - offers.sum()]))
+
+    def draw(rng: np.random.Generator, progress: Floats) -> Offers:
+        is_open = np.arange(count + 1) == count
+        offered = is_open | (niche[np.rint(progress * requests).astype(int), None] == np.arange(count + 1))
+        return _one_use_each(offered, is_open * rng.uniform(1, 4, offered.shape))
+
+    resources = {f"niche_{number}": Resource(floor=int(owed * own)) for number, own in enumerate(offers.tolist())}
+    return _market(Pool("niches", resources | {"open_market": Resource()}, requests=requests), seed, draw)
+
+
+def machines(requests: int, seed: int, *, count: int = 20) -> Market:
+    """Generate jobs that must all be placed, on machines with room for 80% of a random placement's load."""
+
+    def draw(rng: np.random.Generator, progress: Floats) -> Offers:
+        cost, load = rng.uniform([[[10]], [[5]]], [[[50]], [[25]]], (2, len(progress), count))
+        return _one_use_each(cost > 0, -cost)._replace(amount=load.round()[:, :, None])
+
+    resources = {f"machine_{number}": Resource(cap=12 * requests // count) for number in range(count)}
+    return _market(Pool("jobs", resources, requests=requests, must_assign=True), seed, draw)
+
+
+def _one_use_each(offered: Flags, revenue: Floats) -> Offers:
+    """Return options in which each slot uses one unit of the resource with the same number."""
+    slots = np.arange(offered.shape[1])
+    return Offers(offered, slots, revenue, slots[:, None], np.ones(1))
+
+
 def _market(pool: Pool, seed: int, draw: Draw, other_channels: list[str] | None = None) -> Market:
     names, total = Names.of([*pool.resources, *(other_channels or ())]), pool.requests or 0
 

@@ -14,6 +14,7 @@ class AdaptiveResource:
     best_yield: float  # No option has offered more revenue per unit.
     moved_at: float  # This is the `age` of the pool at the last price update.
     tolerance: float  # The price is updated at once when the model's squared error reaches this, so 0 forces it.
+    watched: float  # A rare cap has had its bids recorded for this many requests.
     rate: float  # The model predicts this rate at `base_price`.
 
     # These sums cover the requests since the last price update.
@@ -28,11 +29,10 @@ class AdaptiveResource:
     response: float  # The last stage's sample lost this share of its use for each unit of price.
     slope_rate: float  # The slope was last computed at this rate.
     error_sum: float  # This decaying sum of the model's errors reveals drift.
-    jump_gain: float  # This extra gain is added when the target rate jumps, and then decays.
     min_rate: float  # The floor needs at least this rate.
     max_rate: float  # The cap allows at most this rate.
 
-    # These statistics are per request, and cover the `seen` requests or the latest of them.
+    # These statistics are per request, and cover the `seen` requests.
     seen: float
     moves: float  # The price has been updated this many times.
     use_mean: float
@@ -41,8 +41,13 @@ class AdaptiveResource:
     supply_mean: float  # The supply is the amount that requests offer, whether or not it is taken.
     supply_square: float
     supply: float  # This is `supply_mean` with one more typical offer counted, so that it is never 0.
-    supply_variance: float
     typical_price: float  # This is the mean of `base_price`.
+    unit_spread: float  # No offer has differed from the typical one by more than this.
+
+    # A rare cap is priced from the bids above a threshold. Other resources keep these at 0.
+    threshold: float
+    peaks: float  # The bids above the threshold were for this many typical uses.
+    excess: float  # They exceeded it by this much on average.
 
 
 class AdaptiveOverall:
@@ -53,10 +58,10 @@ class AdaptiveOverall:
     coupled: float  # The table models how the prices of this many resources affect each other's use.
     revenue_sum: float  # The sum and count of all options' absolute revenues give the scale of prices.
     revenue_count: float
+    revenue_range: float  # No request has had more than this between its best and its worst choice.
     has_floors: float  # This is 1 if any resource has a floor.
     doublings: float  # The number of resources has doubled this many times beyond 64.
     usual_charge: float  # This mean of price × typical use gives a newly offered resource its first price.
-    moves: float  # This counts the recent price updates of all resources.
     volatility: float  # This is the recent mean of `error_sum`² over its variance. It is about 1 in steady traffic.
 
 
@@ -67,7 +72,6 @@ STORED_NAMES = {
     "base_price": "base",
     "slope_rate": "level",
     "error_sum": "lead",
-    "jump_gain": "leap",
     "min_rate": "low",
     "max_rate": "high",
     "use_mean": "mean",

@@ -10,6 +10,7 @@ from allocator.kernels.structured_arrays import field_names
 from allocator.policies.adaptive.fields import STORED_NAMES, AdaptiveOverall, AdaptiveResource, AdaptiveView
 from allocator.policies.adaptive.response import MOST_COUPLED, estimate_response
 from allocator.policies.adaptive.steering import OUTLIER, steer
+from allocator.policies.adaptive.tail import add_bid, bid
 from allocator.policies.interface import Policy
 from allocator.requests.options import Options, uses_of
 from allocator.sequencing.stages import Sample, Stage
@@ -56,15 +57,22 @@ class Adaptive(Policy):
         view.overall[0].inherited = WARM_START_SHARE * (self.pool.requests or SMALLEST_SAMPLE)
 
     def prices(self, view: AdaptiveView) -> Floats:
-        """Return the current prices, or each price's mean over the horizon once the horizon is nearly over."""
-        totals = view.totals[0]
-        if totals.seen == 0 or totals.left > 1 + LAST_SHARE * totals.seen:
-            return view.resources["price"].copy()
-        accounts, price = view.accounts, view.resources["typical_price"]
-        leeway = CLEAR_SHARE * accounts["used"] + 3 * view.resources["unit"]
-        over_floor = accounts["used"] - leeway > floors_over(accounts, totals.seen)
-        under_cap = accounts["used"] + leeway < caps_over(accounts, totals.seen)
-        return np.where(np.where(price < 0, over_floor, under_cap & ~accounts["paced"]), 0.0, price)
+        """Return the shadow prices: the current ones, or their means over the horizon once it is nearly over.
+
+        They hold no urgency. A contract that is out of reach has no finite shadow price, so it shows the most that a
+        change of option could cost for each unit.
+        """
+        own, accounts, totals = view.resources, view.accounts, view.totals[0]
+        price = own["base_price"]
+        if totals.seen > 0 and totals.left <= 1 + LAST_SHARE * totals.seen:
+            leeway = CLEAR_SHARE * accounts["used"] + 3 * own["unit"]
+            over_floor = accounts["used"] - leeway > floors_over(accounts, totals.seen)
+            under_cap = (accounts["used"] + leeway < caps_over(accounts, totals.seen)) & ~accounts["paced"]
+            price = np.where(np.where(own["typical_price"] < 0, over_floor, under_cap), 0.0, own["typical_price"])
+        step = np.where(own["unit_spread"] > 0, np.minimum(own["unit_spread"], own["unit"]), own["unit"])
+        with np.errstate(all="ignore"):
+            most = np.where(step > 0, view.overall[0].revenue_range / step, np.inf)
+        return np.clip(price, -most, most if totals.must_assign else np.inf) + 0.0  # The sum turns -0.0 into 0.0.
 
     def stage(self, index: int, start: int) -> Stage | None:
         """Return the next stage. Stages double up to half of the horizon, but the early ones grow more slowly."""
@@ -112,8 +120,11 @@ class Adaptive(Policy):
         totals, overall = view.totals[0], view.overall[0]
         first, last = options.first_option[request], options.first_option[request + 1]
         age, span, revenues = overall.age, min(totals.seen, totals.left), 0.0
+        lowest, highest = (math.inf, -math.inf) if totals.must_assign else (0.0, 0.0)
         for option in range(first, last):
-            revenues += abs(options.revenue[unsigned(option)])
+            revenue = options.revenue[unsigned(option)]
+            revenues, lowest, highest = revenues + abs(revenue), min(lowest, revenue), max(highest, revenue)
+        overall.revenue_range = max(overall.revenue_range, highest - lowest)
         overall.revenue_sum += revenues
         overall.revenue_count += last - first
         for option in range(first, last):
@@ -131,6 +142,9 @@ class Adaptive(Policy):
                 own.offered += offer
                 own.offered_squares += offer * offer
                 own.offered_at, own.offer = age + 1, amount
+                if own.watched or not own.unit:  # The first offer comes before a cap is known to be rare.
+                    size = min(amount / own.unit, OUTLIER) if own.unit else 1.0
+                    add_bid(own, bid(view, options, request, options.resource[use]), size)
                 waited = age - own.moved_at
                 error = own.taken - waited * own.rate
                 if waited * (MOVES if own.taken else IDLE_MOVES) >= span or error * error >= own.tolerance:

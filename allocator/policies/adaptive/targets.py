@@ -3,74 +3,92 @@
 import math
 
 from allocator.kernels.compilation import inlined
-from allocator.policies.adaptive.fields import AdaptiveOverall, AdaptiveResource
+from allocator.policies.adaptive.fields import AdaptiveResource, AdaptiveView
 from allocator.policies.adaptive.urgency import SAFE_ODDS, urgency
 from allocator.policies.view import Account, Totals
 
+LARGE_USES = 2000.0  # A contract of this many uses is large, so that caution costs only a small share of its revenue.
+
 # The target for a floor includes a reserve. Each part of it costs revenue only where the floor has a price.
-RESERVE_DEVIATIONS = 3.0  # The reserve covers this many standard deviations of the use still to come.
-RESERVE_DEPTH = 100.0  # These log odds limit that part to what the spare supply could not make up for.
+RESERVE_ODDS = 100.0  # At these log odds, the reserve covers the shortfall that the spare supply could not make up.
 DRIFT_ALLOWANCE = 0.002  # This share of the need is added in case the traffic gets worse.
 BLOCKED = 25.0  # Full caps may block every option in this many last requests, if every request uses the resource.
 EARLY = 0.03  # Every floor is due EARLY × √T requests before the end.
 SPARE_EARLY = 0.65  # With spare supply it is due up to this much earlier, since the last requests may be atypical.
 RESERVE_HEADROOM = 0.35  # The whole reserve may take this share of the spare supply, whose last part costs the most.
+TO_SPARE = 0.1  # With this much spare supply, the urgency too treats the floor as due early.
 
+# Where every request must be placed, the target leaves room under a cap for this many offers, or this share of it.
+PACKING_OFFERS = 2.0
+PACKING_SHARE = 0.1
 PACING_LAG = 0.05  # A paced cap has no price once it is this share of its goal behind the clock.
 
 # Each doubling of the resources beyond 64 adds this, so that a large pool is as safe as a small one.
 ODDS_PER_DOUBLING = 1.1
-TO_SPARE = 0.1  # With this much spare supply, the urgency too treats the floor as due early.
+# A supply seen over few requests is uncertain, which multiplies its variance. A floor pays for that doubt with its first
+# offers, so the doubt is limited. A floor of n uses has few to lose, and may doubt by TINY_FLOOR_DOUBT / n² if more.
+MOST_DOUBT = 3.5
+TINY_FLOOR_DOUBT = 300.0
 
 
 @inlined
-def set_target_rates(
-    own: AdaptiveResource, account: Account, totals: Totals, overall: AdaptiveOverall, largeness: float
-) -> float:
-    """Set `own.min_rate` and `own.max_rate`, and return the urgency of the floor.
+def largeness(uses: float) -> float:
+    """Return 0 for a small contract, and up to 1 for a large one."""
+    return uses / (uses + LARGE_USES)
 
-    `largeness` runs from 0 for a small contract to 1 for a large one, where a reserve is cheap.
+
+@inlined
+def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, uses: float, packing: float) -> float:
+    """Set `own.min_rate` and `own.max_rate`, and return the number of requests that the floor may count on.
+
+    `uses` is the contract's size in typical offers. `packing` runs from 0 to 1, where the cap needs all of its room.
     """
-    left, horizon = max(totals.left, 1.0), totals.seen + max(totals.left, 1.0)
+    left = max(totals.left, 1.0)
+    horizon = totals.seen + left
     floor, cap = account.floor + account.floor_share * horizon, account.cap + account.cap_share * horizon
     if account.paced and cap == math.inf:
         cap = floor + own.unit
-    own.min_rate, own.max_rate = 0.0, max(cap - account.used, 0.0) / left
+    further = horizon * min(PACKING_OFFERS * packing / uses, PACKING_SHARE)
+    own.min_rate, own.max_rate = 0.0, max(cap - account.used, 0.0) / (left + further)
 
-    need, urgent = _target_floor(own, account, totals, overall, largeness)
+    need = floor - account.used
+    due = _target_floor(own, need, left, horizon, largeness(uses)) if need > 0 else left
     if account.paced:
         elapsed = min(totals.clock / totals.closes, 1.0)
         own.max_rate = max(own.max_rate, own.supply * (elapsed - account.used / max(cap, own.unit)) / PACING_LAG)
         if need > 0:
-            own.min_rate = max(
-                own.min_rate, own.supply * (elapsed - account.used / max(floor, own.unit)) / (2 * PACING_LAG)
-            )
+            behind = elapsed - account.used / max(floor, own.unit)
+            own.min_rate = max(own.min_rate, own.supply * behind / (2 * PACING_LAG))
     own.min_rate = min(own.min_rate, own.supply)  # A target far out of reach would only wind up the price.
     own.max_rate = max(own.max_rate, own.min_rate)
-    return urgent
+    return due
 
 
 @inlined
-def _target_floor(
-    own: AdaptiveResource, account: Account, totals: Totals, overall: AdaptiveOverall, largeness: float
-) -> tuple[float, float]:
-    """Set `own.min_rate`, and return the amount that the floor still needs and its urgency."""
-    left, horizon = max(totals.left, 1.0), totals.seen + max(totals.left, 1.0)
-    need = account.floor + account.floor_share * horizon - account.used
-    if need <= 0:
-        return need, 0.0
-
+def _target_floor(own: AdaptiveResource, need: float, left: float, horizon: float, large: float) -> float:
+    """Set `own.min_rate`, and return the number of requests that the floor may count on."""
     headroom = max(own.supply - need / left, 0.02 * own.supply)
-    spare = largeness * (headroom / own.supply) * (headroom / own.supply)
+    spare = large * (headroom / own.supply) * (headroom / own.supply)
     blocked = BLOCKED * own.use_mean / own.unit * headroom / own.supply
     due = max(left - (blocked + (EARLY + SPARE_EARLY * spare) * math.sqrt(horizon)), left / 8)
-    noise = RESERVE_DEVIATIONS * math.sqrt(own.variance * left)
-    reserve = min(noise, RESERVE_DEPTH * largeness * own.variance / (2 * headroom))
-    reserve += DRIFT_ALLOWANCE * largeness * need
+    reserve = large * (RESERVE_ODDS * own.variance / (2 * headroom) + DRIFT_ALLOWANCE * need)
     own.min_rate = min((need + reserve) / due, max(own.max_rate, need / due), need / left + RESERVE_HEADROOM * headroom)
+    return due if spare > TO_SPARE else left
 
-    # This share ranks the floors that are out of reach.
-    missing = need / max(account.floor + account.floor_share * horizon, need)
-    later = max((due if spare > TO_SPARE else left) - 1, 0.0)
-    safe = SAFE_ODDS + ODDS_PER_DOUBLING * overall.doublings
-    return need, urgency(need, own.supply * later, own.supply_variance * later, safe) * (1 + missing)
+
+@inlined
+def floor_urgency(view: AdaptiveView, resource: int, due: float) -> float:
+    """Return the mean revenues that a typical use is worth to a floor which must be met within `due` requests."""
+    own, account, totals = view.resources[resource], view.accounts[resource], view.totals[0]
+    horizon, later = totals.seen + max(totals.left, 1.0), max(due - 1, 0.0)
+    floor = account.floor + account.floor_share * horizon
+    need = floor - account.used
+    if need <= 0:
+        return 0.0
+    variance = max(own.supply_square - own.supply_mean * own.supply_mean, 0.0) + own.unit / (own.seen + 1) * own.unit
+    one_use = own.unit / max(floor, own.unit)
+    doubt = min(later / (own.seen + 1), max(MOST_DOUBT, TINY_FLOOR_DOUBT * one_use * one_use))
+    odds = max(SAFE_ODDS * (1 + doubt), SAFE_ODDS + ODDS_PER_DOUBLING * view.overall[0].doublings)
+    # Among floors that are out of reach, those come first that lack the most and can least afford to lose one offer.
+    rank = 1 + need / max(floor, need) + math.sqrt(one_use)
+    return rank * urgency(need, own.supply * later, variance * later, odds)

@@ -7,7 +7,6 @@ from allocator import Allocator, Pool, hindsight
 from allocator.engine import Engine
 from allocator.policies.adaptive import policy
 from allocator.policies.adaptive.response import estimate_response
-from allocator.policies.adaptive.steering import VOLATILITY
 from allocator.sequencing.stages import Sample
 from testkit.generators import GENERATORS, blends, campaigns, carriers
 from testkit.judging import bound_of, program_of, run
@@ -74,7 +73,7 @@ def test_a_cap_of_a_few_uses_waits_for_good_offers():
         allocator = Allocator(Pool("p", {"slots": {"cap": 3}}, requests=2000))
         allocator.decide_many({"id": n, "options": [offer]} for n, offer in enumerate(offers))
         shares.append(allocator.status()["revenue"] / np.sort(revenues)[-3:].sum())
-    assert np.mean(shares) > 0.35  # Taking each new best offer from the start would earn 0.15.
+    assert np.mean(shares) > 0.6  # Taking each new best offer from the start would earn 0.15.
 
 
 def test_drift_shows_as_volatility_and_steady_traffic_does_not():
@@ -84,7 +83,7 @@ def test_drift_shows_as_volatility_and_steady_traffic_does_not():
         engine.push(next(market.blocks()).take(np.arange(16_000)))
         return engine.decider.view.overall["volatility"][0]
 
-    assert volatility("carriers") < VOLATILITY[0] < 2 < volatility("carriers-drift")
+    assert volatility("carriers") < 1.2 < 1.6 < volatility("carriers-drift")
 
 
 @pytest.mark.parametrize("seed", [22, 23])
