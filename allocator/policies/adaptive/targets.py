@@ -25,8 +25,8 @@ PACING_LAG = 0.05  # A paced cap has no price once it is this share of its goal 
 
 # Each doubling of the resources beyond 64 adds this, so that a large pool is as safe as a small one.
 ODDS_PER_DOUBLING = 1.1
-# A supply seen over few requests is uncertain, which multiplies its variance. A floor pays for that doubt with its first
-# offers, so the doubt is limited. A floor of n uses has few to lose, and may doubt by TINY_FLOOR_DOUBT / n² if more.
+# A supply seen over few requests is uncertain, which multiplies its variance. A floor pays for that doubt with its
+# first offers, so the doubt is limited: to MOST_DOUBT, or to TINY_FLOOR_DOUBT / n² for a floor of only n uses.
 MOST_DOUBT = 3.5
 TINY_FLOOR_DOUBT = 300.0
 

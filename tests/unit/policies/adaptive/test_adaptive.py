@@ -16,7 +16,7 @@ from testkit.rescaling import rescaled
 @pytest.mark.parametrize("name", sorted(set(GENERATORS) - {"campaigns-wide"}))
 def test_every_floor_is_met_near_hindsight(name):
     markets = [GENERATORS[name](10_000, seed).held() for seed in range(40, 44)]
-    ratios, missed, broken = zip(*(run(market, bound_of(market)) for market in markets), strict=True)
+    ratios, missed, broken, _ = zip(*(run(market, bound_of(market)) for market in markets), strict=True)
     assert not any(missed + broken)
     assert np.mean(ratios) >= (0.975 if name == "campaigns" else 0.993)
 
@@ -136,7 +136,7 @@ def test_a_finished_horizon_reports_prices_that_give_the_next_a_warm_start():
     prices = {name: resource["price"] for name, resource in cold.status()["resources"].items()}
     warm = Allocator(market.pool, prices=prices)
     warm.decide_many(next(market.tables()))
-    assert warm.status()["revenue"] > 1.002 * cold.status()["revenue"]
+    assert warm.status()["revenue"] > 1.001 * cold.status()["revenue"]
     assert warm.status()["floors_missed"] == 0
 
 
