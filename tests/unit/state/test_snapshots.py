@@ -1,7 +1,6 @@
 import struct
 
 import numpy as np
-import numpy as np
 import pytest
 
 from allocator import Allocator, InputError
