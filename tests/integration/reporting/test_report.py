@@ -220,3 +220,19 @@ def test_a_log_that_ends_in_mid_flight_is_drawn_beside_the_plan_and_says_who_is_
         assert page.inner_text(".tip").splitlines()[1:3] == ["Delivered 0", f"Planned {planned}"]
         assert chart.locator("path.plan").count() == 1
         assert_fits_a_phone(page)
+
+
+def test_a_card_lists_its_further_limits_and_counts_their_missed_windows(browser, tmp_path):
+    pool, records = mid_flight()
+    limits = [{"period": "day", "floor": 150}, {"period": "week", "cap": 500}]
+    pool = replace(pool, end="2026-03-05", resources={"served": {"limits": limits}})
+    report, summary = replay(tmp_path, [pool], records, "--no-bound")
+    assert summary["pools"]["ads"]["floors_missed"] == 4
+    with opened(browser, report) as page:
+        card = cards(page)["served"]
+        assert card.locator(".pill").inner_text() == "Missed in 4 windows"
+        assert [row.locator("td").all_inner_texts() for row in card.locator("tr:has(td)").all()] == [
+            ["Last day", "150", "68", "–", "missed 4 of 4 days"],
+            ["Last week", "–", "500", "500", "at cap"],
+        ]
+        assert_fits_a_phone(page)
