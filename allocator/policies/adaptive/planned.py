@@ -55,3 +55,8 @@ class Planned(Policy):
         """Return the option's score. The one that was drawn gains just enough to win."""
         overall = view.overall[0]
         return plain_score(view, options, option) + (overall.temperature if option == overall.drawn else 0.0)
+
+    @staticmethod
+    def learn(view: PlannedView, options: Options, request: int, option: int) -> None:
+        """Forget the draw, whose number depends on how the log was cut into blocks."""
+        view.overall[0].drawn = -1

@@ -37,7 +37,8 @@ def make_plan(
     scenario = _scenario(view, contracts, evidence, forecast, rest.end, guess)
     scenario, later = with_rows(scenario, limits, contracts, forecast, rest.end)
     options, rows = scenario.options, len(plan) + len(later.limit)
-    supply = supply_of(scenario, rows, rest, lines["floor_share"], guess, owner)
+    supply = supply_of(scenario, rows, rest, guess, owner)
+    rest = rest._replace(unsupplied=supply.after)
 
     temperature = view.overall[0].temperature = SMOOTHING * evidence.gap
     program = PlanProgram(options, scenario.weight, supply.covered | supply.offered, totals.must_assign, temperature)

@@ -130,7 +130,7 @@ class Planner:
         # A finished contract's last price says little, so its mean over the delivery stands for it.
         finished = (rest == 0) | (used >= cap) | ((used >= floor) & (plan["mean_price"] < 0) & (plan["price"] == 0))
         planned = plan["goal"] - (plan["goal"] - plan["due"]) * rest
-        own = planned, projected, at_risk, np.where(finished, plan["mean_price"], plan["price"])
+        own = planned, projected, at_risk, np.where(finished, plan["mean_price"], plan["plan_price"])
         return Outlook(*(np.where(known, *pair) for pair in zip(own, otherwise, strict=True)))
 
     def state(self) -> Parts:
@@ -183,8 +183,7 @@ class Planner:
 
 
 def _rest(plan: StructuredArray[PlannedLimit], use: Floats, requests: Floats) -> Floats:
-    """Return the share of the plan that is still to come: of its use, or of the requests if it falls short."""
-    by_use = (plan["to_use"] > 0) & ~plan["short"]
-    return np.minimum(
-        np.where(by_use, use, requests) / (np.where(by_use, plan["to_use"], plan["even_requests"]) + 1e-300), 1
-    )
+    """Return the share of the way to the goal that is still to go: by the use, or by the requests if it falls short."""
+    way = np.minimum(plan["to_use"], plan["goal"] - plan["used"])
+    by_use, by_requests = 1 - (plan["to_use"] - use) / (way + 1e-300), requests / (plan["even_requests"] + 1e-300)
+    return np.clip(np.where((way > 0) & ~plan["short"], by_use, by_requests), 0, 1)

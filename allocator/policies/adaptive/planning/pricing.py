@@ -13,6 +13,7 @@ from allocator.policies.adaptive.planning.supply import Supply
 RESERVE = 2.5  # A floor is planned this many standard deviations too high, so that it is met a little early,
 HEADROOM = 0.35  # but takes no more than this share of its spare supply for that.
 UNSEEN_PREMIUM = 0.35  # Floors pay this much more while none of the hours ahead has been seen on its weekday.
+DOUBT_DISCOUNT = 0.05  # Caps charge this much less while the traffic is unknown, as it may not come.
 PACING_PRICE = 0.25  # A pacing row's price stays within this share of a floor's limit, so that floors come first.
 
 
@@ -53,8 +54,10 @@ def price_rows(
     short = free[:count] & ~optional & (rest.need > 0) & (prices[:count] < 0.9 * lowest)
     if short.any():  # The reserves alone may be what cannot be met.
         short &= program.solve(Rows(floor, np.maximum(cap, floor), low, high), prices)[:count] < 0.9 * lowest
-    early = free & (prices < 0) & ~limits.evenly[limit_of_row]
+    early = free & (prices < 0) & (~limits.evenly & (rest.floor_share == 0))[limit_of_row]
     prices = np.maximum(prices * (1 + UNSEEN_PREMIUM * unseen * unseen * early), low)
+    doubt = np.minimum(rest.level_variance, 1)[limit_of_row]
+    prices *= 1 - DOUBT_DISCOUNT * doubt * (free & (prices > 0))
     return Pricing(prices, target[:count], lowest, highest, optional, short)
 
 

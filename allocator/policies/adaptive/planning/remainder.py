@@ -21,27 +21,34 @@ class Remainder(NamedTuple):
     end: float  # The plan reaches this far, which is past the horizon's end if a window is.
     requests: Floats  # This many requests are expected while the window is open,
     ahead: Floats  # and this many from now until it closes.
+    level_variance: Floats  # This is the relative variance of `ahead`, without Poisson noise.
     exposed_variance: Floats
-    margin: Floats  # There may be this many more requests than `ahead`.
+    floor_share: Floats
     behind: Floats  # The floor would lack this much if no more requests came.
-    need: Floats
     room: Floats
+    unsupplied: Floats | float = 0.0  # This share of `ahead` comes after the limit's supply has ended.
+
+    @property
+    def margin(self) -> Floats:
+        """Return the further requests that a share floor allows for. While supply lasts, they bring their own."""
+        late = self.unsupplied * self.ahead
+        return MARGIN * np.sqrt(self.ahead + self.level_variance * late * late) + 1
+
+    @property
+    def need(self) -> Floats:
+        return np.maximum(self.behind + self.floor_share * (self.ahead + self.margin), 0)
 
 
 def remainder_of(lines: StructuredArray[Account], totals: Totals, forecast: TrafficForecast) -> Remainder:
     closes = np.maximum(lines["closes"], forecast.opens)
     opens = np.clip(lines["opens"], forecast.opens, closes)
     end = max(float(closes.max(initial=0, where=lines["opens"] < lines["closes"])), totals.closes)
-    ahead, level_variance = forecast.until(closes), forecast.level_variance(closes)
+    ahead, seen = forecast.until(closes), totals.seen - lines["seen_before"]
     requests = (ahead - forecast.until(opens)) * ~lines["paused"]
-    margin = MARGIN * np.sqrt(ahead + level_variance * ahead * ahead) + 1
-    seen = totals.seen - lines["seen_before"]
+    variances = forecast.level_variance(closes), exposed_variance(forecast, closes)
     behind = lines["floor"] + lines["floor_share"] * seen - lines["used"]
-    need = np.maximum(behind + lines["floor_share"] * (ahead + margin), 0)
     room = np.maximum(lines["cap"] + lines["cap_share"] * (seen + ahead) - lines["used"], 0)
-    return Remainder(
-        opens, closes, end, requests, ahead, exposed_variance(forecast, closes), margin, behind, need, room
-    )
+    return Remainder(opens, closes, end, requests, ahead, *variances, lines["floor_share"], behind, room)
 
 
 def exposed_variance(forecast: TrafficForecast, closes: Floats) -> Floats:

@@ -22,13 +22,12 @@ class Supply(NamedTuple):
     covered: Flags  # A limit that the scenario hardly covers is given an even supply, and learns its own price.
     # These have one for each limit.
     total: Floats
+    after: Floats  # This share of the requests ahead comes after the supply has ended.
     unit: Floats  # This is the mean amount of an offer,
     weighted_unit: Floats  # and this is the mean if each counts by its amount, which sets the variance of a sum.
 
 
-def supply_of(
-    scenario: Scenario, rows: int, rest: Remainder, floor_share: Floats, guess: Guess, owner: Longs
-) -> Supply:
+def supply_of(scenario: Scenario, rows: int, rest: Remainder, guess: Guess, owner: Longs) -> Supply:
     """Return the supply of a scenario whose uses name rows. `owner` is the resource of each limit."""
     options, limits = scenario.options, len(owner)
     request, largest = options.request_of_use(), np.zeros(len(options.amount))
@@ -44,14 +43,17 @@ def supply_of(
     total = np.where(covered[:limits], total, share * unit * rest.requests)
 
     # Chance varies the offers to come. It also chose those of the sample, whose number of requests is not in doubt.
-    chance, sampling = np.ones((2, rows))
+    (chance, sampling), owed = np.ones((2, rows)), rest.floor_share
     # Any request may raise a share floor, so what counts is how much each offers beyond that share.
-    chance[:limits] = np.where(squares > 0, 1 - (2 * total - floor_share * rest.ahead) * floor_share / squares, 1)
+    chance[:limits] = np.where(squares > 0, 1 - (2 * total - owed * rest.ahead) * owed / squares, 1)
     sampling[:limits] = np.where(squares > 0, np.maximum(1 - total * total / (squares * rest.requests + 1), 0), 1)
     spread = chance[options.resource] + sampling[options.resource] * scenario.repeats[request]
     variance = by_use * options.amount * spread
     weighted_unit = np.where(covered[:limits] & (squares > 0), squares / total, unit)
-    return Supply(request, by_use, variance, offers > 0, covered, total, unit, weighted_unit)
+    # A supply that is even while it lasts has its centre halfway to its end.
+    centre = np.bincount(options.resource, by_use * np.cumsum(scenario.weight)[request], rows)[:limits]
+    after = np.where(covered[:limits], np.maximum(1 - 2 * centre / (total * rest.ahead + 1e-300), 0), 0)
+    return Supply(request, by_use, variance, offers > 0, covered, total, after, unit, weighted_unit)
 
 
 @kernel
