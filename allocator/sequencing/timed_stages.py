@@ -99,5 +99,6 @@ class HourlySampler(Stages):
         return self._place.start + max(self._place.start - self._place.began, 1)
 
     def _ended(self, position: int, lag: int, requests: TimedRequests) -> tuple[EndStage, Sample]:
-        ended, pool, no_terms = self._end(position, lag), self._pool, np.zeros((3, 0))
-        return ended, Sample(pool.name, ended.stage, 0.0, requests.options, *no_terms, pool.must_assign, requests.hours)
+        ended, pool, none = self._end(position, lag), self._pool, np.zeros(0)
+        options, hours = requests
+        return ended, Sample(pool.name, ended.stage, 0.0, options, none, none, none, pool.must_assign, hours)

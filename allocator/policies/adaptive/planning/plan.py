@@ -30,7 +30,7 @@ def make_plan(
 ) -> tuple[Curves, float]:
     """Fill in `view.plan`. Return its curves, and the time until which it holds."""
     plan, totals, resources = view.plan, view.totals[0], len(view.accounts)
-    limits = limits_of(contracts, np.concatenate([view.accounts, view.limits]), totals.seen, forecast)
+    limits = limits_of(contracts, view, forecast)
     lines, owner = limits.lines, limits.lines["owner"]
     rest = remainder_of(lines, totals, forecast)
     guess = evidence.guess(view, forecast, (rest.need / (rest.requests + 1))[:resources])
@@ -38,7 +38,7 @@ def make_plan(
     scenario, later = with_rows(scenario, limits, contracts, forecast, rest.end)
     options, rows = scenario.options, len(plan) + len(later.limit)
     supply = supply_of(scenario, rows, rest, guess, owner)
-    rest = rest._replace(unsupplied=supply.after)
+    rest = rest._replace(unsupplied=supply.after, unit=supply.unit)
 
     temperature = view.overall[0].temperature = SMOOTHING * evidence.gap
     program = PlanProgram(options, scenario.weight, supply.covered | supply.offered, totals.must_assign, temperature)

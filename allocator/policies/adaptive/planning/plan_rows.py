@@ -1,6 +1,6 @@
 """Turn what is left of every limit into the rows of the planning LP: its current window, and its later ones."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from allocator.forecast.traffic import TrafficForecast
 from allocator.kernels.compilation import Flags, Floats, Longs
 from allocator.kernels.structured_arrays import StructuredArray
 from allocator.policies.adaptive.planning.scenario import Scenario
-from allocator.policies.view import Account
+from allocator.policies.view import Account, View
 from allocator.requests.options import members, offsets
 
 PACING_BAND = 0.12  # Even pacing keeps each day or hour within this share of its part. Wider waits for cheaper days.
@@ -37,15 +37,16 @@ class LaterRows(NamedTuple):
     cap: Floats
 
 
-def limits_of(contracts: Contracts, lines: StructuredArray[Account], seen: int, forecast: TrafficForecast) -> Limits:
+def limits_of(contracts: Contracts, view: View, forecast: TrafficForecast) -> Limits:
     """Return the limits, with a band on each pacing row, and with the floors that longer windows imply."""
+    lines = cast("StructuredArray[Account]", np.concatenate([view.accounts, view.limits]))
     keys = ("floor", "floor_share", "cap", "cap_share", "opens", "closes")
     whole = {key: np.append(contracts.terms[key], contracts.limits[key]) for key in keys}
     whole["opens"], whole["closes"] = (np.clip(whole[key], *contracts.dates) for key in ("opens", "closes"))
     resources = len(contracts.terms)
     calendar = np.append(np.zeros(resources, np.int64), contracts.limits["calendar"])
     limits = Limits(lines, calendar, lines["paced"][lines["owner"]], whole)
-    requests = seen - lines["seen_before"] + forecast.until(np.maximum(lines["closes"], forecast.opens))
+    requests = view.totals[0].seen - lines["seen_before"] + forecast.until(np.maximum(lines["closes"], forecast.opens))
     floor, cap = floors_over(lines, requests), caps_over(lines, requests)
     for place in np.unique(limits.calendar[resources:]).tolist():
         rows = resources + np.flatnonzero(limits.calendar[resources:] == place)

@@ -1,6 +1,6 @@
 """Keep one pool's plan: renew it when it is due, carry it from one forecast to the next, and say where it stands."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -74,9 +74,8 @@ class Planner:
         """Return the requests that an estimate holds. One of format 1 has none, and a stage may have sampled none."""
         if not len(estimate.get("hours", ())):
             return None
-        columns = (
-            estimate[name].astype(np.float64 if name in ("revenue", "amount") else np.int32) for name in Options._fields
-        )
+        types = np.int32, np.float64, np.int32, np.int32, np.float64
+        columns: list[Any] = [estimate[name].astype(kind) for name, kind in zip(Options._fields, types, strict=True)]
         requests = TimedRequests(Options(*columns), estimate["hours"])
         require(is_sound(requests, self._resources), "sample")
         return requests
@@ -85,7 +84,7 @@ class Planner:
         """Set the plan's course for as long as a new forecast holds, after making a new plan if one is due."""
         overall, schedule, plan = view.overall[0], self._schedule, self.plan
         opens, closes = (np.append(view.accounts[key], view.limits[key]) for key in ("opens", "closes"))
-        left = float(forecast.until(np.array(view.totals[0].closes)))
+        left = float(forecast.until(view.totals[0].closes))
         self._note_listing(view, forecast)
         new_window, surprise = plan["opens"] != opens, abs(overall.age + left - schedule.expected)
         with np.errstate(all="ignore"):  # An overflow must not stop a stream.
@@ -98,7 +97,7 @@ class Planner:
                 self._set_course(schedule.curves, forecast, opens, closes)
         assert schedule.curves
         schedule.offset = float(forecast.offset)
-        overall.left, overall.interval = left + 1, forecast.until(np.array(forecast.closes))
+        overall.left, overall.interval = left + 1, float(forecast.until(forecast.closes))
         overall.surplus = (
             -schedule.age - np.interp(forecast.now, schedule.curves.times, schedule.curves.requests) - left - 1
         )

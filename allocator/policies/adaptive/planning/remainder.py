@@ -26,13 +26,19 @@ class Remainder(NamedTuple):
     floor_share: Floats
     behind: Floats  # The floor would lack this much if no more requests came.
     room: Floats
-    unsupplied: Floats | float = 0.0  # This share of `ahead` comes after the limit's supply has ended.
+    # The scenario gives these two: the share of `ahead` that comes after the supply has ended, and a typical use.
+    unsupplied: Floats | float = 0.0
+    unit: Floats | float = 1.0
 
     @property
     def margin(self) -> Floats:
-        """Return the further requests that a share floor allows for. While supply lasts, they bring their own."""
-        late = self.unsupplied * self.ahead
-        return MARGIN * np.sqrt(self.ahead + self.level_variance * late * late) + 1
+        """Return the further requests that a share floor allows for.
+
+        While supply lasts they bring their own, so they need no more than the one use that rounds the floor up.
+        """
+        late, rounding = self.unsupplied * self.ahead, self.unit / (self.floor_share + 1e-300)
+        supplied = np.minimum(MARGIN * np.sqrt(self.ahead), rounding)
+        return np.maximum(supplied, MARGIN * np.sqrt(late + self.level_variance * late * late)) + 1
 
     @property
     def need(self) -> Floats:

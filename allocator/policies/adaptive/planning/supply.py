@@ -33,14 +33,14 @@ def supply_of(scenario: Scenario, rows: int, rest: Remainder, guess: Guess, owne
     request, largest = options.request_of_use(), np.zeros(len(options.amount))
     _keep_largest_offers(options, np.full(rows, -1), largest)
     by_use = largest * scenario.weight[request]
-    offers, total, squares = (
+    offers, sums, squares = (
         np.bincount(options.resource, each, rows) for each in (by_use > 0, by_use, by_use * options.amount)
     )
-    total, squares, share, unit = total[:limits], squares[:limits], guess.share[owner], guess.amount[owner]
+    squares, share, unit = squares[:limits], guess.share[owner], guess.amount[owner]
     laid = np.searchsorted(scenario.time, rest.closes) - np.searchsorted(scenario.time, rest.opens)
     covered = offers >= FEWEST_OFFERS
     covered[:limits] = (covered[:limits] | (share * laid >= FEWEST_OFFERS)) & (rest.requests > 0)
-    total = np.where(covered[:limits], total, share * unit * rest.requests)
+    total = np.where(covered[:limits], sums[:limits], share * unit * rest.requests)
 
     # Chance varies the offers to come. It also chose those of the sample, whose number of requests is not in doubt.
     (chance, sampling), owed = np.ones((2, rows)), rest.floor_share

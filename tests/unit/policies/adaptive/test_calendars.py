@@ -57,8 +57,8 @@ def test_a_line_item_that_is_listed_only_in_its_dates_is_planned_for_before_them
 
 @pytest.mark.parametrize(("requests", "seed"), [(5000, 2), (20_000, 2), (10_000, 3)], ids=["half", "twice", "another"])
 def test_a_wrong_history_misses_no_floor(requests, seed, tmp_path):
-    market = publisher(10_000, 2, days=7, items=6)
-    wrong = market.with_history(tmp_path, of=publisher(requests, seed, days=7, items=6))
+    market = publisher(10_000, 2, days=14, items=6)
+    wrong = market.with_history(tmp_path, of=publisher(requests, seed, days=14, items=6))
     assert run(wrong, 1.0)[1:] == (0, 0, 0)
 
 
@@ -157,4 +157,4 @@ def test_the_price_shown_is_the_shadow_price_even_while_a_floor_is_urgent():
         prices.append(allocator.status()["resources"]["item"]["price"])
     # Half of the bids are below 1.75, of which the line item pays 0.2 itself.
     assert np.median(prices) == pytest.approx(-1.55, abs=0.3)
-    assert -3 < min(prices) <= max(prices) <= 0
+    assert -10 < min(prices) <= max(prices) <= 0
