@@ -61,7 +61,7 @@ def steer(view: AdaptiveView, resource: int, offer: float) -> None:
     variances = update_rate(own, requests, seen - requests / 2, left + requests / 2, usual, uses, closing)
     variances = variances if variances < OUTLIER else OUTLIER  # The comparison also turns a NaN into OUTLIER.
     overall.volatility += (variances - overall.volatility) / (VOLATILITY_MEMORY * len(view.accounts))
-    due = set_target_rates(own, account, totals, uses, packing)
+    set_target_rates(own, account, totals, uses, packing)
 
     worth = (overall.revenue_sum / overall.revenue_count if overall.revenue_sum else 1.0) / own.unit
     slope_rate = max(min(max(own.rate, own.min_rate), own.max_rate, own.supply), MIN_SLOPE_RATE * usual)
@@ -88,7 +88,7 @@ def steer(view: AdaptiveView, resource: int, offer: float) -> None:
         own.tolerance = 0.0
     shift_rates(view, resource, base - own.base_price)
     size = cap if cap < math.inf else floor
-    bonus = floor_urgency(view, resource, due) + (TIE * size / (size + account.used) if size > 0 else 0.0)
+    bonus = floor_urgency(view, resource) + (TIE * size / (size + account.used) if size > 0 else 0.0)
     own.base_price, own.price = base, max(base - worth * bonus, -account.penalty)
 
 

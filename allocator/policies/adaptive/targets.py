@@ -11,12 +11,8 @@ LARGE_USES = 2000.0  # A contract of this many uses is large, so that caution co
 
 # The target for a floor includes a reserve. Each part of it costs revenue only where the floor has a price.
 RESERVE_ODDS = 100.0  # At these log odds, the reserve covers the shortfall that the spare supply could not make up.
-DRIFT_ALLOWANCE = 0.002  # This share of the need is added in case the traffic gets worse.
-BLOCKED = 25.0  # Full caps may block every option in this many last requests, if every request uses the resource.
-EARLY = 0.03  # Every floor is due EARLY × √T requests before the end.
-SPARE_EARLY = 0.65  # With spare supply it is due up to this much earlier, since the last requests may be atypical.
+EARLY = 0.65  # A large floor with spare supply is due up to EARLY × √T requests early, as full caps may block the last.
 RESERVE_HEADROOM = 0.35  # The whole reserve may take this share of the spare supply, whose last part costs the most.
-TO_SPARE = 0.1  # With this much spare supply, the urgency too treats the floor as due early.
 
 # Where every request must be placed, the target leaves room under a cap for this many offers, or this share of it.
 PACKING_OFFERS = 2.0
@@ -38,8 +34,8 @@ def largeness(uses: float) -> float:
 
 
 @inlined
-def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, uses: float, packing: float) -> float:
-    """Set `own.min_rate` and `own.max_rate`, and return the number of requests that the floor may count on.
+def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, uses: float, packing: float) -> None:
+    """Set `own.min_rate` and `own.max_rate`.
 
     `uses` is the contract's size in typical offers. `packing` runs from 0 to 1, where the cap needs all of its room.
     """
@@ -49,10 +45,10 @@ def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, us
     if account.paced and cap == math.inf:
         cap = floor + own.unit
     further = horizon * min(PACKING_OFFERS * packing / uses, PACKING_SHARE)
-    own.min_rate, own.max_rate = 0.0, max(cap - account.used, 0.0) / (left + further)
+    own.max_rate = max(cap - account.used, 0.0) / (left + further)
 
     need = floor - account.used
-    due = _target_floor(own, need, left, horizon, largeness(uses)) if need > 0 else left
+    own.min_rate = _floor_rate(own, need, left, horizon, largeness(uses)) if need > 0 else 0.0
     if account.paced:
         elapsed = min(totals.clock / totals.closes, 1.0)
         own.max_rate = max(own.max_rate, own.supply * (elapsed - account.used / max(cap, own.unit)) / PACING_LAG)
@@ -61,26 +57,22 @@ def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, us
             own.min_rate = max(own.min_rate, own.supply * behind / (2 * PACING_LAG))
     own.min_rate = min(own.min_rate, own.supply)  # A target far out of reach would only wind up the price.
     own.max_rate = max(own.max_rate, own.min_rate)
-    return due
 
 
 @inlined
-def _target_floor(own: AdaptiveResource, need: float, left: float, horizon: float, large: float) -> float:
-    """Set `own.min_rate`, and return the number of requests that the floor may count on."""
+def _floor_rate(own: AdaptiveResource, need: float, left: float, horizon: float, large: float) -> float:
+    """Return the rate that meets the need a little early, with a reserve."""
     headroom = max(own.supply - need / left, 0.02 * own.supply)
-    spare = large * (headroom / own.supply) * (headroom / own.supply)
-    blocked = BLOCKED * own.use_mean / own.unit * headroom / own.supply
-    due = max(left - (blocked + (EARLY + SPARE_EARLY * spare) * math.sqrt(horizon)), left / 8)
-    reserve = large * (RESERVE_ODDS * own.variance / (2 * headroom) + DRIFT_ALLOWANCE * need)
-    own.min_rate = min((need + reserve) / due, max(own.max_rate, need / due), need / left + RESERVE_HEADROOM * headroom)
-    return due if spare > TO_SPARE else left
+    due = max(left - EARLY * large * (headroom / own.supply) * (headroom / own.supply) * math.sqrt(horizon), left / 8)
+    reserve = large * RESERVE_ODDS * own.variance / (2 * headroom)
+    return min((need + reserve) / due, max(own.max_rate, need / due), need / left + RESERVE_HEADROOM * headroom)
 
 
 @inlined
-def floor_urgency(view: AdaptiveView, resource: int, due: float) -> float:
-    """Return the mean revenues that a typical use is worth to a floor which must be met within `due` requests."""
+def floor_urgency(view: AdaptiveView, resource: int) -> float:
+    """Return the mean revenues that a typical use is worth to the resource's floor."""
     own, account, totals = view.resources[resource], view.accounts[resource], view.totals[0]
-    horizon, later = totals.seen + max(totals.left, 1.0), max(due - 1, 0.0)
+    horizon, later = totals.seen + max(totals.left, 1.0), max(totals.left - 1, 0.0)
     floor = account.floor + account.floor_share * horizon
     need = floor - account.used
     if need <= 0:

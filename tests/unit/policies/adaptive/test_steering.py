@@ -74,12 +74,12 @@ def test_a_change_of_price_moves_the_rates_by_a_column_of_the_hessian():
 
 @pytest.mark.parametrize(("used", "supply", "packing"), [(1000, 0.9, 0), (1000, 0.34, 1), (200, 0.3, 0), (3500, 1, 1)])
 def test_the_targets_are_what_is_left_of_the_contract_with_a_reserve(used, supply, packing):
-    view, own = view_of({"floor": 3000, "cap": 4000}, 4000, used, unit=1, supply=supply, use_mean=0.25, variance=0.2)
+    view, own = view_of({"floor": 3000, "cap": 4000}, 4000, used, unit=1, supply=supply, variance=0.2)
     targets.set_target_rates(own, view.accounts[0], view.totals[0], 3000, packing)
     need, large, high = max(3000 - used, 0), 3000 / 5000, (4000 - used) / (6000 + 2 * packing * HORIZON / 3000)
     room = max(supply - need / 6000, 0.02 * supply)
-    due = 6000 - 25 * 0.25 * room / supply - (0.03 + 0.65 * large * (room / supply) ** 2) * np.sqrt(HORIZON)
-    reserve = large * (50 * 0.2 / room + 0.002 * need)
+    due = 6000 - 0.65 * large * (room / supply) ** 2 * np.sqrt(HORIZON)
+    reserve = large * 50 * 0.2 / room
     low = min((need + reserve) / due, max(high, need / due), need / 6000 + 0.35 * room, supply) * (need > 0)
     assert (own.min_rate, own.max_rate) == approx((low, max(low, high)))
 
@@ -93,7 +93,7 @@ def test_urgency_is_a_power_of_the_odds_wanted_over_the_odds_that_the_supply_suf
     odds = 2 * (np.sqrt(supply * later) - np.sqrt(need)) ** 2 * supply / (supply - supply**2 + 1 / (seen + 1))
     wanted = 9 * (1 + min(later / (seen + 1), max(3.5, 300 / floor**2)))
     expected = (1 + need / floor + floor**-0.5) * min(wanted / odds, 2.5) ** 12
-    assert targets.floor_urgency(view, 0, HORIZON - seen) == approx(expected)
+    assert targets.floor_urgency(view, 0) == approx(expected)
 
 
 @pytest.mark.parametrize("must_assign", [False, True])
