@@ -9,10 +9,9 @@ from allocator.policies.view import Account, Totals
 
 LARGE_USES = 2000.0  # A contract of this many uses is large, so that caution costs only a small share of its revenue.
 
-# The target for a floor includes a reserve. Each part of it costs revenue only where the floor has a price.
+# The target for a floor includes a reserve, which costs revenue only where the floor has a price.
 RESERVE_ODDS = 100.0  # At these log odds, the reserve covers the shortfall that the spare supply could not make up.
-EARLY = 0.65  # A large floor with spare supply is due up to EARLY × √T requests early, as full caps may block the last.
-RESERVE_HEADROOM = 0.35  # The whole reserve may take this share of the spare supply, whose last part costs the most.
+RESERVE_HEADROOM = 0.35  # The reserve may take this share of the spare supply, whose last part costs the most.
 
 # Where every request must be placed, the target leaves room under a cap for this many offers, or this share of it.
 PACKING_OFFERS = 2.0
@@ -48,7 +47,7 @@ def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, us
     own.max_rate = max(cap - account.used, 0.0) / (left + further)
 
     need = floor - account.used
-    own.min_rate = _floor_rate(own, need, left, horizon, largeness(uses)) if need > 0 else 0.0
+    own.min_rate = _floor_rate(own, need, left, largeness(uses)) if need > 0 else 0.0
     if account.paced:
         elapsed = min(totals.clock / totals.closes, 1.0)
         own.max_rate = max(own.max_rate, own.supply * (elapsed - account.used / max(cap, own.unit)) / PACING_LAG)
@@ -60,12 +59,11 @@ def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, us
 
 
 @inlined
-def _floor_rate(own: AdaptiveResource, need: float, left: float, horizon: float, large: float) -> float:
-    """Return the rate that meets the need a little early, with a reserve."""
+def _floor_rate(own: AdaptiveResource, need: float, left: float, large: float) -> float:
+    """Return the rate that meets the need with a reserve."""
     headroom = max(own.supply - need / left, 0.02 * own.supply)
-    due = max(left - EARLY * large * (headroom / own.supply) * (headroom / own.supply) * math.sqrt(horizon), left / 8)
     reserve = large * RESERVE_ODDS * own.variance / (2 * headroom)
-    return min((need + reserve) / due, max(own.max_rate, need / due), need / left + RESERVE_HEADROOM * headroom)
+    return min((need + reserve) / left, max(own.max_rate, need / left), need / left + RESERVE_HEADROOM * headroom)
 
 
 @inlined

@@ -78,9 +78,8 @@ def test_the_targets_are_what_is_left_of_the_contract_with_a_reserve(used, suppl
     targets.set_target_rates(own, view.accounts[0], view.totals[0], 3000, packing)
     need, large, high = max(3000 - used, 0), 3000 / 5000, (4000 - used) / (6000 + 2 * packing * HORIZON / 3000)
     room = max(supply - need / 6000, 0.02 * supply)
-    due = 6000 - 0.65 * large * (room / supply) ** 2 * np.sqrt(HORIZON)
     reserve = large * 50 * 0.2 / room
-    low = min((need + reserve) / due, max(high, need / due), need / 6000 + 0.35 * room, supply) * (need > 0)
+    low = min((need + reserve) / 6000, max(high, need / 6000), need / 6000 + 0.35 * room, supply) * (need > 0)
     assert (own.min_rate, own.max_rate) == approx((low, max(low, high)))
 
 
