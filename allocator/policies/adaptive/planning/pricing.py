@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from allocator.contracts.local_time import DAY
 from allocator.kernels.compilation import Flags, Floats
 from allocator.policies.adaptive.planning.plan_program import PlanProgram, Rows
 from allocator.policies.adaptive.planning.plan_rows import LaterRows, Limits
@@ -12,6 +13,7 @@ from allocator.policies.adaptive.planning.supply import Supply
 
 RESERVE = 2.5  # A floor is planned this many standard deviations too high, so that it is met a little early,
 HEADROOM = 0.35  # but takes no more than this share of its spare supply for that.
+GUESS_ERROR, GUESS_DAYS = 0.3, 2  # A guessed supply is off by this share, which matters in its last days.
 UNSEEN_PREMIUM = 0.35  # Floors pay this much more while none of the hours ahead has been seen on its weekday.
 DOUBT_DISCOUNT = 0.05  # Caps charge this much less while the traffic is unknown, as it may not come.
 PACING_PRICE = 0.25  # A pacing row's price stays within this share of a floor's limit, so that floors come first.
@@ -67,6 +69,8 @@ def _reserve(limits: Limits, rest: Remainder, supply: Supply) -> Floats:
     chance = np.maximum(rest.need * (supply.weighted_unit - 2 * share) + share * share * rest.ahead, 0)
     behind = np.maximum(rest.behind, 0)
     variance = chance + supply.unit * supply.unit + rest.exposed_variance * behind * behind
+    guessed = GUESS_ERROR * supply.guessed * behind * np.minimum(GUESS_DAYS * DAY / (rest.closes - rest.opens + 1), 1)
+    variance += guessed * guessed
     reserve = np.minimum(RESERVE * np.sqrt(variance), HEADROOM * np.maximum(supply.total - rest.need, 0))
     # Until a paced resource is in its last day or hour, a reserve would only leave that one short.
     pacing = lines[lines["paced"]]

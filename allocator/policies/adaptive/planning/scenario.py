@@ -21,7 +21,13 @@ class Scenario(NamedTuple):
     time: Floats
     weight: Floats
     repeats: Floats  # The past request behind each one stands for this many in all, which makes the supply less sure.
-    unseen: float  # This share of the weight lies in hours of the week that have no sample of their own.
+    sampled_at: Floats  # This is its local hour, or -inf if it stands in for another hour of the week.
+
+    @property
+    def unseen(self) -> float:
+        """Return the share of the weight that lies in hours of the week with no sample of their own."""
+        seen, unseen = np.bincount(np.isinf(self.sampled_at), self.weight, 2)
+        return float(unseen / (seen + unseen or 1))
 
 
 class Guess(NamedTuple):
@@ -49,8 +55,8 @@ def lay_out(
     opens = np.where(terms["paused"], np.inf, terms["opens"])
     closed = (use_time < opens[options.resource]) | (use_time >= terms["closes"][options.resource])
     options = options.keeping(options.without_any(closed)) if closed.any() else options
-    unseen = float(np.cumsum(np.append(0, weight[~same_weekday]))[-1] / (edges[-1] or 1))
-    return Scenario(options, time, weight, np.maximum(weight, hourly / np.maximum(choices, 1)), unseen)
+    repeats = np.maximum(weight, hourly / np.maximum(choices, 1))
+    return Scenario(options, time, weight, repeats, np.where(same_weekday, hours, -np.inf))
 
 
 def _with_guesses(options: Options, hours: Floats, time: Floats, terms: TermsArray, guess: Guess) -> Options:

@@ -23,6 +23,7 @@ class Supply(NamedTuple):
     # These have one for each limit.
     total: Floats
     after: Floats  # This share of the requests ahead comes after the supply has ended.
+    guessed: Floats  # This share of the supply lies in hours of the week in which the resource was never listed.
     unit: Floats  # This is the mean amount of an offer,
     weighted_unit: Floats  # and this is the mean if each counts by its amount, which sets the variance of a sum.
 
@@ -53,7 +54,12 @@ def supply_of(scenario: Scenario, rows: int, rest: Remainder, guess: Guess, owne
     # A supply that is even while it lasts has its centre halfway to its end.
     centre = np.bincount(options.resource, by_use * np.cumsum(scenario.weight)[request], rows)[:limits]
     after = np.where(covered[:limits], np.maximum(1 - 2 * centre / (total * rest.ahead + 1e-300), 0), 0)
-    return Supply(request, by_use, variance, offers > 0, covered, total, after, unit, weighted_unit)
+    listed_from = np.pad(np.maximum(guess.before[owner], -1e300), (0, rows - limits))
+    guessed = np.bincount(
+        options.resource, by_use * (scenario.sampled_at[request] < listed_from[options.resource]), rows
+    )
+    guessed = guessed[:limits] / (total + 1e-300) * (1 - share)
+    return Supply(request, by_use, variance, offers > 0, covered, total, after, guessed, unit, weighted_unit)
 
 
 @kernel
