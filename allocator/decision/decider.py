@@ -24,7 +24,8 @@ from allocator.errors import InputError, shown
 from allocator.kernels.compilation import Bytes, Floats, Indices
 from allocator.kernels.structured_arrays import float_fields
 from allocator.policies.adaptive.planned import Planned
-from allocator.policies.adaptive.planning.planner import Outlook, Planner
+from allocator.policies.adaptive.planning.outlook import Outlook
+from allocator.policies.adaptive.planning.planner import Planner
 from allocator.policies.estimation import Estimate
 from allocator.policies.registry import make_policy
 from allocator.policies.view import View
@@ -55,7 +56,7 @@ class Measurement(msgspec.Struct, frozen=True):
     revenue: float
     used: Floats
     price: Floats
-    at_risk: Indices  # These resources will miss their floors at the current pace.
+    at_risk: Indices  # These resources are expected to miss a floor.
     period: str | None = None  # `revenue` and `used` start again from 0 in each period.
     planned: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # The plan expected this use by now.
 
@@ -144,13 +145,14 @@ class Decider:
         """Return each resource's use and price as they are now."""
         totals, used = self.view.totals[0], self.view.accounts["used"].copy()
         outlook, lifetime = self.outlook(), self.ledger.lifetime
-        at_risk = np.flatnonzero(outlook.at_risk).astype(np.int32)
+        at_risk = np.flatnonzero(outlook.at_risk | outlook.limit_at_risk).astype(np.int32)
         figures = float(totals.clock), float(totals.revenue), used, outlook.price, at_risk
         return Measurement(self.pool.name, lifetime.requests, *figures, lifetime.period, outlook.planned)
 
     def outlook(self) -> Outlook:
         """Return where each resource stands: by the plan if there is one for it, and otherwise by its pace."""
-        by_pace = Outlook(pace.planned_use(self.view), *pace.projection(self.view), self.policy.prices(self.view))
+        projected, at_risk = pace.projection(self.view)
+        by_pace = Outlook(pace.planned_use(self.view, projected), projected, at_risk, self.policy.prices(self.view))
         return self.planner.outlook(self.view, by_pace) if self.planner else by_pace
 
     def horizon_result(self, *, ended: bool) -> HorizonResult:

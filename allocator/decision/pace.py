@@ -69,7 +69,7 @@ def projection(view: View) -> tuple[Floats, Flags]:
     return np.minimum(projected, limit), begun & (projected + error < floor * (1 - SLACK))
 
 
-def planned_use(view: View) -> Floats:
+def planned_use(view: View, projected: Floats) -> Floats:
     """Return the use that is due by now, if each floor is spread evenly over the requests of its resource's dates.
 
     A resource with no floor has its projected use spread in the same way.
@@ -81,7 +81,7 @@ def planned_use(view: View) -> Floats:
     ahead = np.maximum(requests_to_come(view) - accounts["requests_after_end"], 0)
     share = np.where(out_of_time(view), 1.0, passed / np.maximum(passed + ahead, SLACK))
     floor = floors_over(accounts, expected_requests(view))
-    return share * np.where(floor > 0, floor, projection(view)[0])
+    return share * np.where(floor > 0, floor, projected)
 
 
 def behind_plan(view: View, floor: Floats, planned: Floats) -> Flags:

@@ -14,6 +14,7 @@ from allocator.decision.limit_status import LimitStatus, limits_status
 from allocator.decision.periods import HorizonCounts, HorizonResult
 from allocator.formats.wording import naming, rounded_amount
 from allocator.kernels.compilation import Flags, Floats
+from allocator.policies.adaptive.planning.outlook import Outlook
 
 
 class ResourceStatus(TypedDict):
@@ -24,7 +25,7 @@ class ResourceStatus(TypedDict):
     used: float
     planned: float  # The plan expected this use by now, or by the end in a closed period.
     price: float
-    projected: float  # The resource will end at this use if it keeps its recent pace.
+    projected: float  # The resource will end at this use, by the plan or else at its recent pace.
     at_risk: bool
     behind: bool  # The use is clearly below `planned`, and there is still time to meet the floor.
     limits: NotRequired[list[LimitStatus]]  # A limit's windows need not be periods, so those have none.
@@ -65,12 +66,12 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
     lifetime, past = decider.ledger.lifetime, decider.ledger.past
     now, limits = decider.horizon_result(ended=ended), limits_status(decider.ledger, ended=ended)
     now = msgspec.structs.replace(now, counts=now.counts.plus(limits.counts))
-    projected, at_risk = (now.used, now.missed) if ended else decider.outlook()[1:3]
-    at_risk = (at_risk | now.missed) & (now.used < now.floor * (1 - pace.SLACK))
+    outlook = Outlook(now.planned, now.used, now.missed, now.price) if ended else decider.outlook()
+    at_risk = (outlook.at_risk | now.missed) & (now.used < now.floor * (1 - pace.SLACK)) | outlook.limit_at_risk
     # Once the log has run to the pool's end, an unmet floor is missed, and no longer merely behind.
     over = ended and decider.pool.timed and not pace.time_is_left(decider.view)
     behind = None if over else pace.behind_plan(decider.view, now.floor, now.planned)
-    latest = _horizon_status(decider, now, projected, at_risk, behind)
+    latest = _horizon_status(decider, now, outlook.projected, at_risk, behind)
     earlier = list(past)
 
     status: Status = {

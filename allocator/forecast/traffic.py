@@ -295,9 +295,12 @@ def _count_until(week: Floats, today: Floats, now: float, times: Floats) -> None
     """Replace each time with the requests expected from now until then. Each forecast and plan asks this many times."""
     midnight = now // 24 * 24
     passed, by_tomorrow = _at_hour(today, now - midnight), _since_1970(week, midnight + 24)
+    last, count = math.nan, 0.0
     for place, time in enumerate(times):
-        later = _since_1970(week, max(time, midnight + 24)) - by_tomorrow
-        times[place] = max(_at_hour(today, time - midnight) - passed, 0.0) + later
+        if time != last:  # Most limits close at the same time.
+            later = _since_1970(week, max(time, midnight + 24)) - by_tomorrow
+            last, count = time, max(_at_hour(today, time - midnight) - passed, 0.0) + later
+        times[place] = count
 
 
 @inlined

@@ -23,7 +23,7 @@ class _Place(msgspec.Struct):
 
     began: Count = 0
     start: Count = 0
-    closes: float = math.inf  # The open stage ends at this time, unless the log doubles first.
+    closes: float = math.inf  # The open stage ends at this local hour, unless the log doubles first.
     hour: int = 0
     hour_start: Count = 0
 
@@ -48,11 +48,11 @@ class HourlySampler(Stages):
 
     def collect(self, position: int, options: Options, time: int) -> None:
         """Sample requests of one hour. One is kept if its random fraction may be among the hour's PER_HOUR highest."""
-        place, offset = self._place, utc_offset(time, self._pool.zone)
-        if (hour := (time + offset) // HOUR) != place.hour:
+        place = self._place
+        if (hour := self._hour_of(time)) != place.hour:
             place.hour, place.hour_start = hour, position
         if position == place.start:
-            place.closes = float((hour + STAGE_HOURS) * HOUR - offset)
+            place.closes = float(hour + STAGE_HOURS)
         positions = np.arange(position, position + options.requests)
         fraction = uniform(positions, self._pool.seed)
         kept = np.flatnonzero((1 - fraction) * (positions - place.hour_start) <= PER_HOUR)
@@ -65,7 +65,7 @@ class HourlySampler(Stages):
     def close(self, position: int, time: int) -> tuple[EndStage, Sample] | None:
         """Return the step and the sample if the open stage ends before a request at this position and time."""
         place = self._place
-        if position < self._doubled and time < place.closes:
+        if position < self._doubled and self._hour_of(time) < place.closes:
             return None
         lag, sample = self._lag(min((position - place.start) // 10, LONGEST_LAG)), joined(self._segments)
         self._segments, self._packed, place.start, place.closes = [], [], position, math.inf
@@ -97,6 +97,9 @@ class HourlySampler(Stages):
     @property
     def _doubled(self) -> int:
         return self._place.start + max(self._place.start - self._place.began, 1)
+
+    def _hour_of(self, time: int) -> int:
+        return (time + utc_offset(time, self._pool.zone)) // HOUR
 
     def _ended(self, position: int, lag: int, requests: TimedRequests) -> tuple[EndStage, Sample]:
         ended, pool, none = self._end(position, lag), self._pool, np.zeros(0)

@@ -11,6 +11,7 @@ from allocator.policies.interface import Policy
 from allocator.requests.options import Options, uses_of
 from allocator.sequencing.history import check_history
 from allocator.sequencing.stages import Sample
+from allocator.state.packing import require
 
 
 class Planned(Policy):
@@ -26,6 +27,9 @@ class Planned(Policy):
         if not view.overall[0].age:
             view.overall[0].phase = uniform(np.zeros(1, np.int64), self.pool.seed)[0]
         return ()
+
+    def check_state(self, view: PlannedView) -> None:
+        require(0 <= view.overall[0].phase < 1 and np.isfinite(view.overall.tolist()).all(), "plan")
 
     def warm_start(self, view: PlannedView, prices: Floats) -> None:
         view.resources["price"] = view.plan["price"][: len(prices)] = np.nan_to_num(prices)

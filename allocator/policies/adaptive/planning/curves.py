@@ -24,6 +24,7 @@ class Curves(NamedTuple):
     def at(self, time: float, closes: Floats) -> Floats:
         """Return the values by quantity and limit. A window that closes within an hour has used it up by then."""
         times, table = self.times, self.values.reshape(len(QUANTITIES), -1, len(self.times))
+        time = min(time, times[-2])  # The last step is long, and only a silence lets a plan get that old.
         step = min(max(int(np.searchsorted(times, time, "right")) - 1, 0), len(times) - 2)
         length = np.minimum(times[step + 1], closes[self.limits]) - times[step]
         part = np.where(length > 0, np.clip((time - times[step]) / length, 0, 1), 1)

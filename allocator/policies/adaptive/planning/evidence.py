@@ -9,12 +9,13 @@ import numpy as np
 from allocator.contracts.local_time import DAY, HOUR
 from allocator.contracts.terms import zero_padded
 from allocator.forecast.traffic import TrafficForecast
-from allocator.forecast.weekly_sample import TimedRequests, WeeklySample
+from allocator.forecast.weekly_sample import PER_HOUR, TimedRequests, WeeklySample
 from allocator.kernels.compilation import Flags, Floats, kernel, unsigned
 from allocator.lp.outliers import winsorised
 from allocator.policies.adaptive.planning.plan_fields import PlannedView
 from allocator.policies.adaptive.planning.plan_program import typical_gap
 from allocator.policies.adaptive.planning.scenario import Guess
+from allocator.policies.adaptive.planning.supply import FEWEST_OFFERS
 from allocator.policies.adaptive.planning.supply_check import SupplyCheck
 from allocator.requests.options import Options
 from allocator.state.packing import Parts, nested, pack, require, unpack, within
@@ -24,6 +25,7 @@ MOST_GAPS, MOST_REVENUES = 50.0, 10.0
 FOR_SCALES = 1000  # Those two are measured on this many requests.
 # The limit starts at FIRST_GAPS, and is whole once the sample spans this share of the time left or this many days.
 FIRST_GAPS, TRUSTED_SHARE, TRUSTED_DAYS = 4.0, 0.25, 6
+MOST_GUESSED = 32  # Resources of unknown supply add at most this many options to a request, on average.
 PRIOR_SUPPLY = 4.0  # Until it has been offered, a resource's supply is taken to be this many times its need.
 
 
@@ -60,10 +62,10 @@ class Evidence:
             self._history_ends = float(new.hours.max()) + 1
         elif self.has_sample:
             predicted = self.sample.draw(new.hours, np.full(len(new.hours), np.inf), view.overall[0].phase)
-            self.check.add(new, predicted, self._listed_from(view, offset))
+            self.check.add(new, predicted, self._listed_from(view, offset), _may_be_listed(view))
             if self.check.unlike and self.sample.requests.hours.min() < self._history_ends:
                 self.sample.forget(self._history_ends)
-                self.check.observed[:] = self.check.expected[:] = self.check.missing[:] = 0
+                self.check.observed[:] = self.check.expected[:] = 0
                 warnings.append("The requests are unlike those of `history`, so the plan no longer counts on its mix.")
         self.sample.add(new)
         self.resize(len(view.accounts))
@@ -83,13 +85,16 @@ class Evidence:
     def gap(self) -> float:
         return self._statistics.gap
 
+    def span(self, forecast: TrafficForecast) -> float:
+        """Return the time since the oldest request of the sample."""
+        return forecast.opens + forecast.offset - self._statistics.sorted_hours[0] * HOUR if self.has_sample else 0.0
+
     def price_limit(self, forecast: TrafficForecast, closes: Floats) -> tuple[Floats, Flags]:
         """Return the most that a typical use is paid in windows that close then, and flag where that is provisional.
 
         A short sample often makes floors seem out of reach, and long windows leave the time to wait for a longer one.
         """
-        known = self._statistics
-        sampled = forecast.opens + forecast.offset - known.sorted_hours[0] * HOUR if self.has_sample else 0.0
+        known, sampled = self._statistics, self.span(forecast)
         trust = np.clip(sampled / np.clip(TRUSTED_SHARE * (closes - forecast.opens), 1, TRUSTED_DAYS * DAY), 0, 1)
         return np.maximum(known.price_limit * trust * trust, FIRST_GAPS * known.gap), trust < 1
 
@@ -110,9 +115,11 @@ class Evidence:
         share = np.minimum((offers + 1) / (view.overall[0].age - own["known_at"] + sampled + 1 / prior), 1)
         # A resource that has not been offered yet is taken to earn what the others do.
         usual = np.cumsum(own["offered_revenue"])[-1:] / (np.cumsum(own["offers"])[-1:] + 1e-9)
-        return Guess(
-            listed_from, share, amount, np.where(own["offers"] > 0, own["offered_revenue"] / own["offers"], usual)
-        )
+        revenue = np.where(own["offers"] > 0, own["offered_revenue"] / own["offers"], usual)
+        unlisted = listed_from > known.sorted_hours[:1].min(initial=np.inf)
+        is_rare = (share * max(len(known.sorted_hours), PER_HOUR) < FEWEST_OFFERS) & (known.offers < FEWEST_OFFERS)
+        share[unlisted] *= min(MOST_GUESSED / (np.bincount(unlisted, share, 2)[1] + 1e-300), 1)
+        return Guess(listed_from, share, is_rare, amount, revenue)
 
     def state(self) -> Parts:
         return {"check": pack(_Stored(self.check, self._history_ends))} | nested("sample", self.sample.state())
@@ -138,6 +145,16 @@ class Evidence:
         gap, revenues = typical_gap(some, self._must_assign), np.sort(np.append(np.abs(some.revenue), 0))
         limit = max(MOST_GAPS * gap, MOST_REVENUES * float(revenues[len(revenues) * 999 // 1000]))
         return _Statistics(offers, amounts, first_offered, np.sort(hours), gap, limit)
+
+
+def _may_be_listed(view: PlannedView) -> Flags:
+    """Flag the resources that requests can be expected to list now. Many logs list one only while it is live."""
+    accounts, clock = view.accounts, view.totals[0].clock
+    return (
+        ~accounts["paused"]
+        & (clock < accounts["closes"])
+        & ((accounts["opens"] <= clock) | (view.resources["offers"] > 0))
+    )
 
 
 @kernel

@@ -1,9 +1,11 @@
 """Make a plan: a price for each limit, and the use and the supply that it expects over the next hours."""
 
+from functools import partial
+
 import numpy as np
 
 from allocator.contracts.amendments import Contracts
-from allocator.contracts.local_time import HOUR
+from allocator.contracts.local_time import DAY, HOUR
 from allocator.forecast.traffic import TrafficForecast
 from allocator.kernels.compilation import Floats
 from allocator.kernels.structured_arrays import StructuredArray
@@ -41,12 +43,12 @@ def make_plan(
     rest = rest._replace(unsupplied=supply.after, unit=supply.unit)
 
     temperature = view.overall[0].temperature = SMOOTHING * evidence.gap
-    program = PlanProgram(options, scenario.weight, supply.covered | supply.offered, totals.must_assign, temperature)
+    program = partial(PlanProgram, scenario, must_assign=totals.must_assign, temperature=temperature)
     price_limit = evidence.price_limit(forecast, rest.closes)
-    pricing = price_rows(program, limits, later, rest, supply, plan["price"], price_limit, scenario.unseen)
-    fraction, slope = program.response(pricing.prices)
-    use = np.repeat(fraction, np.diff(options.first_use)) * options.amount * scenario.weight[supply.request]
-    plan["to_use"], plan["slope"] = np.bincount(options.resource, use, rows)[: len(plan)], slope[: len(plan)]
+    unseen = min(scenario.unseen, max(1 - evidence.span(forecast) / (7 * DAY), 0))
+    pricing = price_rows(program, limits, later, rest, supply, plan["price"], price_limit, unseen)
+    use = np.repeat(pricing.fraction, np.diff(options.first_use)) * options.amount * scenario.weight[supply.request]
+    plan["to_use"] = np.bincount(options.resource, use, rows)[: len(plan)]
     _copy_terms(plan, lines, rest, supply, pricing)
     plan["worth"] = evidence.gap / supply.unit
     _prepare_steering(plan, lines, rest, supply, pricing.target, evidence.offers(view)[owner])
@@ -77,7 +79,8 @@ def _copy_terms(
     plan["floor"], plan["cap"], plan["used"] = lines["floor"], lines["cap"], lines["used"]
     plan["margin"], plan["even_requests"] = rest.margin, rest.requests
     plan["unit"], plan["even_supply"] = supply.unit, supply.total
-    plan["price"] = plan["plan_price"] = pricing.prices[: len(plan)]
+    plan["price"] = plan["plan_price"] = pricing.price
+    plan["slope"] = pricing.slope
     plan["lowest"], plan["highest"] = pricing.lowest, pricing.highest
     plan["optional"], plan["short"] = pricing.optional, pricing.short
 
@@ -97,11 +100,11 @@ def _prepare_steering(
     to_use = plan["to_use"] = np.where(covered, plan["to_use"], np.minimum(usual, total))
     # Where few requests are near a tie, the use is taken to change by its own size over two typical gaps.
     least_slope = (np.maximum(to_use, rest.need) + unit) / (plan["worth"] + np.abs(price)) / 2
-    slope = plan["slope"] = np.maximum(plan["slope"] * covered, least_slope)
+    slope = plan["slope"] = np.fmax(plan["slope"], np.fmax(least_slope, 1e-300))
     plan["cap_price"] = price - np.where(price > 0, 0, np.maximum(most - to_use, 0)) / slope
     plan["floor_price"] = price + np.where(price < 0, 0, np.maximum(to_use - target, 0)) / slope
     taken = offers * np.minimum((to_use + unit) / (total + unit), 1)
-    plan["learning"] = np.where(covered, 0, (to_use + unit) / (slope * unit * (taken + 1)))
+    plan["learning"] = np.where(covered, 0, (to_use + unit) / slope / unit / (taken + 1))
     plan["even_variance"] = total * (unit + total / (offers + 1))
     owed = np.maximum(rest.behind + lines["floor_share"] * rest.ahead, 0)
     plan["goal"] = lines["used"] + np.minimum(np.maximum(np.where(price < 0, 0, to_use), owed), rest.room)

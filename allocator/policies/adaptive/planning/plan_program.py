@@ -9,7 +9,8 @@ from allocator.kernels.compilation import Flags, Floats, kernel
 from allocator.lp import Program
 from allocator.lp.dual import DualPoint, dual_of
 from allocator.lp.newton import StoppingRule, minimise
-from allocator.requests.options import Options
+from allocator.policies.adaptive.planning.scenario import Scenario
+from allocator.requests.options import Options, offsets
 
 ROUGHNESS = 0.1  # Uses may miss their targets by this share of the sampling noise. Lower takes more Newton steps.
 COOLING = (125.0, 25.0, 5.0, 1.0)  # Where the last plan's prices are far off, the temperature falls by these steps.
@@ -17,7 +18,7 @@ WARM_STEPS = 12  # They count as far off if this many Newton steps do not reach 
 
 
 class Rows(NamedTuple):
-    """The LP's rows. A row whose `lowest` and `highest` are equal keeps that price."""
+    """The targets of the LP's rows, and the bounds of their prices."""
 
     floor: Floats
     cap: Floats
@@ -26,11 +27,19 @@ class Rows(NamedTuple):
 
 
 class PlanProgram:
-    """Weighted requests, whose uses name rows. Only the rows that are `kept` may be named."""
+    """Weighted requests, whose uses name rows. A row that is not `free` keeps its price, which joins the revenues."""
 
-    def __init__(self, options: Options, weight: Floats, kept: Flags, must_assign: bool, temperature: float) -> None:
-        self._kept, self._temperature, rows = np.flatnonzero(kept), temperature, int(kept.sum())
-        self._options = options._replace(resource=(np.cumsum(kept, dtype=np.int32) - 1)[options.resource])
+    def __init__(self, scenario: Scenario, free: Flags, prices: Floats, must_assign: bool, temperature: float) -> None:
+        options, weight, rows = scenario.options, scenario.weight, int(free.sum())
+        kept, option = free[options.resource], np.repeat(np.arange(len(options.revenue)), np.diff(options.first_use))
+        charges = np.bincount(
+            option, np.where(free, 0, prices)[options.resource] * options.amount, len(options.revenue)
+        )
+        row = (np.cumsum(free, dtype=np.int32) - 1)[options.resource[kept]]
+        self._options = Options(
+            options.first_option, options.revenue - charges, offsets(kept)[options.first_use], row, options.amount[kept]
+        )
+        self._kept, self._temperature = np.flatnonzero(free), temperature
         dual = dual_of(Program([self._options], np.zeros(rows), np.zeros(rows), must_assign))
         self._dual = replace(dual, blocks=[self._options], copies=weight)
         self._mean_weight = float(weight[-1]) / 2 if len(weight) else 1.0
@@ -47,7 +56,7 @@ class PlanProgram:
         for factor in () if converged else COOLING:
             temperature, stopping = factor * self._temperature, StoppingRule(slack * np.sqrt(factor), 20, 4, 30)
             point = minimise(dual, dual.at(point.prices, temperature), temperature, stopping)[0]
-        prices = np.clip(start, rows.lowest, rows.highest)
+        prices = start.copy()
         prices[self._kept] = np.where(np.isfinite(point.prices), point.prices, 0.0)
         return prices
 

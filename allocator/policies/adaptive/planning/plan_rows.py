@@ -16,8 +16,8 @@ from allocator.requests.options import members, offsets
 
 PACING_BAND = 0.12  # Even pacing keeps each day or hour within this share of its part. Wider waits for cheaper days.
 LATER_CAPS = 0.97  # A floor may count on this share of a limit's later caps, and takes the rest now.
-# Later windows are merged into rows of at least FEWEST_LAID requests, and into about MOST_LATER_ROWS rows in all.
-FEWEST_LAID, MOST_LATER_ROWS = 32, 512
+# Later windows are merged into rows of at least FEWEST_IN_A_ROW requests, and into about MOST_LATER_ROWS rows in all.
+FEWEST_IN_A_ROW, MOST_LATER_ROWS = 32, 512
 
 
 class Limits(NamedTuple):
@@ -106,7 +106,7 @@ def with_rows(
         rows, edges = np.flatnonzero(limits.calendar == place), window_edges(calendar, forecast.opens, end)
         if len(edges) == 2 or not len(rows):
             continue
-        laid = max(FEWEST_LAID, len(scenario.time) * len(rows) // MOST_LATER_ROWS)
+        laid = max(FEWEST_IN_A_ROW, len(scenario.time) * len(rows) // MOST_LATER_ROWS)
         starts = 1 + np.unique(np.searchsorted(scenario.time, edges[1:-1]) // laid, return_index=True)[1]
         group[place] = np.searchsorted(edges[starts], scenario.time, "right")
         first_later[rows] = len(lines) + sum(len(each[0]) for each in later) + len(starts) * np.arange(len(rows))

@@ -1,6 +1,6 @@
 """Keep one pool's plan: renew it when it is due, carry it from one forecast to the next, and say where it stands."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -12,6 +12,7 @@ from allocator.kernels.compilation import Flags, Floats
 from allocator.kernels.structured_arrays import StructuredArray, zeros_of
 from allocator.policies.adaptive.planning.curves import QUANTITIES, Curves
 from allocator.policies.adaptive.planning.evidence import Evidence
+from allocator.policies.adaptive.planning.outlook import Outlook, outlook_of, share_to_go
 from allocator.policies.adaptive.planning.plan import make_plan
 from allocator.policies.adaptive.planning.plan_fields import PlannedLimit, PlannedView
 from allocator.policies.adaptive.planning.remainder import exposed_variance
@@ -19,15 +20,6 @@ from allocator.requests.options import Options
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
 SURPRISE = 0.15  # A plan is renewed if the forecast of the requests left moves by this share.
-
-
-class Outlook(NamedTuple):
-    """Where each resource stands against the plan."""
-
-    planned: Floats  # The plan expected this use by now.
-    projected: Floats
-    at_risk: Flags
-    price: Floats
 
 
 class _Schedule(msgspec.Struct):
@@ -104,33 +96,8 @@ class Planner:
 
     def outlook(self, view: PlannedView, otherwise: Outlook) -> Outlook:
         """Return where the resources stand now. `otherwise` serves for those that have no plan in this horizon."""
-        accounts, totals, overall, plan = view.accounts, view.totals[0], view.overall[0], self.plan[: self._resources]
-        known = (plan["slope"] > 0) & (plan["opens"] == accounts["opens"])
-        if not known.any():
-            return otherwise
-        passed = np.clip((overall.left - totals.left) / max(overall.interval, 1e-300), 0, 1) / np.where(
-            known, plan["span"], 1
-        )
-        use, supply, requests = (
-            np.where(
-                totals.clock < accounts["closes"],
-                np.maximum(plan[name] - np.minimum(passed, 1) * plan[f"{name}_drop"], 0),
-                0,
-            )
-            for name in ("use", "supply", "requests")
-        )
-        used, floor = accounts["used"], accounts["floor"] + accounts["floor_share"] * (totals.seen + requests)
-        rest = _rest(plan, use, requests)
-        supply = np.where(self._evidence.check.cut_off | accounts["paused"], 0, np.where(plan["short"], use, supply))
-        at_risk = known & (used + supply < floor)
-        wanted = np.where(plan["price"] < 0, 0, use)
-        cap = accounts["cap"] + accounts["cap_share"] * (totals.seen + requests)
-        projected = np.maximum(np.minimum(np.clip(used + wanted, floor, np.maximum(cap, floor)), used + supply), used)
-        # A finished contract's last price says little, so its mean over the delivery stands for it.
-        finished = (rest == 0) | (used >= cap) | ((used >= floor) & (plan["mean_price"] < 0) & (plan["price"] == 0))
-        planned = plan["goal"] - (plan["goal"] - plan["due"]) * rest
-        own = planned, projected, at_risk, np.where(finished, plan["mean_price"], plan["plan_price"])
-        return Outlook(*(np.where(known, *pair) for pair in zip(own, otherwise, strict=True)))
+        with np.errstate(all="ignore"):
+            return outlook_of(view, self._evidence.check.cut_off, otherwise)
 
     def state(self) -> Parts:
         return (
@@ -158,11 +125,12 @@ class Planner:
     def _settle(self, view: PlannedView, new_window: Flags) -> None:
         """Book what the ending plan expected by now. A new window starts from its use so far and the mean price."""
         plan, used = self.plan, np.append(view.accounts["used"], view.limits["used"])
-        due = plan["goal"] - (plan["goal"] - plan["due"]) * _rest(plan, plan["use"], plan["requests"])
+        due = plan["goal"] - (plan["goal"] - plan["due"]) * share_to_go(plan, plan["use"], plan["requests"])
         plan["price"] = np.where(new_window & (plan["mean_price"] != 0), plan["mean_price"], plan["price"])
         weight = np.clip(np.nan_to_num((due - plan["due"]) / due), 0, 1)
         plan["mean_price"] += np.where(new_window, 0, weight * (plan["plan_price"] - plan["mean_price"]))
-        plan["due"] = np.where(new_window, used, due)
+        # A plan that was made on half of today's evidence or less is too rough to hold a resource to.
+        plan["due"] = np.where(new_window | (view.overall[0].age >= 2 * self._schedule.age), used, due)
 
     def _set_course(self, curves: Curves, forecast: TrafficForecast, opens: Floats, closes: Floats) -> None:
         """Read off what is still to come as the forecast begins, and how much of that falls within it."""
@@ -179,10 +147,3 @@ class Planner:
             values[:, side, curves.limits] = curves.at(time, closes)
         for name, (now, then) in zip(QUANTITIES, values, strict=True):
             plan[name], plan[f"{name}_drop"] = now, now - then
-
-
-def _rest(plan: StructuredArray[PlannedLimit], use: Floats, requests: Floats) -> Floats:
-    """Return the share of the way to the goal that is still to go: by the use, or by the requests if it falls short."""
-    way = np.minimum(plan["to_use"], plan["goal"] - plan["used"])
-    by_use, by_requests = 1 - (plan["to_use"] - use) / (way + 1e-300), requests / (plan["even_requests"] + 1e-300)
-    return np.clip(np.where((way > 0) & ~plan["short"], by_use, by_requests), 0, 1)

@@ -1,5 +1,6 @@
 """Set the planning LP's targets and its bounds on prices, and solve it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +12,17 @@ from allocator.policies.adaptive.planning.plan_rows import LaterRows, Limits
 from allocator.policies.adaptive.planning.remainder import Remainder
 from allocator.policies.adaptive.planning.supply import Supply
 
-RESERVE = 2.5  # A floor is planned this many standard deviations too high, so that it is met a little early,
-HEADROOM = 0.35  # but takes no more than this share of its spare supply for that.
-GUESS_ERROR, GUESS_DAYS = 0.3, 2  # A guessed supply is off by this share, which matters in its last days.
+HEADROOM = 0.35  # A floor's reserve takes no more than this share of its spare supply.
+GUESS_ERROR, GUESS_DAYS = 0.75, 2  # A guessed supply may be off by this share, which matters in its last days.
 UNSEEN_PREMIUM = 0.35  # Floors pay this much more while none of the hours ahead has been seen on its weekday.
 DOUBT_DISCOUNT = 0.05  # Caps charge this much less while the traffic is unknown, as it may not come.
 PACING_PRICE = 0.25  # A pacing row's price stays within this share of a floor's limit, so that floors come first.
 
 
 class Pricing(NamedTuple):
-    """`prices` has one entry for each row, and the others have one for each limit."""
-
-    prices: Floats
+    fraction: Floats  # The plan takes this much of each option. The other arrays have one entry for each limit.
+    price: Floats
+    slope: Floats
     target: Floats  # This is the need with its reserve.
     lowest: Floats
     highest: Floats
@@ -31,7 +31,7 @@ class Pricing(NamedTuple):
 
 
 def price_rows(
-    program: PlanProgram,
+    program_of: Callable[[Flags, Floats], PlanProgram],
     limits: Limits,
     later: LaterRows,
     rest: Remainder,
@@ -49,29 +49,32 @@ def price_rows(
     lowest, highest = _price_bounds(limits, last_prices, most / supply.unit)
     low, high = np.where(floor > 0, lowest[limit_of_row], 0.0), np.where(np.isfinite(cap), highest[limit_of_row], 0.0)
     start = np.clip(np.append(last_prices, last_prices[later.limit] * free[count:]), low, high)
-    low, high = np.where(free, low, start), np.where(free, high, start)
+    program = program_of(free, start)
     prices = program.solve(Rows(target, np.maximum(cap, target), low, high), start)
 
     optional = np.isfinite(lines["penalty"]) | lines["paced"] | provisional
-    short = free[:count] & ~optional & (rest.need > 0) & (prices[:count] < 0.9 * lowest)
-    if short.any():  # The reserves alone may be what cannot be met.
-        short &= program.solve(Rows(floor, np.maximum(cap, floor), low, high), prices)[:count] < 0.9 * lowest
+    hard = free[:count] & ~optional & (rest.need > 0)
+    if (hard & (prices[:count] < 0.9 * lowest)).any():  # The reserves alone may be what cannot be met.
+        target = floor
+        prices = program.solve(Rows(target, np.maximum(cap, target), low, high), prices)
+    short = hard & (prices[:count] < 0.9 * lowest)
     early = free & (prices < 0) & (~limits.evenly & (rest.floor_share == 0))[limit_of_row]
     prices = np.maximum(prices * (1 + UNSEEN_PREMIUM * unseen * unseen * early), low)
     doubt = np.minimum(rest.level_variance, 1)[limit_of_row]
     prices *= 1 - DOUBT_DISCOUNT * doubt * (free & (prices > 0))
-    return Pricing(prices, target[:count], lowest, highest, optional, short)
+    fraction, slope = program.response(prices)
+    return Pricing(fraction, prices[:count], slope[:count], target[:count], lowest, highest, optional, short)
 
 
 def _reserve(limits: Limits, rest: Remainder, supply: Supply) -> Floats:
-    """Return how much more than its need each floor is planned to get."""
+    """Return how much more than its need each floor is planned to get: a standard deviation, so it is met early."""
     lines, share = limits.lines, limits.lines["floor_share"]
     chance = np.maximum(rest.need * (supply.weighted_unit - 2 * share) + share * share * rest.ahead, 0)
     behind = np.maximum(rest.behind, 0)
     variance = chance + supply.unit * supply.unit + rest.exposed_variance * behind * behind
     guessed = GUESS_ERROR * supply.guessed * behind * np.minimum(GUESS_DAYS * DAY / (rest.closes - rest.opens + 1), 1)
     variance += guessed * guessed
-    reserve = np.minimum(RESERVE * np.sqrt(variance), HEADROOM * np.maximum(supply.total - rest.need, 0))
+    reserve = np.minimum(np.sqrt(variance), HEADROOM * np.maximum(supply.total - rest.need, 0))
     # Until a paced resource is in its last day or hour, a reserve would only leave that one short.
     pacing = lines[lines["paced"]]
     reserve[pacing["owner"][pacing["closes"] < lines["closes"][pacing["owner"]]]] = 0

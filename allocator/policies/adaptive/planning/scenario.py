@@ -8,10 +8,8 @@ from allocator.contracts.local_time import HOUR
 from allocator.contracts.terms import TermsArray
 from allocator.forecast.traffic import TrafficForecast
 from allocator.forecast.weekly_sample import GOLDEN, WeeklySample
-from allocator.kernels.compilation import Floats, Longs
+from allocator.kernels.compilation import Flags, Floats, Longs
 from allocator.requests.options import Options, join_options, offsets
-
-MOST_GUESSED = 8  # Resources of unknown supply add at most this many options to a request, on average.
 
 
 class Scenario(NamedTuple):
@@ -35,6 +33,7 @@ class Guess(NamedTuple):
 
     before: Floats  # Sampled requests from before this local hour could not have offered it.
     share: Floats  # This share of requests offers it.
+    is_rare: Flags  # The sample has too few of its offers to speak for it, however often they are drawn.
     amount: Floats
     revenue: Floats
 
@@ -61,10 +60,9 @@ def lay_out(
 
 def _with_guesses(options: Options, hours: Floats, time: Floats, terms: TermsArray, guess: Guess) -> Options:
     """Offer each resource to its share of the requests that were sampled before it could be listed."""
-    resource = np.flatnonzero(guess.before > hours.min(initial=np.inf))
+    resource = np.flatnonzero((guess.before > hours.min(initial=np.inf)) & ~guess.is_rare)
     first, last = (np.searchsorted(time, terms[key][resource]) for key in ("opens", "closes"))
-    wanted = guess.share[resource] * (last - first)
-    counts = np.round(wanted * (np.cumsum(wanted) <= MOST_GUESSED * len(time))).astype(np.int64)
+    counts = np.round(guess.share[resource] * (last - first)).astype(np.int64)
     if not counts.any():
         return options
     place = np.arange(counts.sum()) - np.repeat(offsets(counts)[:-1], counts)

@@ -17,8 +17,7 @@ class Supply(NamedTuple):
     request: Longs
     by_use: Floats
     variance_by_use: Floats
-    # These have one for each row.
-    offered: Flags
+    # This has one for each row.
     covered: Flags  # A limit that the scenario hardly covers is given an even supply, and learns its own price.
     # These have one for each limit.
     total: Floats
@@ -41,6 +40,7 @@ def supply_of(scenario: Scenario, rows: int, rest: Remainder, guess: Guess, owne
     laid = np.searchsorted(scenario.time, rest.closes) - np.searchsorted(scenario.time, rest.opens)
     covered = offers >= FEWEST_OFFERS
     covered[:limits] = (covered[:limits] | (share * laid >= FEWEST_OFFERS)) & (rest.requests > 0)
+    covered[:limits] &= ~guess.is_rare[owner]
     total = np.where(covered[:limits], sums[:limits], share * unit * rest.requests)
 
     # Chance varies the offers to come. It also chose those of the sample, whose number of requests is not in doubt.
@@ -59,7 +59,7 @@ def supply_of(scenario: Scenario, rows: int, rest: Remainder, guess: Guess, owne
         options.resource, by_use * (scenario.sampled_at[request] < listed_from[options.resource]), rows
     )
     guessed = guessed[:limits] / (total + 1e-300) * (1 - share)
-    return Supply(request, by_use, variance, offers > 0, covered, total, after, guessed, unit, weighted_unit)
+    return Supply(request, by_use, variance, covered, total, after, guessed, unit, weighted_unit)
 
 
 @kernel

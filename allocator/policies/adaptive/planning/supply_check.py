@@ -20,18 +20,23 @@ class SupplyCheck(msgspec.Struct):
     missing: Floats  # This many were expected since the last one came.
     checked_at: float = -np.inf
 
-    def add(self, new: TimedRequests, predicted: Draw, listed_from: Floats) -> None:
-        """Count the offers of new requests, and of those drawn for the same times from the earlier sample."""
-        now, counts = float(new.hours.max()), []
+    def add(self, new: TimedRequests, predicted: Draw, listed_from: Floats, listed: Flags) -> None:
+        """Count the offers of new requests, and of those drawn for the same times from the earlier sample.
+
+        A sampled request counts for a resource from the hour `listed_from`, and only while that may be `listed`.
+        """
+        now, hours, counts = float(new.hours.max()), predicted.requests.hours, []
         fading, self.checked_at = 1 / (1 + max(now - self.checked_at, 0) / MEMORY_HOURS), now
-        for options in (new.options, predicted.requests.options):
+        same_hour = hours // 1 % 24 == new.hours // 1 % 24
+        for options, among in ((new.options, np.ones_like(same_hour)), (predicted.requests.options, same_hour)):
             request = options.request_of_use()
-            comparable = predicted.same_weekday[request] & (
-                predicted.requests.hours[request] >= listed_from[options.resource]
-            )
-            counts += [np.bincount(options.resource, weights, len(listed_from)) for weights in (comparable, None)]
-        self.observed, self.expected = fading * self.observed + counts[0], fading * self.expected + counts[2]
-        self.missing = np.where(counts[1] > 0, 0.0, self.missing + counts[3])
+            comparable = predicted.same_weekday[request] & (hours[request] >= listed_from[options.resource])
+            counts += [
+                listed * np.bincount(options.resource, each, len(listed)) for each in (comparable, among[request])
+            ]
+        kept = ~(self.cut_off & (counts[1] > 0))  # An outage that is over says nothing of the supply to come.
+        self.observed, self.expected = kept * (fading * np.array([self.observed, self.expected]) + counts[::2])
+        self.missing = np.where((counts[1] > 0) | ~listed, 0.0, self.missing + counts[3])
 
     @property
     def factor(self) -> Floats:
@@ -45,7 +50,8 @@ class SupplyCheck(msgspec.Struct):
     @property
     def unlike(self) -> bool:
         """Return whether the traffic as a whole is not the one that was sampled."""
-        return bool(np.cumsum(np.abs(self._surprise) - UNLIKE * self.expected)[-1:].sum() > 0)
+        misplaced = (np.abs(self._surprise) - UNLIKE * self.expected) * ~self.cut_off
+        return bool(np.cumsum(misplaced)[-1:].sum() > 0)
 
     @property
     def _surprise(self) -> Floats:

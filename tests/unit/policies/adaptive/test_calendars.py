@@ -6,6 +6,7 @@ import pytest
 from allocator import Allocator, Pool
 from testkit.dated_markets import dear_evenings, late_booking, part_time, publisher
 from testkit.judging import dated_bound_of, run
+from tests.markets import write_log
 from tests.unit.sequencing.logs import Run, amend, at, request, requests_at
 
 
@@ -158,3 +159,28 @@ def test_the_price_shown_is_the_shadow_price_even_while_a_floor_is_urgent():
     # Half of the bids are below 1.75, of which the line item pays 0.2 itself.
     assert np.median(prices) == pytest.approx(-1.55, abs=0.3)
     assert -10 < min(prices) <= max(prices) <= 0
+
+
+def test_a_weekly_floor_is_flagged_when_its_supply_stops():
+    hours = weekly_hours(4, 500)
+    allocator = Allocator(dated(14, {"item": {"limits": [{"period": "week", "floor": 1000}]}}))
+    log, first_day = offered(hours, item=hours < 48), np.searchsorted(hours, 47)
+    for part, flagged in ((log[:first_day], False), (log[first_day:], True)):
+        allocator.decide_many(part)
+        assert allocator.status()["resources"]["item"]["at_risk"] == flagged
+
+
+def test_a_history_still_counts_after_a_contract_that_it_lists_has_ended(tmp_path):
+    past, hours = weekly_hours(7, 500) - 168, weekly_hours(3, 500, seed=1)
+    history = str(write_log(tmp_path / "past.jsonl", offered(past, item=past < 0)))
+    allocator = Allocator(dated(7, {"item": {"floor": 100, "end": at(24)}}, history=history))
+    allocator.decide_many(offered(hours, item=hours < 24))
+    assert allocator.status()["warnings"] == []
+
+
+def test_many_line_items_that_the_history_never_lists_are_treated_alike(tmp_path):
+    past, hours, items = weekly_hours(7, 200) - 168, weekly_hours(2, 200), [f"item{k}" for k in range(50)]
+    history = str(write_log(tmp_path / "past.jsonl", offered(past)))
+    allocator = Allocator(dated(7, {item: {"floor": 12} for item in items}, history=history))
+    allocator.decide_many(offered(hours, **dict.fromkeys(items, hours >= 0)))
+    assert not any(each["at_risk"] or each["used"] > 9 for each in map(allocator.status()["resources"].get, items))
