@@ -12,8 +12,11 @@ from allocator.policies.adaptive.planning.plan_rows import LaterRows, Limits
 from allocator.policies.adaptive.planning.remainder import Remainder
 from allocator.policies.adaptive.planning.supply import Supply
 
-HEADROOM = 0.35  # A floor's reserve takes no more than this share of its spare supply.
-GUESS_ERROR, GUESS_DAYS = 0.75, 2  # A guessed supply may be off by this share, which matters in its last days.
+# A floor is planned this many standard deviations too high, so that it is met a little early. A share floor needs
+# less, since it falls with the traffic.
+RESERVE, SHARE_RESERVE = 2.5, 1.0
+HEADROOM = 0.35  # A reserve takes at most this share of the spare supply, and is cut to it if the floors then fail.
+GUESS_ERROR, GUESS_DAYS = 0.3, 2  # A guessed supply is off by this share, which matters in its last days.
 UNSEEN_PREMIUM = 0.35  # Floors pay this much more while none of the hours ahead has been seen on its weekday.
 DOUBT_DISCOUNT = 0.05  # Caps charge this much less while the traffic is unknown, as it may not come.
 PACING_PRICE = 0.25  # A pacing row's price stays within this share of a floor's limit, so that floors come first.
@@ -55,7 +58,7 @@ def price_rows(
     optional = np.isfinite(lines["penalty"]) | lines["paced"] | provisional
     hard = free[:count] & ~optional & (rest.need > 0)
     if (hard & (prices[:count] < 0.9 * lowest)).any():  # The reserves alone may be what cannot be met.
-        target = floor
+        target = floor + HEADROOM * (target - floor)
         prices = program.solve(Rows(target, np.maximum(cap, target), low, high), prices)
     short = hard & (prices[:count] < 0.9 * lowest)
     early = free & (prices < 0) & (~limits.evenly & (rest.floor_share == 0))[limit_of_row]
@@ -67,14 +70,15 @@ def price_rows(
 
 
 def _reserve(limits: Limits, rest: Remainder, supply: Supply) -> Floats:
-    """Return how much more than its need each floor is planned to get: a standard deviation, so it is met early."""
+    """Return how much more than its need each floor is planned to get."""
     lines, share = limits.lines, limits.lines["floor_share"]
     chance = np.maximum(rest.need * (supply.weighted_unit - 2 * share) + share * share * rest.ahead, 0)
     behind = np.maximum(rest.behind, 0)
     variance = chance + supply.unit * supply.unit + rest.exposed_variance * behind * behind
     guessed = GUESS_ERROR * supply.guessed * behind * np.minimum(GUESS_DAYS * DAY / (rest.closes - rest.opens + 1), 1)
     variance += guessed * guessed
-    reserve = np.minimum(np.sqrt(variance), HEADROOM * np.maximum(supply.total - rest.need, 0))
+    deviations = np.where(share > 0, SHARE_RESERVE, RESERVE)
+    reserve = np.minimum(deviations * np.sqrt(variance), HEADROOM * np.maximum(supply.total - rest.need, 0))
     # Until a paced resource is in its last day or hour, a reserve would only leave that one short.
     pacing = lines[lines["paced"]]
     reserve[pacing["owner"][pacing["closes"] < lines["closes"][pacing["owner"]]]] = 0
