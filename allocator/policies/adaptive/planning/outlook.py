@@ -37,7 +37,9 @@ def outlook_of(view: PlannedView, cut_off: Flags, otherwise: Outlook) -> Outlook
     floor, cap = (lines[key] + lines[f"{key}_share"] * in_window for key in ("floor", "cap"))
     given_up = plan["plan_price"] <= -lines["penalty"]
     supply = np.where(cut_off[lines["owner"]] | lines["paused"], 0, np.where(plan["short"] | given_up, use, supply))
-    at_risk = known & (used + supply < floor)
+    # The scenario is thin far ahead, so a window that has not opened gets the benefit of its sampling noise.
+    noise = 2 * np.sqrt(np.maximum(plan["variance"], 0)) * (totals.clock < lines["opens"])
+    at_risk = known & (used + supply + noise < floor)
     wanted = np.clip(used + np.where(plan["price"] < 0, 0, use), floor, np.maximum(cap, floor))
     projected, rest = np.clip(wanted, used, used + supply), share_to_go(plan, use, requests)
     planned = plan["goal"] - (plan["goal"] - plan["due"]) * rest
