@@ -44,7 +44,7 @@ def outlook_of(view: PlannedView, cut_off: Flags, otherwise: Outlook) -> Outlook
     projected, rest = np.clip(wanted, used, used + supply), share_to_go(plan, use, requests)
     planned = plan["goal"] - (plan["goal"] - plan["due"]) * rest
     # A finished contract's last price says little, so its mean over the delivery stands for it.
-    finished = (rest == 0) | (used >= cap) | ((used >= floor) & (plan["mean_price"] < 0) & (plan["price"] == 0))
+    finished = (rest == 0) | (used >= cap) | ((used >= floor) & (plan["mean_price"] < 0) & (plan["plan_price"] <= 0))
     by_plan = planned, projected, at_risk, np.where(finished, plan["mean_price"], plan["plan_price"])
     due, ends_at, risky, price = (np.where(known[own], a[own], b) for a, b in zip(by_plan, otherwise[:4], strict=True))
     owners = lines["owner"][own.stop :][at_risk[own.stop :]]

@@ -127,7 +127,7 @@ class Planner:
         plan, used = self.plan, np.append(view.accounts["used"], view.limits["used"])
         due = plan["goal"] - (plan["goal"] - plan["due"]) * share_to_go(plan, plan["use"], plan["requests"])
         plan["price"] = np.where(new_window & (plan["mean_price"] != 0), plan["mean_price"], plan["price"])
-        weight = np.clip(np.nan_to_num((due - plan["due"]) / due), 0, 1)
+        weight = np.clip(np.nan_to_num((due - plan["due"]) / due), 0, 1) * (plan["goal"] > plan["used"])
         plan["mean_price"] += np.where(new_window, 0, weight * (plan["plan_price"] - plan["mean_price"]))
         # A plan that was made on half of today's evidence or less is too rough to hold a resource to.
         plan["due"] = np.where(new_window | (view.overall[0].age >= 2 * self._schedule.age), used, due)
