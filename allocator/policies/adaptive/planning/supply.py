@@ -55,10 +55,10 @@ def supply_of(scenario: Scenario, rows: int, rest: Remainder, guess: Guess, owne
     centre = np.bincount(options.resource, by_use * np.cumsum(scenario.weight)[request], rows)[:limits]
     after = np.where(covered[:limits], np.maximum(1 - 2 * centre / (total * rest.ahead + 1e-300), 0), 0)
     listed_from = np.pad(np.maximum(guess.before[owner], -1e300), (0, rows - limits))
-    guessed = np.bincount(
+    unlisted = np.bincount(
         options.resource, by_use * (scenario.sampled_at[request] < listed_from[options.resource]), rows
     )
-    guessed = guessed[:limits] / (total + 1e-300) * (1 - share)
+    guessed = unlisted[:limits] / (total + 1e-300) * (1 - share)
     return Supply(request, by_use, variance, covered, total, after, guessed, unit, weighted_unit)
 
 
