@@ -6,8 +6,11 @@ from allocator.forecast.weekly_sample import GOLDEN
 from allocator.kernels.compilation import inlined, unsigned
 from allocator.policies.adaptive.planning.plan_fields import PlannedLimit, PlannedView
 from allocator.policies.adaptive.urgency import SAFE_ODDS, urgency
+from allocator.policies.interface import Policy
 from allocator.policies.view import Account
 from allocator.requests.options import Options, uses_of
+
+plain_score = inlined(Policy.score)  # This is revenue − Σ price × use, in a form that kernels can call.
 
 
 @inlined
@@ -60,15 +63,6 @@ def limit_price(plan: PlannedLimit, line: Account, seen: float, passed: float, s
     # Of the floors that are out of reach, the one with the largest share missing comes first.
     missing = need / max(plan.floor + line.floor_share * (seen + requests), need, 1e-300)
     return ((plan.lowest if plan.short else price) - plan.worth * urgent) * (1 + missing * (plan.short or urgent > 1))
-
-
-@inlined
-def plain_score(view: PlannedView, options: Options, option: int) -> float:
-    """Return revenue − Σ price × use."""
-    score = options.revenue[unsigned(option)]
-    for use in uses_of(options, option):
-        score -= view.resources[unsigned(options.resource[use])].price * options.amount[use]
-    return score
 
 
 @inlined
