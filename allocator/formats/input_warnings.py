@@ -1,4 +1,4 @@
-"""Warn about a table that could be read, but perhaps not as it was meant."""
+"""Warn about a log that could be read, but perhaps not as it was meant."""
 
 from collections.abc import Iterator, Sequence
 
@@ -8,18 +8,22 @@ import pyarrow.compute as pc
 from allocator.parsing.csv_rows import folded
 from allocator.requests.blocks import Block, Requests
 from allocator.requests.layout import HEAD, REQUIRED
-from allocator.requests.times import are_spreadsheet_days
+from allocator.requests.times import NO_TIME, are_spreadsheet_days
 
 
 def input_warnings(blocks: Sequence[Block], columns: Sequence[str]) -> Iterator[str]:
-    """Yield a warning for each sign of a misreading in the blocks that were decoded from these columns."""
+    """Yield a warning for each sign of a misreading in the blocks that were decoded from these columns.
+
+    JSON records have no columns.
+    """
     names, requests = set(map(folded, columns)), [block.requests for block in blocks]
-    if any(pc.count_distinct(each.ids.to_arrow()).as_py() < len(each) for each in requests):
+    if columns and any(pc.count_distinct(each.ids.to_arrow()).as_py() < len(each) for each in requests):
         yield (
             "an id comes back after other rows, and its later rows count as a duplicate. If a request's rows are "
             "apart, it was decided without some options: sort the log so that they are together."
         )
-    if requests and all(are_spreadsheet_days(each.time.min(), each.time.max()) for each in requests):
+    times = np.concatenate([[NO_TIME], *(each.time for each in requests)])
+    if len(times := times[times != NO_TIME]) and are_spreadsheet_days(times.min(), times.max()):
         yield (
             "the times look like a spreadsheet's day numbers, but were read as seconds since 1970. "
             "If they are days, format the column as yyyy-mm-dd hh:mm:ss and save it again."

@@ -64,11 +64,12 @@ def read_logs(paths: Sequence[str], files: Files, progress: Progress = lambda _:
 def decode_chunk(chunk: Chunk, decoder: Decoder) -> Decoded:
     """Decode a chunk of any format into blocks, dead letters and warnings."""
     if isinstance(chunk, JsonChunk):
-        return decoder.decode(chunk)
-    rows, origin = (chunk.rows, chunk.origin) if isinstance(chunk, CsvChunk) else (chunk, None)
-    table = rows.table()
-    decoded = decode_table(table, decoder, rows.sources, origin)
-    warnings = (f"{rows.sources.names[0]}: {text}" for text in input_warnings(decoded.blocks, table.column_names))
+        decoded, sources, columns = decoder.decode(chunk), chunk.sources, []
+    else:
+        rows, origin = (chunk.rows, chunk.origin) if isinstance(chunk, CsvChunk) else (chunk, None)
+        table, sources = rows.table(), rows.sources
+        decoded, columns = decode_table(table, decoder, sources, origin), table.column_names
+    warnings = (f"{sources.names[0]}: {text}" for text in input_warnings(decoded.blocks, columns))
     return decoded._replace(warnings=(*decoded.warnings, *warnings))
 
 

@@ -1,6 +1,7 @@
 """Read a record's `time` as microseconds since 1970."""
 
 import re
+from bisect import bisect_right
 from datetime import date, datetime, tzinfo
 
 import numpy as np
@@ -18,12 +19,16 @@ BAD_TIME = NO_TIME + 1
 _EARLIEST, _LATEST = -2_208_988_800e6, 7_258_118_400e6  # These are the starts of 1900 and 2200.
 _EPOCH_NUMBER = re.compile(r"\d+([.,]\d+)?")
 _COMPACT = re.compile(r"((?:19|20|21)\d{6})(\d{4}|\d{6})?")  # 20260308 is a date, not a count from 1970.
-_MILLISECONDS_FROM = 1e11  # As seconds this is the year 5138, and as milliseconds 1973.
+# Milliseconds, microseconds and nanoseconds begin at these counts. Each is in 1973, or in 5138 in the unit before.
+_UNITS_FROM = 1e11, 1e14, 1e17
+_MICROSECONDS_IN_UNIT = 1e6, 1e3, 1.0, 1e-3
 _SPREADSHEET_DAYS = 30_000e6, 70_000e6  # These are the day numbers of 1982 and 2091, mistaken for seconds.
 
 
 def parse_time(value: object, zone: tzinfo) -> int:
-    """Read a written date, a datetime, or seconds or milliseconds since 1970. A time with no offset is in `zone`."""
+    """Read a written date, a datetime, or a count since 1970. A time with no offset is in `zone`."""
+    if isinstance(value, float) and value.is_integer() and value >= _UNITS_FROM[-1]:
+        value = int(value)  # Python would write it with an exponent.
     written = str(value).strip() if isinstance(value, str | int | float) else ""
     cause = ""
     try:
@@ -33,7 +38,7 @@ def parse_time(value: object, zone: tzinfo) -> int:
             time = instant(datetime.fromisoformat("T".join(filter(None, compact.groups()))), zone)
         elif _EPOCH_NUMBER.fullmatch(written):
             number = float(written.replace(",", "."))
-            time = number * (1e6 if number < _MILLISECONDS_FROM else 1e3)
+            time = number * _MICROSECONDS_IN_UNIT[bisect_right(_UNITS_FROM, number)]
         else:
             time = instant(_from_text(written), zone)
         if _EARLIEST <= time < _LATEST:
@@ -45,7 +50,7 @@ def parse_time(value: object, zone: tzinfo) -> int:
     raise BadRecord(
         "bad_field",
         f"time: cannot read {shown(value)}: {cause}write it as 2026-03-08T14:05:00Z, "
-        "or as seconds or milliseconds since 1970",
+        "or as seconds, milliseconds, microseconds or nanoseconds since 1970",
     )
 
 
@@ -78,8 +83,8 @@ def parse_times(texts: Texts, zone: tzinfo) -> Longs:
 def epoch_times(numbers: Floats) -> Longs:
     """Return `parse_time` of each number, or BAD_TIME for one that needs its judgement, such as 20260308."""
     compact = (numbers < 1e8) | ((numbers >= 1.9e11) & (numbers < 2.2e11))
-    numbers = np.where(~compact & (numbers < _LATEST), numbers, np.inf)
-    return checked_times(np.rint(numbers * np.where(numbers < _MILLISECONDS_FROM, 1e6, 1e3)))
+    unit = np.take(_MICROSECONDS_IN_UNIT, np.searchsorted(_UNITS_FROM, numbers, side="right"))
+    return checked_times(np.rint(np.where(compact, np.inf, numbers) * unit))
 
 
 def checked_times(microseconds: Floats | Longs) -> Longs:

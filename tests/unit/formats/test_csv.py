@@ -102,9 +102,10 @@ def test_what_is_ambiguous_is_refused_with_its_cause(text, detail):
         ("id,time,channel,revenue\nr,46089.5,a,1\n", "a spreadsheet's day numbers"),
         ("id,channel,revenue,resource,amount\nr,a,4,café,1\nr,a,0,on_time,1\n", "read as two options"),
         ("id,channel,revenue\nr,café,4\n", "no column gives a use"),
+        ('{"id": 1, "time": 46089.5, "options": []}\n{"id": 2, "options": []}', "a spreadsheet's day numbers"),
         (parquet_bytes([{"id": 1, "time": 46089, "channel": "a", "revenue": 1}]), "a spreadsheet's day numbers"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_what_may_be_misread_comes_with_a_warning(text, warning):
     assert warning in read(text)[0].warnings[0]

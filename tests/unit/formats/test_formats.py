@@ -114,6 +114,13 @@ def test_a_time_in_twelve_digits_is_a_date_and_not_milliseconds(name):
     assert records_in(*read(FORMATS[name](compact))) == records
 
 
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("count", [1772978700_000123, 1772978700_000123.0, "1772978700000123", 1772978700_000123_000])
+def test_microseconds_and_nanoseconds_since_1970_are_read(name, count):
+    records = records_in(*read(FORMATS[name]([record | {"time": count} for record in requests(3)])))
+    assert [record["time"] for record in records] == ["2026-03-08T14:05:00.000123+00:00"] * 3
+
+
 @pytest.mark.parametrize("name", ["lines", "wide csv"])
 def test_windows_1252_is_read_when_its_first_accents_come_late(name, monkeypatch):
     monkeypatch.setattr("allocator.formats.byte_stream.BUFFER_BYTES", 2000)

@@ -142,6 +142,15 @@ def test_epoch_numbers_are_seconds_or_milliseconds():
     assert [letter.source for letter in decoded.dead_letters] == ["table:4"]
 
 
+def test_a_column_of_counts_is_read_as_each_count_alone_is():
+    counts = [factor * 10.0**power for power in range(8, 22) for factor in (1, 1.7729787001234567, 7.2, 7.3, 9.99)]
+    records = [{"id": j, "time": count, "options": []} for j, count in enumerate(counts)]
+    alone = decoder().decode_objects(records, Sources.of("log", range(len(counts))))
+    together = decode_table(one_option(time=counts), decoder())
+    assert [r["time"] for r in records_in(together)] == [r["time"] for r in records_in(alone)]
+    assert len(records_in(together)) == 4 * 8  # In each of the four units, eight of them are before 2200.
+
+
 def test_a_time_that_python_cannot_hold_is_a_dead_letter():
     decoded = decode_table(one_option(time=pa.array([2**62], pa.timestamp("ms"))), decoder())
     assert decoded.dead_letters[0].detail.startswith("time: cannot read")
