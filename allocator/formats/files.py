@@ -1,8 +1,12 @@
 """Read and write logs and run folders, at local paths and at s3:// and gs:// URLs."""
 
+import fcntl
 import glob
+import os
 import re
 import shutil
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, ClassVar, Protocol
 
@@ -36,6 +40,9 @@ class Files(Protocol):
     def remove(self, path: str) -> None:
         """Remove a file or a whole folder, if it is there."""
 
+    def lock(self, folder: str) -> AbstractContextManager[None]:
+        """Hold a folder for this process during a block. Raise BlockingIOError if another holds it."""
+
 
 class LocalFiles:
     """The `Files` interface for this machine's disks."""
@@ -55,13 +62,33 @@ class LocalFiles:
         return Path(path).open("wb")
 
     def rename(self, path: str, new_path: str) -> None:
-        Path(path).replace(new_path)
+        shutil.move(path, new_path)  # This also follows a link to another disk.
 
     def remove(self, path: str) -> None:
         if Path(path).is_dir() and not Path(path).is_symlink():
             shutil.rmtree(path)
         else:
             Path(path).unlink(missing_ok=True)
+
+    @contextmanager
+    def lock(self, folder: str) -> Iterator[None]:
+        is_new = not Path(folder).exists()
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        directory = os.open(folder, os.O_RDONLY)
+        try:
+            fcntl.flock(directory, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(directory)
+            raise BlockingIOError(0, "another replay or a stream is using this folder") from None
+        except OSError:
+            pass  # Some network file systems have no locks.
+        try:
+            yield
+        finally:
+            if is_new:
+                with suppress(OSError):
+                    Path(folder).rmdir()  # This fails unless it is still empty.
+            os.close(directory)
 
 
 class AnyFiles:
@@ -93,6 +120,9 @@ class AnyFiles:
 
     def remove(self, path: str) -> None:
         self._files_for(path).remove(self._absolute(path))
+
+    def lock(self, folder: str) -> AbstractContextManager[None]:
+        return self._files_for(folder).lock(self._absolute(folder))
 
     def _absolute(self, path: str) -> str:
         return path if is_url(path) else str(self._working_directory / path)

@@ -6,6 +6,8 @@ import io
 import os
 import re
 import shutil
+import threading
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -21,6 +23,8 @@ _WILDCARD = re.compile(r"(\*\*|\*|\?|\[[^/\]]+\])")
 _READ_BYTES = 1 << 20  # Each read is a request, and a larger one would be wasted on the small entries of a shard.
 _MOST_COPIED_BYTES = 5 << 30  # S3 refuses to copy a larger object in one request.
 _RETRY_TIME = timedelta(seconds=30)  # Google's client would retry for 15 minutes, even without credentials.
+_LEASE_PREFIX, _RENEWAL_SECONDS = ".lease-", 10
+LEASE = timedelta(seconds=60)  # A longer lease outlasts a longer stall, but keeps a killed replay's folder for longer.
 
 
 class ObjectStoreFiles:
@@ -71,6 +75,37 @@ class ObjectStoreFiles:
                 # In Cloud Storage, Arrow removes the files and then misses an object for the folder itself.
                 with suppress(FileNotFoundError):
                     store.delete_dir(key)
+
+    @contextmanager
+    def lock(self, folder: str) -> Iterator[None]:
+        """Hold a lease, which is an object that a thread keeps rewriting, since Arrow has no conditional write.
+
+        Each process writes its lease before it looks for others, so of two that start together at least one gives up.
+        """
+        name, released = _LEASE_PREFIX + uuid.uuid4().hex, threading.Event()
+
+        def renew() -> None:
+            while not released.wait(_RENEWAL_SECONDS):
+                with suppress(OSError):
+                    self.create(f"{folder}/{name}").close()
+
+        self.create(f"{folder}/{name}").close()
+        (renewal := threading.Thread(target=renew, daemon=True)).start()
+        try:
+            with self._opened(folder) as (store, path):
+                listed = _files_in(store, path, recursive=False)
+            written = {each.base_name: each.mtime for each in listed if each.base_name.startswith(_LEASE_PREFIX)}
+            now = written.pop(name)  # The store's own clock is the only one that all machines share.
+            for other, time in written.items():
+                if now - time < LEASE:
+                    raise BlockingIOError(0, "another replay is using this folder, or was killed under a minute ago")
+                self.remove(f"{folder}/{other}")
+            yield
+        finally:
+            released.set()
+            renewal.join()
+            with suppress(OSError):
+                self.remove(f"{folder}/{name}")
 
     @contextmanager
     def _opened(self, url: str) -> Iterator[tuple[fs.FileSystem, str]]:

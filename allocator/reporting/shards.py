@@ -11,6 +11,7 @@ from typing import BinaryIO, NamedTuple
 
 from allocator.formats.files import Files
 from allocator.formats.lazy_sequence import Lazy
+from allocator.formats.writing import writing
 from allocator.state.packing import pack, unpack
 
 _INDEX = ".index"
@@ -42,13 +43,16 @@ class ShardWriter:
         self._size = 0
 
     def write(self, entry: Entry) -> None:
-        self._file = self._file or self._files.create(self._path)
-        self._file.write(entry.data)
+        with writing(self._path):
+            self._file = self._file or self._files.create(self._path)
+            self._file.write(entry.data)
         self._index.append((entry.kind, entry.pool, entry.order, self._size, len(entry.data)))
         self._size += len(entry.data)
 
     def close(self) -> None:
-        if self._file:
+        if not self._file:
+            return
+        with writing(self._path):
             self._file.close()
             with self._files.create(f"{self._path}.new") as file:
                 file.write(pack(self._index))

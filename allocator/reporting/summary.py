@@ -13,6 +13,7 @@ if TYPE_CHECKING:  # Showing a stored status must not load the compiler.
     from allocator.decision.pool_status import Status
 
 SUMMARY = "summary.json"
+NEW_RUN = ".unfinished/new"  # A run is written here. Once it has its summary, it is whole and replaces the earlier one.
 FORMAT = 1
 
 
@@ -62,6 +63,8 @@ def read_summary(folder: str, files: Files) -> Summary:
             raise InputError(f"{path}: written by a later release, in format {summary['format']}. Upgrade to read it.")
         msgspec.convert(summary, _StoredSummary)
     except (FileNotFoundError, NotADirectoryError):
+        if SUMMARY in files.names(new_run := f"{folder.rstrip('/')}/{NEW_RUN}"):
+            return read_summary(new_run, files)
         raise InputError(
             f"{folder}: no {SUMMARY} there. Name the folder of a finished run, or a stream's state."
         ) from None

@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return args.run(args)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Otherwise Python complains again at exit.
+        terminal.close_output()
         return FAILURE
     except (Exception, KeyboardInterrupt) as error:
         if (cause := _explained_cause(error)) is None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from shlex import quote
 
 from allocator.errors import InputError
+from allocator.formats.writing import replacing, writing
 from pipelines.cli import arguments, replay, terminal
 from pipelines.cli.status_table import print_policies, print_statuses
 
@@ -35,6 +36,7 @@ def run(args: argparse.Namespace) -> int:
     from allocator.requests.example_ads import ads_example
     from pipelines.embedded.replay_config import ReplayConfig
 
+    terminal.tidy_up_on_signals()
     if args.example == "ads":
         default, contents = "demo-ads", ads_example(REQUESTS, LINE_ITEMS, seed=0)
         task = (
@@ -48,11 +50,13 @@ def run(args: argparse.Namespace) -> int:
     _write_new({folder / name: content for name, content in contents.items()})
     terminal.note(f"{task}. The first run compiles the kernels, once.")
     config = ReplayConfig(arguments.pools_of(str(pools)), [str(log)], files, RunFolder(str(folder), files))
-    summary = replay.replay(config, replay.choose_engine("beam", [], []), log.stat().st_size)
+    with config.folder.held():
+        summary = replay.replay(config, replay.choose_engine("beam", [], []), log.stat().st_size)
     config = replace(
         config, pools=arguments.pools_of(str(pools), "greedy"), folder=RunFolder(str(folder / "greedy"), files)
     )
-    greedy = replay.replay(config, replay.choose_engine("local", [], []), log.stat().st_size)
+    with config.folder.held():
+        greedy = replay.replay(config, replay.choose_engine("local", [], []), log.stat().st_size)
 
     print_statuses(summary["pools"])
     print_policies([*summary["pools"].values(), *greedy["pools"].values()])
@@ -70,5 +74,8 @@ def _write_new(contents: dict[Path, bytes]) -> None:
         if path.exists() and path.read_bytes() != content:
             raise InputError(f"{path}: this file is not the example's, and would be lost. Choose another --out.")
     for path, content in contents.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
+        with writing(path, flag="--out"):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if not path.exists():
+                with replacing(path) as file:
+                    file.write(content)

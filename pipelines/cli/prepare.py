@@ -13,6 +13,7 @@ from rich.text import Text
 
 from allocator.errors import InputError, printable
 from allocator.formats.wording import count_of, number
+from allocator.formats.writing import replacing, writing
 from pipelines.cli import terminal
 from pipelines.cli.status_table import MOST_ROWS, new_table
 
@@ -49,14 +50,12 @@ def run(args: argparse.Namespace) -> int:
     )
     history, warnings = read_history(args.export, columns)
     offered, with_a_choice = Counter[str](), 0
-    try:
-        with Path(args.out).open("wb") as log:
-            for request in requests_from(history, columns.resources):
-                log.write(msgspec.json.encode(request) + b"\n")
-                offered.update(option["channel"] for option in request["options"])
-                with_a_choice += len(request["options"]) > 1
-    except OSError as error:
-        raise InputError(f"{args.out}: cannot write there: {error.strerror}. Choose another --out.") from None
+    terminal.tidy_up_on_signals()
+    with writing(args.out, flag="--out"), replacing(Path(args.out)) as log:
+        for request in requests_from(history, columns.resources):
+            log.write(msgspec.json.encode(request) + b"\n")
+            offered.update(option["channel"] for option in request["options"])
+            with_a_choice += len(request["options"]) > 1
     _print_history(history, columns.resources, offered)
     for warning in warnings:
         terminal.warning(warning)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import signal
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
 from allocator.errors import InputError, shown, suggestion
+from allocator.formats.files import AnyFiles
 from pipelines.cli import arguments, terminal
 from pipelines.cli.status_table import print_run
 
@@ -35,8 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    for number in (signal.SIGTERM, signal.SIGINT):  # A script's background process starts with SIGINT ignored.
-        signal.signal(number, signal.default_int_handler)
+    terminal.tidy_up_on_signals()
     # Beam's flags may say how to reach the contracts. With none, the contracts are checked before Beam's slow import.
     engine = choose_engine(args.engine, args.beam_flags, args.own_flags) if args.beam_flags else None
     pools = arguments.pools_of(args.pools, args.policy, args.history)
@@ -45,9 +44,10 @@ def run(args: argparse.Namespace) -> int:
     from allocator.reporting.warm_start import read_prices
     from pipelines.embedded.replay_config import ReplayConfig
 
-    with arguments.opened_logs(args.logs) as logs:
+    folder = RunFolder(args.out, AnyFiles())
+    with folder.held(), arguments.opened_logs(args.logs) as logs:
+        folder.refuse_to_replace(logs.paths)
         prices = read_prices(args.warm_start, pools, logs.files) if args.warm_start else {}
-        folder = RunFolder(args.out, logs.files)
         config = ReplayConfig(pools, logs.paths, logs.files, folder, not args.no_bound, args.explain, prices)
         summary = replay(config, engine or choose_engine(args.engine, [], []), logs.size)
     print_run(summary, args.out)
@@ -73,13 +73,12 @@ def choose_engine(name: str, beam_flags: list[str], own_flags: list[str]) -> Rep
 
 
 def replay(config: ReplayConfig, engine: ReplayFunction, size: int) -> Summary:
-    """Run a replay of `size` bytes of logs with progress bars, and return its summary."""
+    """Run a replay of `size` bytes of logs with progress bars, and return its summary. Its folder must be held."""
     from pipelines.embedded.replay_config import with_horizons
 
     with terminal.progress("Counting requests", size) as advance:
         config = with_horizons(config, advance)
-    with config.folder.replaced(config.logs):
-        with terminal.progress("Allocating", size) as advance:
-            engine(config, advance)
-        with terminal.progress("Comparing with hindsight" if config.bound else "Writing results"):
-            return config.folder.finish(config.pools, bound=config.bound)
+    with terminal.progress("Allocating", size) as advance:
+        engine(config, advance)
+    with terminal.progress("Comparing with hindsight" if config.bound else "Writing results"):
+        return config.folder.finish(config.pools, bound=config.bound)

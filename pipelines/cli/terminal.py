@@ -5,23 +5,32 @@ from __future__ import annotations
 import io
 import json
 import logging
+import os
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TextIO
+from typing import Any, TextIO
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-from allocator.errors import printable
+from allocator.errors import AllocatorError, printable
+from allocator.formats.writing import writing
 
 UNFOLDED_WIDTH = 200  # Output to a file or a pipe gets this width, so that its tables are not folded.
 
 
+class _Output(Console):
+    def print(self, *objects: Any, **options: Any) -> None:
+        with _writing_output():
+            super().print(*objects, **options)
+
+
 def output() -> Console:
-    console = Console(markup=False, highlight=False, emoji=False)
+    console = _Output(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = UNFOLDED_WIDTH
     return console
@@ -29,7 +38,23 @@ def output() -> Console:
 
 def print_json(value: object) -> None:
     """Print the value as JSON in ASCII, so that no name can act on a terminal."""
-    print(json.dumps(value, indent=2, allow_nan=False))
+    with _writing_output():
+        print(json.dumps(value, indent=2, allow_nan=False), flush=True)
+
+
+def close_output() -> None:
+    """Drop what could not be written to standard output, or Python would complain of it again at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@contextmanager
+def _writing_output() -> Iterator[None]:
+    try:
+        with writing("standard output"):
+            yield
+    except AllocatorError:
+        close_output()
+        raise
 
 
 _messages = Console(stderr=True, markup=False, highlight=False, emoji=False)
@@ -56,6 +81,12 @@ class _OwnWarningsHandler(logging.Handler):
 def route_logs() -> None:
     """Show the project's own warnings. What fails in a library reaches the user as an exception."""
     logging.basicConfig(level=logging.WARNING, handlers=[_OwnWarningsHandler()])
+
+
+def tidy_up_on_signals() -> None:
+    """Treat SIGTERM as Ctrl-C, so that unfinished files are removed."""
+    for number in (signal.SIGTERM, signal.SIGINT):  # A script's background process starts with SIGINT ignored.
+        signal.signal(number, signal.default_int_handler)
 
 
 class _MainThreadOnly(io.TextIOBase):

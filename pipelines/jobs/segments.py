@@ -22,6 +22,7 @@ from msgspec.structs import replace
 from allocator.decision.assignments import AssignmentBlock
 from allocator.decision.decider import Measurement
 from allocator.errors import AllocatorError
+from allocator.formats.writing import writing
 from allocator.policies.estimation import Estimate
 from allocator.reporting.entries import Diagnostics
 from allocator.state.packing import pack, unpack
@@ -135,7 +136,8 @@ class _WriteBundles(beam.DoFn):
 
     def finish_bundle(self) -> None:
         if self._elements:
-            Path(self._folder, f"{self._name}-{uuid.uuid4().hex}").write_bytes(pack(self._elements))
+            with writing(path := Path(self._folder, f"{self._name}-{uuid.uuid4().hex}")):
+                path.write_bytes(pack(self._elements))
         self._elements = []
 
 

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from datetime import timedelta
 
 import pyarrow
 import pyarrow.parquet
@@ -42,6 +43,30 @@ def test_replay_reads_from_s3_and_writes_there(tmp_path, bucket, engine):
         *("assignments.jsonl", "dead_letters.jsonl", "summary.json", "report.html", "state/0.pool", "summary.json.old"),
         *("", "state/"),  # Arrow marks a folder with an empty object when it removes a file from it.
     }
+
+
+def test_a_folder_in_s3_survives_a_failed_replay_and_takes_one_replay_at_a_time(tmp_path, bucket, capsys, monkeypatch):
+    pool, records = market(1, 20)
+    log, out = write_log(tmp_path / "log", records), f"{bucket.url}/run"
+    call = [
+        "replay",
+        str(log),
+        f"--pools={write_pools(tmp_path / 'pools.toml', pool)}",
+        f"--out={out}",
+        "--engine=local",
+    ]
+    assert main(call) == 0
+    earlier = {key: bucket.get(key) for key in bucket.listing()}
+    with AnyFiles().lock(out):
+        assert main(call) == 1
+    assert "another replay is using this folder" in capsys.readouterr().err
+
+    bucket.put("run/.lease-of-a-killed-replay", b"")
+    monkeypatch.setattr("allocator.formats.object_stores.LEASE", timedelta(0))
+    monkeypatch.setattr("allocator.formats.object_stores._RENEWAL_SECONDS", 0.01)
+    log.write_bytes(gzip.compress(log.read_bytes())[:-20])
+    assert main(call) == 2
+    assert {key: bucket.get(key) for key in bucket.listing()} == earlier
 
 
 def test_a_parquet_log_a_sheet_of_resources_and_a_warm_start_come_from_s3_too(tmp_path, bucket):

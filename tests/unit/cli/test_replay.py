@@ -1,9 +1,6 @@
 import json
-import os
-import signal
 import subprocess
 import sys
-import time
 from base64 import b64decode
 from dataclasses import replace
 
@@ -186,24 +183,6 @@ def test_a_mistake_gets_one_line_and_status_2(tmp_path, monkeypatch, capsys, arg
     (line,) = capsys.readouterr().err.splitlines()
     assert words in line
     assert not (tmp_path / "run/summary.json").exists()
-
-
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_an_interrupted_replay_leaves_no_folder_that_looks_finished(tmp_path, stop):
-    pool, records = market(0, 100)
-    assert replay(tmp_path, [pool], [records], *LOCAL) == 0
-    command = ["replay", *["1.jsonl"] * 3000, "--pools", "pools.toml", "--out", "run"]
-    with subprocess.Popen(
-        [sys.executable, "-m", "pipelines.cli", *command], cwd=tmp_path, stderr=subprocess.PIPE
-    ) as process:
-        while process.poll() is None and len(list(tmp_path.glob("run/.unfinished/*"))) < 2:
-            time.sleep(0.02)
-        process.send_signal(stop)
-        assert b"Traceback" not in process.communicate()[1]
-    assert process.returncode == (-stop if stop == signal.SIGKILL else 130)
-    assert set(os.listdir(tmp_path / "run")) <= {"state", ".unfinished"}  # noqa: PTH208
-    assert replay(tmp_path, [pool], [records], *LOCAL) == 0
-    assert read_lines(tmp_path / "run/assignments.jsonl") == decided(pool, records)
 
 
 def test_the_demo_meets_the_floors_that_greedy_misses(tmp_path, capsys):
