@@ -6,7 +6,7 @@ latest ones keeps a uniform sample of the latest hours.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -17,7 +17,9 @@ from allocator.requests.options import Options, join_options
 from allocator.state.packing import Parts, pack, require, unpack
 
 PER_HOUR = 256  # More requests for each hour of the week give steadier prices, and a larger state.
-SIZE_PER_HOUR = 8192  # An hour keeps fewer if their options and uses exceed this, which holds the sample under 20 MB.
+SIZE_PER_HOUR = 8192  # An hour keeps fewer if their options and uses exceed this, but at least one.
+MOST_BYTES = 20 << 20  # Only hours whose one request is larger than that can fill this. The oldest are then dropped.
+MOST_DRAWN_BYTES = 32 << 20  # A draw may repeat an hour's few large requests many times, so it has its own limit.
 ENOUGH = 16  # This many requests, or half of those that are expected, can stand for their hour.
 GOLDEN = 0.6180339887498949  # The multiples of this number fall more evenly between 0 and 1 than random draws do.
 
@@ -57,6 +59,13 @@ class Draw(NamedTuple):
     same_weekday: np.ndarray  # These come from the very hour of the week that they stand for.
 
 
+class DrawTooLargeError(Exception):
+    """The requests for so many times would take too much memory. About `fitting` of them would not."""
+
+    def __init__(self, fitting: int) -> None:
+        self.fitting = fitting
+
+
 class WeeklySample:
     """The latest sampled requests of each hour of the week."""
 
@@ -73,21 +82,49 @@ class WeeklySample:
         return self._whole
 
     def add(self, new: TimedRequests) -> None:
-        """Add requests, and drop the oldest of each hour that has too many."""
+        """Add requests, and drop the oldest of each hour that has too many, and of the whole if it is too large."""
+        self._add(new)
+        self._trim()
+
+    @classmethod
+    def of(cls, blocks: Iterable[TimedRequests]) -> WeeklySample:
+        """Return the sample that one `add` of all these requests would give, without holding them all."""
+        sample, dropped = cls(), np.full(WEEK, -np.inf)
+        for block in blocks:  # A small request must not fill the gap that a later and larger one has left.
+            for hour, time in sample._add(block.take(np.flatnonzero(block.hours > dropped[hour_of_week(block.hours)]))):
+                dropped[hour] = time
+        sample._trim()
+        return sample
+
+    def _add(self, new: TimedRequests) -> list[tuple[int, float]]:
+        """Add requests to their hours. Return each hour that dropped some, with the time of the latest of those."""
+        dropped = []
         for hour, part in by_hour(new):
             both = joined([self._hours[hour], part]) if hour in self._hours else part
-            latest = np.argsort(-both.hours, kind="stable")[:PER_HOUR]
-            first = both.options.first_option
-            size = np.cumsum(np.diff(first + both.options.first_use[first])[latest])
-            self._hours[hour] = both.take(latest[: max(np.searchsorted(size, SIZE_PER_HOUR, "right"), 1)])
+            latest, first = np.argsort(-both.hours, kind="stable"), both.options.first_option
+            size = np.cumsum(np.diff(first + both.options.first_use[first])[latest[:PER_HOUR]])
+            kept = max(int(np.searchsorted(size, SIZE_PER_HOUR, "right")), 1)
+            self._hours[hour] = both.take(latest[:kept])
+            dropped += [(hour, time) for time in both.hours[latest[kept : kept + 1]].tolist()]
             self._packed.pop(str(hour), None)
+            self._whole = None
+        return dropped
+
+    def _trim(self) -> None:
+        excess = sum(part.options.nbytes for part in self._hours.values()) - MOST_BYTES
+        while excess > 0:
+            oldest = min(self._hours, key=lambda hour: self._hours[hour].hours[0])
+            excess -= self._hours.pop(oldest).options.nbytes
+            self._packed.pop(str(oldest), None)
             self._whole = None
 
     def forget(self, before: float) -> None:
         """Drop the requests from before this time."""
-        recent = self.requests.take(np.flatnonzero(self.requests.hours >= before))
+        self.replace(self.requests.take(np.flatnonzero(self.requests.hours >= before)))
+
+    def replace(self, requests: TimedRequests) -> None:
         self._hours, self._packed, self._whole = {}, {}, None
-        self.add(recent)
+        self.add(requests)
 
     def draw(self, hours: Floats, hourly: Floats, turn: float) -> Draw:
         """Return a request for each of these times, whose hours expect `hourly` requests.
@@ -110,7 +147,11 @@ class WeeklySample:
         place = np.empty(len(hours))
         place[order] = np.arange(len(hours)) - (np.cumsum(draws) - draws)[ranges[order]]
         spread = (turn + place * GOLDEN) % 1 * choices
-        return Draw(self.requests.take(low + spread.astype(np.int64)), choices.astype(np.float64), same_weekday)
+        rows, options = low + spread.astype(np.int64), self.requests.options
+        size = int(options.request_bytes()[rows].sum())
+        if size > MOST_DRAWN_BYTES and len(rows) > 1:
+            raise DrawTooLargeError(max(len(rows) * MOST_DRAWN_BYTES // size // 2, 1))
+        return Draw(self.requests.take(rows), choices.astype(np.float64), same_weekday)
 
     def state(self) -> Parts:
         for hour in sorted(self._hours.keys() - set(map(int, self._packed))):

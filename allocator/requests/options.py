@@ -27,6 +27,15 @@ class Options(NamedTuple):
     def requests(self) -> int:
         return len(self.first_option) - 1
 
+    @property
+    def nbytes(self) -> int:
+        """Return the sum of `request_bytes`."""
+        return 4 * self.requests + 12 * (len(self.revenue) + len(self.amount))
+
+    def request_bytes(self) -> Longs:
+        """Return the bytes that each request takes in these arrays."""
+        return 4 + 12 * np.diff(self.first_option.astype(np.int64) + self.first_use[self.first_option])
+
     def is_sound(self, resources: int) -> bool:
         """Tell whether kernels can safely be given these arrays, for a pool with that many resources."""
         return bool(

@@ -40,13 +40,15 @@ def check_history(pool: Pool) -> None:
 
 def read_history(pool: Pool) -> History:
     """Read the logs that `history` names. Raise InputError if they hold no request of this pool with a time."""
-    counts, sample, refused = Counter[int](), WeeklySample(), list[DeadLetter]()
-    lookup = ResourceLookup(list(pool.resources))
-    for requests in _timed_requests(pool, refused):
+    counts, refused, lookup = Counter[int](), list[DeadLetter](), ResourceLookup(list(pool.resources))
+
+    def counted(requests: Requests) -> TimedRequests:
         hours = _local_hours(requests.time, pool)
         numbers = np.arange(counts.total(), counts.total() + len(hours))
-        sample.add(TimedRequests(lookup.resolve(requests)[0].options, hours + uniform(numbers, pool.seed)))
         counts.update(dict(zip(*(each.tolist() for each in np.unique(hours, return_counts=True)), strict=True)))
+        return TimedRequests(lookup.resolve(requests)[0].options, hours + uniform(numbers, pool.seed))
+
+    sample = WeeklySample.of(map(counted, _timed_requests(pool, refused)))
     warnings = [f"Part of the history could not be read.{_first(refused)}"] if refused else []
     return History(dict(counts), sample.requests, warnings)
 

@@ -8,21 +8,25 @@ import msgspec
 import numpy as np
 
 from allocator.contracts.pool import Pool
+from allocator.forecast.weekly_sample import GOLDEN
 from allocator.kernels.compilation import Floats, Longs
 from allocator.lp import Program
 from allocator.requests.options import Options, join_options
 from allocator.sequencing.steps import Adopt, EndStage, Step
+from allocator.sequencing.thinning import SEGMENT_BYTES, fitting_share
 from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
 
-_MAX_SAMPLE_SIZE = 10_000_000  # A stored stage with a larger sample is refused, since it would take gigabytes.
-_SMALL_SEGMENT = 2048  # A sample's segments are merged up to this many requests, so that the state has few parts.
+# A larger sample is thinned. With the contracts of a million resources, this stays under Dataflow's 80 MB for a value.
+MOST_SAMPLE_BYTES = 48 << 20
+_MOST_PICKED = 2_000_000  # More requests than this would not fit even with one option and one use each.
 
 
 class Stage(NamedTuple):
     """A range of the log, ending at request `end`, from which one estimate is made.
 
     The sample is the last `carried` requests of the previous sample, followed by `size` requests spread over the stage.
-    The estimate takes effect `lag` requests after the end, unless the pool sets `estimate_lag`.
+    It is thinned evenly if those would take more than MOST_SAMPLE_BYTES. The estimate takes effect `lag` requests after
+    the end, unless the pool sets `estimate_lag`.
     """
 
     end: int
@@ -95,8 +99,6 @@ class StageSampler(Stages):
     def __init__(self, pool: Pool, schedule: StageSchedule) -> None:
         super().__init__(pool)
         self._schedule = schedule
-        self._segments: list[Options] = []
-        self._packed: list[bytes] = []  # This caches the leading segments as they were last saved.
         self._open(0, schedule(0, 0))
 
     def check(self, position: int, resources: int) -> None:
@@ -105,7 +107,7 @@ class StageSampler(Stages):
         require(not self._stage or self._schedule(self.index, self._start), "stage")
         self._check_due()
         require(all(segment.is_sound(resources) for segment in self._segments), "sample")
-        require(sum(segment.requests for segment in self._segments) >= np.searchsorted(self._picks, position), "sample")
+        require(sum(segment.requests for segment in self._segments) == len(self._kept_ranks(position)), "sample")
 
     def requests_until_step(self, seq: int) -> int:
         """Return how many requests from `seq` on come before a stage ends or an estimate takes effect."""
@@ -114,13 +116,13 @@ class StageSampler(Stages):
     def collect(self, seq: int, options: Options) -> None:
         """Add to the sample those requests, numbered from `seq`, whose positions were picked."""
         low, high = np.searchsorted(self._picks, [seq, seq + options.requests])
-        if low < high:
-            self._segments.append(options.take(self._picks[low:high] - seq))
-            while len(self._segments) > 1 and self._segments[-2].requests <= min(
-                self._segments[-1].requests, _SMALL_SEGMENT
-            ):
-                self._segments[-2:] = [join_options(self._segments[-2:])]
-                del self._packed[len(self._segments) - 1 :]
+        picks = self._picks[low:high]
+        if self._share < 1:
+            picks = picks[_ranks(low, high) <= self._share]
+        if len(picks):
+            self._append(options.take(picks - seq))
+        if self._bytes > MOST_SAMPLE_BYTES:
+            self._thin(seq + options.requests)
 
     def close(self, seq: int) -> tuple[EndStage, Options] | None:
         """Return the EndStage step and the sample if a stage ends at `seq`, and open the next stage."""
@@ -128,42 +130,81 @@ class StageSampler(Stages):
             return None
         ended, sample = self._end(seq, self._lag(self._stage.lag)), join_options(self._segments)
         self._open(seq, following := self._schedule(self.index, seq))
-        carried = min(following.carried if following else 0, sample.requests)
-        self._segments = [sample.between(sample.requests - carried, sample.requests)] if carried else []
-        self._packed = []
+        self._carried = min(following.carried if following else 0, sample.requests)
+        if self._carried:
+            self._append(sample.between(sample.requests - self._carried, sample.requests))
         return ended, sample
 
     def state(self) -> Parts:
         self._packed += map(pack, self._segments[len(self._packed) :])
         segments = {str(place): segment for place, segment in enumerate(self._packed)}
-        return {"open": pack((self.index, self._start, self._stage, self._due))} | nested("sample", segments)
+        thinning = {"thinning": pack((self._share, self._carried))} if self._share < 1 else {}
+        return {"open": pack((self.index, self._start, self._stage, self._due))} | thinning | nested("sample", segments)
 
     def load(self, parts: Parts, position: int) -> None:
         self.index, start, stage, self._due = unpack(
             parts["open"], tuple[Count, Count, Stage | None, list[tuple[Count, Count]]]
         )
-        if stage:
-            require(
-                min(stage) >= 0 and stage.end < 2**62 and min(stage.size, stage.end - start) < _MAX_SAMPLE_SIZE, "stage"
-            )
+        require(not stage or (min(stage) >= 0 and stage.end < 2**62), "stage")
         self._open(start, stage)
         segments = within("sample", parts)
         self._packed = [segments[str(place)] for place in range(len(segments))]
         self._segments = [unpack(segment, Options) for segment in self._packed]
+        self._bytes = sum(segment.nbytes for segment in self._segments)
+        if "thinning" in parts:
+            self._share, self._carried = unpack(parts["thinning"], tuple[float, Count])
+            require(0 < self._share < 1 and self._carried <= MOST_SAMPLE_BYTES // 4, "sample")
+        else:
+            held = sum(segment.requests for segment in self._segments)
+            self._carried = max(held - int(np.searchsorted(self._picks, position)), 0)
+
+    def _append(self, segment: Options) -> None:
+        segments = self._segments
+        segments.append(segment)
+        self._bytes += segment.nbytes
+        while len(segments) > 1 and segments[-2].nbytes <= min(segments[-1].nbytes, SEGMENT_BYTES):
+            segments[-2:] = [join_options(segments[-2:])]
+            del self._packed[len(segments) - 1 :]
+
+    def _thin(self, position: int) -> None:
+        """Drop requests until the sample, which reaches up to this position, fits again."""
+        ranks, segments = self._kept_ranks(position), self._segments[::-1]
+        sizes = np.concatenate([segment.request_bytes() for segment in self._segments])
+        self._share = fitting_share(ranks, sizes, self._share, MOST_SAMPLE_BYTES)
+        self._clear()
+        while segments:  # Each is let go as soon as it is copied.
+            own, ranks = np.split(ranks, [segments[-1].requests])
+            self._append(segments.pop().take(np.flatnonzero(own <= self._share)))
+
+    def _kept_ranks(self, position: int) -> Floats:
+        """Return the rank of each request that the sample holds at this position."""
+        ranks = _ranks(-self._carried, int(np.searchsorted(self._picks, position)))
+        return ranks[ranks <= self._share]
+
+    def _clear(self) -> None:
+        self._segments: list[Options] = []
+        self._packed: list[bytes] = []  # This caches the leading segments as they were last saved.
+        self._bytes = 0
 
     def _open(self, start: int, stage: Stage | None) -> None:
         if stage and not (stage.end > start and stage.size > 0 and stage.lag >= 0):
             raise ValueError(f"the policy's stage {self.index} must end after {start} and have a sample: {stage}")
-        self._start, self._stage = start, stage
+        self._start, self._stage, self._share, self._carried = start, stage, 1.0, 0
+        self._clear()
         self._picks = (
             _stratified_positions(start, stage, [self._pool.seed, self.index]) if stage else np.empty(0, np.int64)
         )
 
 
+def _ranks(first: int, stop: int) -> Floats:
+    """Rank these picks for thinning, in step with no period of the log. Carried requests have negative numbers."""
+    return 1 - np.arange(first, stop) * GOLDEN % 1
+
+
 def _stratified_positions(start: int, stage: Stage, seed: list[int]) -> Longs:
     """Pick one seeded position from each of `size` equal strata, so that no periodic pattern biases the sample."""
     length = stage.end - start
-    size = min(stage.size, length)
+    size = min(stage.size, length, _MOST_PICKED)
     steps = np.arange(size + 1)
     edges = start + steps * (length // size) + steps * (length % size) // size
     bits = np.random.PCG64(seed).random_raw(size)  # NumPy keeps this raw stream the same in every release.

@@ -12,10 +12,12 @@ from allocator.forecast.weekly_sample import PER_HOUR, TimedRequests, is_sound, 
 from allocator.requests.options import Options
 from allocator.sequencing.stages import Sample, Stage, Stages
 from allocator.sequencing.steps import EndStage
+from allocator.sequencing.thinning import SEGMENT_BYTES, fitting_share
 from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
 
 STAGE_HOURS = 6  # A stage lasts this long at most. Shorter notices a change sooner, and makes more estimates.
 LONGEST_LAG = 2000
+MOST_HOUR_BYTES = 4 << 20  # A stage's sample of one hour is thinned to this, which is far more than the planner keeps.
 
 
 class _Place(msgspec.Struct):
@@ -26,6 +28,7 @@ class _Place(msgspec.Struct):
     closes: float = math.inf  # The open stage ends at this local hour, unless the log doubles first.
     hour: int = 0
     hour_start: Count = 0
+    share: float = 1.0  # The current hour has been thinned to this share.
 
 
 class HourlySampler(Stages):
@@ -36,6 +39,7 @@ class HourlySampler(Stages):
         self._place = _Place()
         self._segments: list[TimedRequests] = []
         self._packed: list[bytes] = []  # This caches the leading segments as they were last saved.
+        self._hour_bytes = 0  # The current hour's requests take at most this much of the open sample.
 
     def requests_until_step(self, position: int) -> int:
         """Return how many requests come before the log has doubled or an estimate takes effect."""
@@ -50,17 +54,17 @@ class HourlySampler(Stages):
         """Sample requests of one hour. One is kept if its random fraction may be among the hour's PER_HOUR highest."""
         place = self._place
         if (hour := self._hour_of(time)) != place.hour:
-            place.hour, place.hour_start = hour, position
+            place.hour, place.hour_start, place.share = hour, position, 1.0
         if position == place.start:
             place.closes = float(hour + STAGE_HOURS)
         positions = np.arange(position, position + options.requests)
         fraction = uniform(positions, self._pool.seed)
-        kept = np.flatnonzero((1 - fraction) * (positions - place.hour_start) <= PER_HOUR)
+        rank = 1 - fraction
+        kept = np.flatnonzero((rank * (positions - place.hour_start) <= PER_HOUR) & (rank <= place.share))
         if len(kept):
-            self._segments.append(TimedRequests(options.take(kept), hour + fraction[kept]))
-        while len(self._segments) > 1 and len(self._segments[-2].hours) <= len(self._segments[-1].hours):
-            self._segments[-2:] = [joined(self._segments[-2:])]
-            del self._packed[len(self._segments) - 1 :]
+            self._append(TimedRequests(options.take(kept), hour + fraction[kept]))
+        if self._hour_bytes > MOST_HOUR_BYTES:
+            self._thin()
 
     def close(self, position: int, time: int) -> tuple[EndStage, Sample] | None:
         """Return the step and the sample if the open stage ends before a request at this position and time."""
@@ -68,7 +72,8 @@ class HourlySampler(Stages):
         if position < self._doubled and self._hour_of(time) < place.closes:
             return None
         lag, sample = self._lag(min((position - place.start) // 10, LONGEST_LAG)), joined(self._segments)
-        self._segments, self._packed, place.start, place.closes = [], [], position, math.inf
+        self._segments, self._packed, self._hour_bytes = [], [], 0
+        place.start, place.closes, place.share = position, math.inf, 1.0
         return self._ended(position, lag, sample)
 
     def state(self) -> Parts:
@@ -87,12 +92,35 @@ class HourlySampler(Stages):
         segments = within("timed", parts)
         self._packed = [segments[str(place)] for place in range(len(segments))]
         self._segments = [unpack(segment, TimedRequests) for segment in self._packed]
+        self._hour_bytes = sum(segment.options.nbytes for segment in self._segments)
 
     def check(self, position: int, resources: int) -> None:
         """Raise ValueError unless the loaded state could have been reached at that position."""
         self._check_due()
         require(self._place.began <= self._place.start <= position < self._doubled, "stage")
+        require(0 < self._place.share <= 1, "sample")
         require(all(is_sound(segment, resources) for segment in self._segments), "sample")
+
+    def _append(self, segment: TimedRequests) -> None:
+        segments = self._segments
+        segments.append(segment)
+        self._hour_bytes += segment.options.nbytes
+        while len(segments) > 1 and segments[-2].options.nbytes <= min(segments[-1].options.nbytes, SEGMENT_BYTES):
+            segments[-2:] = [joined(segments[-2:])]
+            del self._packed[len(segments) - 1 :]
+
+    def _thin(self) -> None:
+        """Drop requests of the current hour until those fit. The earlier hours' segments stay as they were saved."""
+        place = self._place
+        current = [segment.hours // 1 == place.hour for segment in self._segments]
+        first = next((index for index, flags in enumerate(current) if flags.any()), len(current) - 1)
+        latest, is_current = joined(self._segments[first:]), np.concatenate(current[first:])
+        ranks, sizes = 1 - latest.hours % 1, latest.options.request_bytes() * is_current
+        share = fitting_share(ranks, sizes, place.share, MOST_HOUR_BYTES)
+        if share < place.share:
+            del self._segments[first:], self._packed[first:]
+            self._append(latest.take(np.flatnonzero(~is_current | (ranks <= share))))
+        place.share, self._hour_bytes = share, int(sizes[ranks <= share].sum())
 
     @property
     def _doubled(self) -> int:

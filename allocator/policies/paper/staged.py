@@ -17,7 +17,7 @@ from allocator.policies.paper.schedule import DoublingSchedule
 from allocator.policies.paper.sizes import declared_sizes
 from allocator.policies.paper.theorems import least_epsilon, lift_of
 from allocator.policies.view import View
-from allocator.sequencing.stages import Sample, Stage
+from allocator.sequencing.stages import MOST_SAMPLE_BYTES, Sample, Stage
 from allocator.state.packing import require
 
 MOST_LAG = 2000  # A longer lag hides a slower LP, but relies for more requests on the last stage's revenue.
@@ -77,6 +77,7 @@ class StagedAuto(PaperPolicy, Potentials):
         pool, epsilon, scale = self.pool, self.schedule.epsilon, sample.horizon / sample.options.requests
         expected = ExpectedProgram.of(pool, sample.options, sample.horizon, sample.floor * scale, sample.cap * scale)
         estimate = {"optimum": expected.optimum_near(epsilon), "lift": expected.feasible_lift(epsilon)}
+        estimate["requests"] = sample.options.requests
         if sample.stage:
             return {name: np.array([value]) for name, value in estimate.items()}
         optimum = pool.optimum or expected.optimum_near(lift_of(pool.policy, epsilon))
@@ -106,7 +107,14 @@ class StagedAuto(PaperPolicy, Potentials):
                 f"ε = {epsilon:g}. Such a stage uses the largest feasible lift."
             )
         overall.lift = max(lift, 0.0)
-        self._set_targets(view, float(estimate["optimum"][0]), self.schedule.sampled(index))
+        planned = self.schedule.sampled(index)
+        sampled = int(estimate.get("requests", [planned])[0])  # An estimate stored in format 2 does not say.
+        if sampled < planned:
+            warnings.append(
+                f"The paper's guarantee does not hold as stated: a stage's sample was thinned to "
+                f"{MOST_SAMPLE_BYTES >> 20} MiB. The revenue target allows for the larger sampling error."
+            )
+        self._set_targets(view, float(estimate["optimum"][0]), max(sampled, 1))
         return warnings
 
     def _take_margin(self, view: StagedView, known: Parameters, cautious: float) -> Iterator[str]:

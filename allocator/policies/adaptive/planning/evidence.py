@@ -9,7 +9,7 @@ import numpy as np
 from allocator.contracts.local_time import DAY, HOUR
 from allocator.contracts.terms import zero_padded
 from allocator.forecast.traffic import TrafficForecast
-from allocator.forecast.weekly_sample import PER_HOUR, TimedRequests, WeeklySample
+from allocator.forecast.weekly_sample import PER_HOUR, DrawTooLargeError, TimedRequests, WeeklySample
 from allocator.kernels.compilation import Flags, Floats, kernel, unsigned
 from allocator.lp.outliers import winsorised
 from allocator.policies.adaptive.planning.plan_fields import PlannedView
@@ -61,8 +61,7 @@ class Evidence:
         if history:
             self._history_ends = float(new.hours.max()) + 1
         elif self.has_sample:
-            predicted = self.sample.draw(new.hours, np.full(len(new.hours), np.inf), view.overall[0].phase)
-            self.check.add(new, predicted, self._listed_from(view, offset), _may_be_listed(view))
+            self._compare(view, new, offset)
             if self.check.unlike and self.sample.requests.hours.min() < self._history_ends:
                 self.sample.forget(self._history_ends)
                 self.check.observed[:] = self.check.expected[:] = 0
@@ -130,6 +129,15 @@ class Evidence:
         require(all(len(each) == resources and ((each >= 0) & (each < 1e30)).all() for each in counts), "supply")
         self.sample.load(within("sample", parts), resources)
         self.resize(resources)
+
+    def _compare(self, view: PlannedView, new: TimedRequests, offset: float) -> None:
+        """Check new requests against those that the sample predicts for the same times."""
+        try:
+            predicted = self.sample.draw(new.hours, np.full(len(new.hours), np.inf), view.overall[0].phase)
+        except DrawTooLargeError as error:
+            self._compare(view, new.take(np.arange(error.fitting) * len(new.hours) // error.fitting), offset)
+        else:
+            self.check.add(new, predicted, self._listed_from(view, offset), _may_be_listed(view))
 
     def _listed_from(self, view: PlannedView, offset: float) -> Floats:
         """Return the local hour from which requests list each resource. It is -inf if they did so before its dates."""

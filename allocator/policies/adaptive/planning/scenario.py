@@ -7,7 +7,7 @@ import numpy as np
 from allocator.contracts.local_time import HOUR
 from allocator.contracts.terms import TermsArray
 from allocator.forecast.traffic import TrafficForecast
-from allocator.forecast.weekly_sample import GOLDEN, WeeklySample
+from allocator.forecast.weekly_sample import GOLDEN, DrawTooLargeError, WeeklySample
 from allocator.kernels.compilation import Flags, Floats, Longs
 from allocator.requests.options import Options, join_options, offsets
 
@@ -48,7 +48,10 @@ def lay_out(
     weight = np.diff(edges)
     time = np.clip(forecast.time_of(edges[:-1] + weight * (np.arange(size) * GOLDEN % 1)), forecast.opens, end - 1)
     hourly = np.minimum(forecast.in_hour_of(time), edges[-1] + 1)
-    (options, hours), choices, same_weekday = sample.draw((time + forecast.offset) / HOUR, hourly, turn)
+    try:
+        (options, hours), choices, same_weekday = sample.draw((time + forecast.offset) / HOUR, hourly, turn)
+    except DrawTooLargeError as error:
+        return lay_out(sample, forecast, end, error.fitting, turn, terms, guess)
     options = _with_guesses(options, hours, time, terms, guess)
     use_time = time[options.request_of_use()]
     opens = np.where(terms["paused"], np.inf, terms["opens"])
