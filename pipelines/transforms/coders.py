@@ -16,6 +16,7 @@ from typing import Any
 
 import apache_beam as beam
 
+from allocator.formats.writing import writing
 from allocator.state.packing import pack, unpack
 
 _SMALLEST_FILE_BYTES = 64 << 10  # A smaller element costs less to copy than to put in a file.
@@ -101,7 +102,8 @@ class _FileCoder(PackedCoder):
         if len(data) < _SMALLEST_FILE_BYTES:
             return data
         name = uuid.uuid4().hex
-        Path(self._folder, name).write_bytes(data)
+        with writing(path := Path(self._folder, name)):
+            path.write_bytes(data)
         return _FILE_MARK + name.encode()
 
     def decode(self, data: bytes) -> Any:
