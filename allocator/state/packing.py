@@ -1,8 +1,9 @@
 """Serialise values as MessagePack, with each array as its raw little-endian buffer. Nothing is ever pickled."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from functools import cache
-from typing import Annotated, Any, TypeVar, get_args, overload
+from typing import Annotated, Any, TypeVar, cast, get_args, overload
 
 import msgspec
 import numpy as np
@@ -13,6 +14,9 @@ _DTYPES = tuple(map(np.dtype, ("<f8", "<i4", "<i8", "<u8", "u1", "?", "<f4")))
 Value = TypeVar("Value")
 Parts = dict[str, bytes]  # Every component hands over its state in this form.
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]  # `unpack` refuses a stored count outside these bounds.
+LiveParts = Mapping[str, bytes | np.ndarray]  # Here a column is a view of the array that is in use.
+
+_columns_stay_views = ContextVar("columns_stay_views", default=False)
 
 
 def _encode_array(value: object) -> object:
@@ -82,12 +86,26 @@ def within(prefix: str, parts: Parts) -> Parts:
     return {name[len(prefix) + 1 :]: part for name, part in parts.items() if name.startswith(f"{prefix}/")}
 
 
+def column_part(column: np.ndarray) -> bytes:
+    """Return the part for a column that has an entry for each resource or limit."""
+    return cast(bytes, column) if _columns_stay_views.get() else column.tobytes()
+
+
+def live_parts(state: Callable[[], Parts]) -> LiveParts:
+    """Call a `state` method without copying any column, for a caller that will read only some rows, and at once."""
+    token = _columns_stay_views.set(True)
+    try:
+        return state()
+    finally:
+        _columns_stay_views.reset(token)
+
+
 def column_parts(array: np.ndarray, stored_names: Mapping[str, str]) -> Parts:
     """Return a part for each field of a structured array, under its name in `stored_names` if it has one there.
 
     Storing by field lets a later release add fields, and leaves most parts unchanged between two saves.
     """
-    return {stored_names.get(name, name): array[name].tobytes() for name in array.dtype.names or ()}
+    return {stored_names.get(name, name): column_part(array[name]) for name in array.dtype.names or ()}
 
 
 def load_columns(array: np.ndarray, parts: Parts, stored_names: Mapping[str, str]) -> None:

@@ -28,7 +28,11 @@ def rows(quick: bool) -> Iterator[tuple[str, str, str]]:
         shape = f"{requests:,} requests with {OPTIONS:,} options against {FEW_OPTIONS}, {kind} horizon"
         yield f"{shape}: the library's peak memory", measured, "under 1 GiB"
         large, small = int(many.output) / 1e6, int(few.output) / 1e6
-        yield f"{shape}: the largest snapshot", f"{large:.1f} against {small:.1f} MB: {large / small:.0f}×", "under 80 MB"
+        yield (
+            f"{shape}: the largest snapshot",
+            f"{large:.1f} against {small:.1f} MB: {large / small:.0f}×",
+            "under 80 MB",
+        )
 
 
 def pool_of(kind: str, requests: int, options: int) -> Pool:

@@ -11,7 +11,9 @@ import apache_beam as beam
 from allocator.contracts.pool import Pool
 from allocator.decision.assignments import AssignmentBlock
 from allocator.decision.decider import Decider, Measurement
+from allocator.decision.touched_rows import TouchedRows
 from allocator.engine import Prices
+from allocator.kernels.compilation import Longs
 from allocator.state.packing import Parts, nested, within
 from allocator.state.pool_snapshot import PoolState, write_snapshot
 from pipelines.transforms import counters
@@ -32,6 +34,7 @@ class OrderedDecider:
         self.decider, self._explain = Decider(pool, explain=explain), explain
         self._prices, self._begun = prices, False
         self._waiting = InOrder(DeciderInput)
+        self._touched = TouchedRows()
 
     def push(self, item: DeciderInput) -> Iterator[AssignmentBlock | Measurement | bytes]:
         """Yield the results of all that can now be decided. A result of bytes is a snapshot."""
@@ -55,6 +58,10 @@ class OrderedDecider:
     def state(self) -> Parts:
         return nested("decider", self.decider.state()) | nested("waiting", self._waiting.state())
 
+    def touched_rows(self) -> Longs | None:
+        """Return the rows of the state's columns that may have changed since the last call, or None for all."""
+        return self._touched.take(self.decider)
+
     def load(self, parts: Parts) -> None:
         self.decider.load(within("decider", parts))
         self._waiting.load(within("waiting", parts))
@@ -62,10 +69,11 @@ class OrderedDecider:
 
     def _follow(self, instructions: Instructions) -> Iterator[AssignmentBlock | Measurement | bytes]:
         if instructions.resume:
-            self.decider = Decider(self.decider.pool, explain=self._explain)
+            self.decider, self._touched = Decider(self.decider.pool, explain=self._explain), TouchedRows()
             self.decider.load(instructions.resume)
             self._waiting.passed[_ESTIMATES] = instructions.estimates
         yield from filter(None, map(self.decider.take, instructions.steps))
+        self._touched.note(self.decider, instructions.steps)
         if instructions.checkpoint:
             yield write_snapshot(PoolState(self.decider.pool, instructions.checkpoint, self.decider.state()))
 
@@ -75,7 +83,7 @@ class Decide(beam.DoFn):
 
     def __init__(self, pools: Mapping[str, Pool], explain: bool, prices: Prices) -> None:
         self._settings = {name: (pool, explain, prices.get(name)) for name, pool in pools.items()}
-        self._states = PoolStates[OrderedDecider]()
+        self._states = PoolStates(OrderedDecider.touched_rows)
 
     def open(self, pool: str, journal: Any, version: Any) -> AbstractContextManager[OrderedDecider]:
         return self._states.open(pool, journal, version, lambda: OrderedDecider(*self._settings[pool]))

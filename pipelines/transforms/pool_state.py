@@ -12,8 +12,9 @@ from apache_beam.options.pipeline_options import DebugOptions, DirectOptions
 from apache_beam.transforms import trigger, userstate
 from apache_beam.utils.shared import Shared
 
+from allocator.kernels.compilation import Longs
 from allocator.state.journal import Journal
-from allocator.state.packing import Parts
+from allocator.state.packing import Parts, live_parts
 
 JOURNAL = userstate.BagStateSpec("journal", beam.coders.BytesCoder())
 VERSION = userstate.ReadModifyWriteStateSpec("version", beam.coders.BytesCoder())
@@ -44,7 +45,9 @@ class PoolStates(Generic[Live]):
     to another worker they differ, and the object is rebuilt from the journal.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, touched_rows: Callable[[Live], Longs | None] | None = None) -> None:
+        """`touched_rows` returns the rows of the object's columns that may have changed since it was last asked."""
+        self._touched_rows = touched_rows
         self._shared = Shared()
         self._cache: _Cache | None = None
 
@@ -59,10 +62,11 @@ class PoolStates(Generic[Live]):
             _, live, journal = cached
         else:
             live, journal = new(), Journal(journal_state.read())
-            if journal.parts:
-                live.load(journal.parts)
+            if parts := journal.parts:
+                live.load(parts)
         yield live
-        restart, entries = journal.record(live.state())
+        rows = self._touched_rows(live) if self._touched_rows else None
+        restart, entries = journal.record(live_parts(live.state), rows)
         if restart:
             journal_state.clear()
         for entry in entries:

@@ -39,11 +39,12 @@ class Planner:
         self._contracts, self._schedule = contracts, _Schedule()
         self._evidence = Evidence(contracts.pool.must_assign)
         self.plan, self._resources = zeros_of(PlannedLimit, 0), 0
+        self._packed: Parts = {}  # The schedule and the evidence grow with the resources, and no request changes them.
         self.amended()
 
     def amended(self) -> StructuredArray[PlannedLimit]:
         """Follow a change of the contracts, and return the array that is now `view.plan`."""
-        resources, old = len(self._contracts.terms), self.plan
+        resources, old, self._packed = len(self._contracts.terms), self.plan, {}
         if (resources, len(self._contracts.limits)) != (self._resources, len(old) - self._resources):
             self.plan, self._schedule.curves = zeros_of(PlannedLimit, resources + len(self._contracts.limits)), None
             self.plan[: self._resources], self._resources = old[: self._resources], resources
@@ -55,6 +56,7 @@ class Planner:
         """Add a stage's sample to the evidence, and return any warnings."""
         if (requests := self.requests_in(estimate)) is None:
             return []
+        self._packed = {}
         if view.overall[0].age >= 2 * self._schedule.age:
             self._schedule.holds_until = -np.inf
         with np.errstate(all="ignore"):
@@ -74,7 +76,7 @@ class Planner:
 
     def follow(self, view: PlannedView, forecast: TrafficForecast) -> None:
         """Set the plan's course for as long as a new forecast holds, after making a new plan if one is due."""
-        overall, schedule, plan = view.overall[0], self._schedule, self.plan
+        overall, schedule, plan, self._packed = view.overall[0], self._schedule, self.plan, {}
         opens, closes = (np.append(view.accounts[key], view.limits[key]) for key in ("opens", "closes"))
         left = float(forecast.until(view.totals[0].closes))
         self._note_listing(view, forecast)
@@ -100,14 +102,11 @@ class Planner:
             return outlook_of(view, self._evidence.check.cut_off, otherwise)
 
     def state(self) -> Parts:
-        return (
-            {"schedule": pack(self._schedule)}
-            | nested("evidence", self._evidence.state())
-            | nested("limits", column_parts(self.plan, {}))
-        )
+        self._packed = self._packed or {"schedule": pack(self._schedule)} | nested("evidence", self._evidence.state())
+        return self._packed | nested("limits", column_parts(self.plan, {}))
 
     def load(self, parts: Parts) -> None:
-        self._schedule = unpack(parts["schedule"], _Schedule)
+        self._schedule, self._packed = unpack(parts["schedule"], _Schedule), {}
         self._evidence.load(within("evidence", parts), self._resources)
         load_columns(self.plan, within("limits", parts), {})
         if curves := self._schedule.curves:
