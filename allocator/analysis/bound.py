@@ -51,6 +51,9 @@ def _bound(hindsight: HorizonProgram, used: np.ndarray | None) -> float | None:
 def _fill(status: HorizonStatus, bound: float | None, where: str) -> None:
     """Set the bound and the ratio, or add a warning. Both the bound and the revenue are net of penalties."""
     if bound is None:
-        status["warnings"].append(f"Even in hindsight the floors cannot all be met{where}. `allocator check` says why.")
-    else:
-        status["bound"], status["ratio"] = bound, ratio(status["revenue"] - status.get("penalties", 0), bound)
+        aim = "the floors cannot all be met" + " with every request assigned" * ("unassigned" in status)
+        status["warnings"].append(f"Even in hindsight {aim}{where}. `allocator check` says why.")
+        return
+    status["bound"] = bound
+    if status["assigned"] or bound > 0:  # To have assigned nothing, at no cost, is not to have done as well as any.
+        status["ratio"] = ratio(status["revenue"] - status.get("penalties", 0), bound)

@@ -12,7 +12,7 @@ from allocator.decision import pace
 from allocator.decision.decider import Decider
 from allocator.decision.limit_status import LimitStatus, limits_status
 from allocator.decision.periods import HorizonCounts, HorizonResult
-from allocator.formats.wording import naming, rounded_amount
+from allocator.formats.wording import count_of, naming, rounded_amount
 from allocator.kernels.compilation import Flags, Floats
 from allocator.policies.adaptive.planning.outlook import Outlook
 
@@ -36,6 +36,7 @@ class StatusCounts(TypedDict):
 
     requests: int
     assigned: int
+    unassigned: NotRequired[int]  # Only a pool with `must_assign` has this.
     revenue: float
     penalties: NotRequired[float]  # Only a pool with a `penalty` has this.
     bound: float | None
@@ -58,6 +59,7 @@ class Status(HorizonStatus):
     """A pool's entry in `summary.json`. With periods, the counts cover all of them and `resources` the latest."""
 
     options_passed_over: int
+    outside_dates: NotRequired[int]  # A pool has this once a request has come outside its dates.
     periods: NotRequired[list[HorizonStatus]]
 
 
@@ -72,12 +74,12 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
     over = ended and decider.pool.timed and not pace.time_is_left(decider.view)
     behind = None if over else pace.behind_plan(decider.view, now.floor, now.planned)
     latest = _horizon_status(decider, now, outlook.projected, at_risk, behind)
-    earlier = list(past)
+    earlier, in_dates = list(past), past.counts.plus(now.counts)
+    outside = lifetime.requests - in_dates.requests if decider.pool.timed else 0
 
     status: Status = {
         **latest,
-        **_counts(decider, past.counts.plus(now.counts)),
-        "requests": lifetime.requests,
+        **_counts(decider, msgspec.structs.replace(in_dates, requests=lifetime.requests)),
         "rejections": dict(sorted(lifetime.rejections.items())),
         "options_passed_over": lifetime.passed_over,
         "warnings": [
@@ -92,6 +94,12 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
             for column, (name, entry) in enumerate(latest["resources"].items())
         },
     }
+    if outside:
+        status["outside_dates"] = outside
+    if unassigned := status.get("unassigned"):
+        # A stream logs each new warning, so only a final one has the count.
+        how_many = count_of(unassigned, "request") if ended else "Requests"
+        status["warnings"].append(f"{how_many} went unassigned in spite of `must_assign`. The rejections say why.")
     if decider.pool.period:
         periods = [_horizon_status(decider, closed, closed.used, closed.missed) for closed in earlier]
         status["periods"] = [*periods, latest] if now.period else []
@@ -123,6 +131,7 @@ def _counts(decider: Decider, counts: HorizonCounts) -> StatusCounts:
     figures: StatusCounts = {
         "requests": counts.requests,
         "assigned": counts.assigned,
+        "unassigned": counts.requests - counts.assigned,
         "revenue": counts.revenue,
         "penalties": counts.penalties,
         "bound": None,
@@ -130,6 +139,8 @@ def _counts(decider: Decider, counts: HorizonCounts) -> StatusCounts:
         "floors_missed": counts.floors_missed,
         "caps_broken": counts.caps_broken,
     }
+    if not decider.pool.must_assign:
+        del figures["unassigned"]
     terms = decider.contracts.terms, decider.contracts.limits
     if not (counts.penalties or any(np.isfinite(each["penalty"]).any() for each in terms)):
         del figures["penalties"]

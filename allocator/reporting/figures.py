@@ -13,10 +13,21 @@ from allocator.decision.decider import Decider, Measurement
 from allocator.decision.pool_status import HorizonStatus, Status
 from allocator.formats.wording import describe_limit, who_is_behind
 from allocator.kernels.compilation import Flags, Floats, Longs
+from allocator.reporting.shortcomings import failures
 
 Figures = dict[str, Any]  # Only the page's script reads these, as JSON.
 
-_COUNTS = ("requests", "assigned", "revenue", "penalties", "bound", "ratio", "floors_missed", "caps_broken")
+_COUNTS = (
+    "requests",
+    "assigned",
+    "unassigned",
+    "revenue",
+    "penalties",
+    "bound",
+    "ratio",
+    "floors_missed",
+    "caps_broken",
+)
 _CHARTED_DIGITS = 5
 
 
@@ -33,11 +44,12 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
     behind = np.array([each["behind"] for each in entries], np.bool_)
     # A floor that had time left is judged by its plan, and one with nothing due yet comes last.
     due = np.where(unfinished, np.where(planned > 0, np.minimum(planned, floor), np.nan), floor)
-    failures = np.nansum(missed, axis=0) - unfinished * missed[-1]
-    failures += [sum(limit["floors_missed"] for limit in own) for own in limits]
-    order = _most_at_risk_first(due, cap, used, failures, behind)
+    misses = np.nansum(missed, axis=0) - unfinished * missed[-1]
+    misses += [sum(limit["floors_missed"] for limit in own) for own in limits]
+    order = _most_at_risk_first(due, cap, used, misses, behind)
     figures: Figures = {key: status.get(key) for key in (*_COUNTS, "policy", "rejections", "warnings")}
     figures |= {"name": decider.pool.name, "period": decider.pool.period, "contracts": len(names), "timeline": None}
+    figures["failures"] = failures(status)
     figures["resources"] = {
         "name": [names[column] for column in order.tolist()],
         **{key: values[-1, order].tolist() for key, values in (("floor", floor), ("cap", cap), ("used", used))},

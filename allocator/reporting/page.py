@@ -16,6 +16,7 @@ from allocator.decision.decider import Decider, Measurement
 from allocator.decision.pool_status import Status
 from allocator.formats.wording import count_of, number
 from allocator.reporting.figures import Figures, pool_figures
+from allocator.reporting.shortcomings import AS_GOOD_AS_HINDSIGHT, against_hindsight, failures, listed, shortcomings
 from allocator.reporting.summary import Summary
 from allocator.requests.dead_letters import DeadLetter
 
@@ -39,7 +40,7 @@ class Report:
         self._examples: dict[str, list[tuple[str, str]]] = {}
 
     def add_pool(self, status: Status, decider: Decider, measurements: Sequence[Measurement]) -> None:
-        violating = _violations(status) > 0
+        violating = bool(failures(status))
         self._points_left[violating] -= self._share
         self._pools.append(
             pool_figures(status, decider, measurements, self._share * (self._points_left[violating] >= 0))
@@ -52,25 +53,29 @@ class Report:
 
     def page(self, summary: Summary) -> bytes:
         data = {
+            "as_good_as_hindsight": AS_GOOD_AS_HINDSIGHT,
+            "dead_letters": summary["dead_letters"],
             "dead_letters_by_reason": summary["dead_letters_by_reason"],
             "warnings": summary["warnings"][:_WARNINGS],
         }
+        for pool in self._pools:
+            pool["shortcomings"] = listed(shortcomings([summary["pools"][pool["name"]]], summary["dead_letters"]))
         return _page(summary, data | {"examples": self._examples, "pool_count": len(self._pools)}, self._pools)
 
 
-def _violations(status: Status | Figures) -> int:
-    return status["floors_missed"] + status["caps_broken"]
+def _gravity(pool: Figures) -> tuple[int, ...]:
+    return "stopped" in pool["failures"], pool["floors_missed"] + pool["caps_broken"], sum(pool["failures"].values())
 
 
 def _page(summary: Summary, data: Mapping[str, object], pools: Sequence[Figures]) -> bytes:
-    violating_first = sorted(pools, key=_violations, reverse=True)
-    kept, headline = _verdict(pools)
+    violating_first = sorted(pools, key=_gravity, reverse=True)
+    clauses = shortcomings(summary["pools"].values(), summary["dead_letters"])
     folder = Path(__file__).with_name("static")
     script = "\n".join((folder / name).read_text("utf-8") for name in _SCRIPTS)
     page = Template((folder / "page.html").read_text("utf-8")).substitute(
-        kept="kept" if kept else "broken",
-        headline=escape(headline),
-        outcome=escape(_outcome(summary, pools)),
+        kept="broken" if clauses else "kept",
+        headline=escape(_headline(summary, clauses)),
+        outcome=escape(_outcome(summary, pools, clauses)),
         style=(folder / "page.css").read_text("utf-8"),
         data=_embedded(data, violating_first),
         script=script,
@@ -79,34 +84,32 @@ def _page(summary: Summary, data: Mapping[str, object], pools: Sequence[Figures]
     return page.encode()
 
 
-def _verdict(pools: Sequence[Figures]) -> tuple[bool, str]:
-    """Return whether every contract was kept, and the headline that says so."""
-    missed, broken = (sum(pool[key] for pool in pools) for key in ("floors_missed", "caps_broken"))
-    if not missed and not broken:
-        if not any(pool["requests"] for pool in pools):
-            return False, "No request was decided."
-        return True, "Every floor was met, and no cap was broken."
-    floors = (
-        f"{count_of(missed, 'floor')} {'was' if missed == 1 else 'were'} missed" if missed else "Every floor was met"
-    )
-    caps = f"{count_of(broken, 'cap')} {'was' if broken == 1 else 'were'} broken" if broken else "No cap was broken"
-    return False, f"{floors}. {caps}."
+def _headline(summary: Summary, clauses: list[str]) -> str:
+    """Return the verdict, which is the run's two gravest shortcomings if it has any."""
+    if not clauses:
+        return "Every floor was met, and no cap was broken."
+    if not summary["requests"] and len(clauses) == 1:
+        return "No request was decided."
+    return " ".join(f"{clause.capitalize()}." for clause in clauses[:2])
 
 
-def _outcome(summary: Summary, pools: Sequence[Figures]) -> str:
-    """Return the sentence under the headline, which gives the requests and the revenue."""
-    outcome = count_of(summary["requests"], "request")
+def _outcome(summary: Summary, pools: Sequence[Figures], clauses: list[str]) -> str:
+    """Return the sentences under the headline, which give the requests and the revenue."""
+    outcome, untold = count_of(summary["requests"], "request"), clauses[2:]
     if len(pools) > 1:  # Different pools' revenues need not be in one currency.
-        violating = sum(_violations(pool) > 0 for pool in pools)
-        outcome += f" in {len(pools):,} pools, of which {len(pools) - violating:,} kept every contract."
+        kept = sum(not pool["failures"] for pool in pools)
+        outcome += f" in {len(pools):,} pools, of which {kept:,} kept every contract"
     else:
         (pool,) = pools
         outcome += f" {'cost' if pool['revenue'] < 0 else 'earned'} {number(abs(pool['revenue']))}"
-        outcome += "." if pool["ratio"] is None else f": {pool['ratio']:.2%} of the best result in hindsight."
+        if pool["ratio"] is not None:
+            outcome, untold = (
+                f"{outcome}: {against_hindsight(pool['ratio'], 'the best result in hindsight', clauses)}",
+                [],
+            )
+    outcome += f". Also, {listed(untold)}." if untold else "."
     if early := sum(pool["missed_with_time_left"] for pool in pools):
         outcome += f" Of the missed floors, {early:,} still had time when the log ended."
-    if summary["dead_letters"]:
-        outcome += f" {count_of(summary['dead_letters'], 'record')} could not be used."
     return outcome
 
 

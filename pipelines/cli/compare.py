@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
         terminal.print_json(results)
         return 0
     for name, comparison in list(results["pools"].items())[:MOST_POOLS]:
-        _print_pool(name, comparison, reasons=bool(args.policy))
+        _print_pool(name, comparison, results["dead_letters"], reasons=bool(args.policy))
     if len(pools) > MOST_POOLS:
         terminal.output().print(f"… and {count_of(len(pools) - MOST_POOLS, 'more pool')}, which --json lists.")
     for warning in results["warnings"]:
@@ -51,10 +51,10 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _print_pool(name: str, comparison: Mapping[str, Any], *, reasons: bool) -> None:
+def _print_pool(name: str, comparison: Mapping[str, Any], dead_letters: int, *, reasons: bool) -> None:
     console, statuses = terminal.output(), list(comparison["policies"].values())
     console.print(Text.assemble((printable(name), "bold"), f": {count_of(statuses[0]['requests'], 'request')}"))
-    print_policies(statuses)
+    print_policies(statuses, dead_letters)
     for warning in statuses[0]["warnings"]:
         if not warning.startswith("Floor ") and all(warning in status["warnings"] for status in statuses):
             terminal.warning(f"{name}: {warning}")

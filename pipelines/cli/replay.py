@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from allocator.errors import InputError, shown, suggestion
 from allocator.formats.files import AnyFiles
+from allocator.reporting.shortcomings import failures, listed, shortcomings
 from pipelines.cli import arguments, terminal
 from pipelines.cli.status_table import print_run
 
@@ -30,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--engine", choices=("beam", "local"), default="beam", help="both give the same assignments")
     arguments.add_deciding_arguments(parser)
     parser.add_argument("--no-bound", action="store_true", help="skip the hindsight bound")
-    parser.add_argument("--strict", action="store_true", help="exit with 3 on a missed floor or a dead letter")
+    parser.add_argument("--strict", action="store_true", help="exit with 3 on a missed floor or a dropped request")
     parser.set_defaults(beam_flags=[])
 
 
@@ -51,8 +52,12 @@ def run(args: argparse.Namespace) -> int:
         config = ReplayConfig(pools, logs.paths, logs.files, folder, not args.no_bound, args.explain, prices)
         summary = replay(config, engine or choose_engine(args.engine, [], []), logs.size)
     print_run(summary, args.out)
-    missed = any(status["floors_missed"] for status in summary["pools"].values())
-    return NOT_CLEAN if args.strict and (missed or summary["dead_letters"]) else 0
+    statuses = summary["pools"].values()
+    stopped = any("stopped" in failures(status) for status in statuses)
+    if (args.strict or stopped) and (clauses := shortcomings(statuses, summary["dead_letters"])):
+        terminal.error(f"The run is written, but {listed(clauses)}.")
+        return NOT_CLEAN
+    return 0
 
 
 def choose_engine(name: str, beam_flags: list[str], own_flags: list[str]) -> ReplayFunction:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from heapq import nsmallest
 from typing import Any
@@ -25,6 +26,7 @@ from allocator.formats.wording import (
     trouble_first,
     who_is_behind,
 )
+from allocator.reporting.shortcomings import against_hindsight, failures, listed, share_of_hindsight, shortcomings
 from pipelines.cli import terminal
 
 MOST_ROWS = 25
@@ -43,7 +45,7 @@ def print_run(summary: Mapping[str, Any], folder: str) -> None:
 
 def print_summary(summary: Mapping[str, Any], dead_letters: str) -> None:
     """Print a run's statuses and warnings. `dead_letters` says where its dead letters can be found."""
-    print_statuses(summary["pools"])
+    print_statuses(summary["pools"], summary["dead_letters"])
     for warning in summary["warnings"]:
         terminal.warning(warning)
     if summary["dead_letters"]:
@@ -51,30 +53,48 @@ def print_summary(summary: Mapping[str, Any], dead_letters: str) -> None:
         terminal.warning(f"{count_of(summary['dead_letters'], 'dead letter')} ({reasons}). See {dead_letters}.")
 
 
-def print_statuses(pools: Mapping[str, Mapping[str, Any]]) -> None:
+def print_statuses(pools: Mapping[str, Mapping[str, Any]], dead_letters: int = 0) -> None:
     """Print the pools' statuses from `summary.json`. Pools in trouble come first, since a long list is cut."""
     console = terminal.output()
-    troubled_first = sorted(pools, key=lambda name: not (pools[name]["floors_missed"] or pools[name]["caps_broken"]))
+    troubled_first = sorted(pools, key=lambda name: not failures(pools[name]))
     for name in troubled_first[:MOST_POOLS]:
-        _print_pool(console, name, pools[name])
+        _print_pool(console, name, pools[name], dead_letters)
     if len(pools) > MOST_POOLS:
         console.print(f"… and {count_of(len(pools) - MOST_POOLS, 'more pool')}.")
+        clauses = shortcomings(pools.values(), dead_letters)
+        verdict = listed(clauses) or "no floor was missed and no cap was broken"
+        console.print(f"In all {len(pools):,} pools, {verdict}.", style="red" if clauses else "green")
 
 
-def print_policies(statuses: Sequence[Mapping[str, Any]]) -> None:
-    """Print one pool's result under each policy, ordered by floors missed and then by revenue."""
+def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0) -> None:
+    """Print one pool's result under each policy, ordered by failures and then by revenue."""
     console, bound = terminal.output(), statuses[0]["bound"]
     table = new_table("policy", "revenue", "of hindsight", "assigned", "floors missed", "caps broken")
     if bound is not None:
-        table.add_row("hindsight", number(bound), "100.00%", "", "0", "0", style="dim")
+        table.add_row("hindsight", number(bound), "", "", "0", "0", style="dim")
     has_penalties = any("penalties" in status for status in statuses)
-    for status in sorted(statuses, key=lambda each: (not has_penalties and each["floors_missed"], -_net_revenue(each))):
-        ratio = "–" if status["ratio"] is None else f"{status['ratio']:.2%}"
+
+    def rank(status: Mapping[str, Any]) -> tuple[float, ...]:
+        failed = Counter(failures(status))
+        return (
+            failed["stopped"],
+            0 if has_penalties else failed["floors_missed"],
+            failed["unassigned"],
+            -_net_revenue(status),
+        )
+
+    footnotes: dict[str, list[str]] = {}
+    for status in sorted(statuses, key=rank):
+        if clauses := shortcomings([status], dead_letters):
+            footnotes.setdefault(listed(clauses), []).append(status["policy"])
+        ratio = (share_of_hindsight(status["ratio"], clauses) or "–") + ("*" if clauses else " ")
         broken = (
             Text(f"{status[key]:,}", "red" if status[key] else "green") for key in ("floors_missed", "caps_broken")
         )
         table.add_row(status["policy"], number(_net_revenue(status)), ratio, f"{status['assigned']:,}", *broken)
     console.print(table)
+    for footnote, policies in footnotes.items():
+        console.print(f"* {', '.join(policies)}: {footnote}.", style="yellow")
     if has_penalties:
         console.print("Revenue is net of penalties.", style="dim")
     if any(status["floors_missed"] and (status["ratio"] or 0) > 1 for status in statuses):
@@ -95,7 +115,7 @@ def new_table(*headings: str, left: tuple[int, ...] = (0,)) -> Table:
     return table
 
 
-def _print_pool(console: Console, name: str, status: Mapping[str, Any]) -> None:
+def _print_pool(console: Console, name: str, status: Mapping[str, Any], dead_letters: int) -> None:
     requests = count_of(status["requests"], "request")
     title = Text.assemble(
         (printable(name), "bold"), f" ({status['policy']}): {requests}, {status['assigned']:,} assigned"
@@ -114,12 +134,17 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any]) -> None:
     revenue = f"Revenue {number(status['revenue'])}"
     if status.get("penalties"):
         revenue += f" less penalties of {number(status['penalties'])}"
+    clauses = shortcomings([status], dead_letters)
     if status["ratio"] is not None:
-        revenue += f", {status['ratio']:.2%} of the best in hindsight ({number(status['bound'])})"
-        revenue += ", which misses no floor" * (status["floors_missed"] > 0 and status["ratio"] > 1)
-    trouble = status["floors_missed"] or status["caps_broken"]
-    verdict = f"{count_of(status['floors_missed'], 'floor')} missed, {count_of(status['caps_broken'], 'cap')} broken."
-    console.print(Text.assemble(f"{revenue}.\n", (verdict, "red" if trouble else "green")))
+        best = f"the best in hindsight ({number(status['bound'])})"
+        revenue += f", {against_hindsight(status['ratio'], best, clauses)}"
+    elif clauses:
+        revenue += f"; {listed(clauses)}"
+    verdict = f"{count_of(status['floors_missed'], 'floor')} missed, {count_of(status['caps_broken'], 'cap')} broken"
+    if "unassigned" in status:
+        verdict += f", {count_of(status['unassigned'], 'request')} unassigned"
+    colour = "red" if failures(status) else "yellow" if clauses else "green"
+    console.print(Text.assemble(f"{revenue}.\n", (f"{verdict}.", colour)))
     if rejections := [f"{count:,} {reason}" for reason, count in status["rejections"].items() if count]:
         console.print(f"Rejected: {', '.join(rejections)}.")
     for warning in status["warnings"]:

@@ -6,6 +6,7 @@ const MEANINGS = {
   priced_out: "No option was worth what it would use.",
   warm_up: "The policy was still only watching.",
   closed: "Paused, out of dates, or ahead of its pace.",
+  stopped: "The pool had stopped, after an error in its own code.",
   bad_json: "The record is not a JSON object.",
   bad_field: "A field is missing, or has the wrong kind of value.",
   unknown_pool: "The contracts have no such pool.",
@@ -25,14 +26,20 @@ const withCode = (text) => text.split(/`([^`]+)`/).map((part, place) => (place %
 const warnings = (texts) => texts.length > 0 && html("ul", { class: "warnings" }, texts.map((text) => html("li", {}, withCode(text))));
 const alarming = (field, count) => filled(figure(field, count), count ? { class: "bad" } : {}, []);
 
+/** A ratio with shortcomings is marked, and is left out if it would yet read as perfect or better. */
+function ofHindsight({ ratio, shortcomings }) {
+  if (ratio == null || !shortcomings) return figure("ratio", ratio, percent);
+  return html("span", { class: "bad" }, ratio < run.as_good_as_hindsight ? figure("ratio", ratio, percent) : "–", "*");
+}
+
 function tiles(pool) {
   return html(
     "dl",
     { class: "tiles" },
     term("Revenue", figure("revenue", pool.revenue), pool.penalties ? hint(`before penalties of ${number(pool.penalties)}`) : hint(`by policy ${pool.policy}`)),
     term("Best in hindsight", figure("bound", pool.bound), hint(pool.bound == null ? "not known" : "an upper bound")),
-    term("Of hindsight", figure("ratio", pool.ratio, percent), hint(pool.ratio > 1 && pool.floors_missed ? "by missing floors" : "100% is the best")),
-    term("Assigned", figure("assigned", pool.assigned), hint(`of ${countOf(pool.requests, "request")}`)),
+    term("Of hindsight", ofHindsight(pool), hint(pool.ratio == null ? "not known" : pool.shortcomings ? `* ${pool.shortcomings}` : "100% is the best")),
+    term("Assigned", figure("assigned", pool.assigned), hint(`of ${countOf(pool.requests, "request")}`, pool.unassigned > 0 && html("span", { class: "bad" }, `; ${whole(pool.unassigned)} unassigned`))),
     term("Floors missed", alarming("floors_missed", pool.floors_missed), hint(pool.period ? `over all ${pool.period}s` : `in ${countOf(pool.contracts, "contract")}`)),
     term("Caps broken", alarming("caps_broken", pool.caps_broken), hint(pool.period ? `over all ${pool.period}s` : `in ${countOf(pool.contracts, "contract")}`)),
   );
@@ -63,18 +70,21 @@ function resultsTable({ id, title, noun, rows, name, matches, note }) {
   const headings = [noun[0].toUpperCase() + noun.slice(1), "Floors missed", "Caps broken", "Of hindsight", "Revenue", "Requests"];
   const cells = (row) => [
     name(row), alarming("floors_missed", row.floors_missed), alarming("caps_broken", row.caps_broken),
-    figure("ratio", row.ratio, percent), figure("revenue", row.revenue), figure("requests", row.requests),
+    ofHindsight(row), figure("revenue", row.revenue), figure("requests", row.requests),
   ];
   const draw = (place) => html("tr", {}, cells(rows[place]).map((cell) => html("td", {}, cell)));
   const found = listing({ count: rows.length, noun, step: 8, into: body, draw, matches: (place, words) => matches(rows[place], words) });
   const table = html("table", {}, html("thead", {}, html("tr", {}, headings.map((text) => html("th", {}, text)))), body);
-  return section(id, title, hint(note), found.search, html("div", { class: "card scrolls" }, table), found.footer);
+  const starred = rows.some((row) => row.ratio != null && row.shortcomings) && " A * marks a result that missed a contract or left requests out.";
+  return section(id, title, hint(note, starred), found.search, html("div", { class: "card scrolls" }, table), found.footer);
 }
 
-function periodsSection({ timeline, period }) {
-  const fields = ["floors_missed", "caps_broken", "ratio", "revenue", "requests"];
+function periodsSection({ timeline, period, failures }) {
+  const fields = ["floors_missed", "caps_broken", "unassigned", "ratio", "revenue", "requests"];
   const rows = timeline.x.map((day, place) => ({ day, ...Object.fromEntries(fields.map((field) => [field, timeline[field][place]])) }));
-  rows.sort((a, b) => b.floors_missed + b.caps_broken - a.floors_missed - a.caps_broken);
+  // A record that could not be used may have belonged to any period.
+  for (const row of rows) row.shortcomings = row.floors_missed || row.caps_broken || row.unassigned || failures.stopped || run.dead_letters;
+  rows.sort((a, b) => b.floors_missed + b.caps_broken - a.floors_missed - a.caps_broken || b.unassigned - a.unassigned);
   const matches = (row, words) => row.day.includes(words);
   return resultsTable({ id: "periods", title: `Each ${period}`, noun: period, rows, name: (row) => row.day, matches, note: "Those with trouble come first." });
 }

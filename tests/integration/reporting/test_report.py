@@ -47,7 +47,7 @@ def cards(page):
 
 def assert_pool_is_shown(page, status):
     shown = figures(page.locator(".tiles"))
-    assert len(shown) == 6
+    assert len(shown) == 6 or (len(shown) == 5 and status["ratio"] > 0.9999 and "–*" in page.inner_text(".tiles"))
     assert shown == {key: status[key] for key in shown}
     for name, card in cards(page).items():
         expected = {key: status["resources"][name][key] for key in ("floor", "used", "cap", "price")}
@@ -102,6 +102,20 @@ def test_missed_floors_come_first_and_dead_letters_are_told_by_reason(browser, t
         page.fill("input", "QUAL")
         assert list(cards(page)) == ["quality"]
         assert_fits_a_phone(page)
+
+
+def test_a_run_that_left_records_out_is_not_shown_as_perfect(browser, tmp_path):
+    options = [{"channel": "van", "revenue": 1}]
+    days = ["2026-03-24", "2026-03-25", "3/25/2026"]
+    records = [{"id": day, "time": day, "options": options} for day in days]
+    report, summary = replay(tmp_path, [Pool("p", {}, period="day", policy="greedy")], records)
+    assert summary["pools"]["p"]["ratio"] == pytest.approx(1)
+    with opened(browser, report) as page:
+        assert (page.inner_text("header.broken h1"), page.locator("#periods tbody tr").count()) == (
+            "1 record could not be used.",
+            2,
+        )
+        assert "%" not in page.inner_text("body")
 
 
 def test_names_stay_text_in_the_page_and_the_terminal(browser, tmp_path, capsys):

@@ -1,0 +1,53 @@
+"""Say what keeps a run from being a success. The terminal, the report and `--strict` all go by this.
+
+A summary from an earlier release has no `unassigned` or `outside_dates`.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from allocator.formats.wording import count_of
+
+AS_GOOD_AS_HINDSIGHT = 0.99995  # A ratio from here up is written as 100.00% or more.
+_FAILURES = {
+    "stopped": ("request", "rejected by a pool that had stopped"),
+    "floors_missed": ("floor", "missed"),
+    "caps_broken": ("cap", "broken"),
+    "unassigned": ("request", "left unassigned"),
+    "outside_dates": ("request", "outside the pool's dates"),
+}
+
+
+def failures(status: Mapping[str, Any]) -> dict[str, int]:
+    """Count each kind of failure that a pool had. The result is empty if it had none."""
+    counts = {"stopped": status["rejections"].get("stopped")} | {key: status[key] for key in _FAILURES if key in status}
+    return {key: count for key, count in counts.items() if count}
+
+
+def shortcomings(statuses: Collection[Mapping[str, Any]], dead_letters: int = 0) -> list[str]:
+    """Return a clause for each way in which these pools, taken together, fell short. The gravest comes first."""
+    of_each, clauses = list(map(failures, statuses)), []
+    for key, (noun, words) in _FAILURES.items():
+        if count := sum(each.get(key, 0) for each in of_each):
+            clauses.append(f"{count_of(count, noun)} {'was' if count == 1 else 'were'} {words}")
+    if dead_letters:
+        clauses.append(f"{count_of(dead_letters, 'record')} could not be used")
+    if not any(status["assigned"] for status in statuses):
+        clauses.append("no request was assigned")
+    return clauses
+
+
+def share_of_hindsight(ratio: float | None, clauses: Collection[str]) -> str:
+    """Write a ratio as a percentage, or return "" if it has shortcomings and would yet read as perfect or better."""
+    return "" if ratio is None or (clauses and ratio >= AS_GOOD_AS_HINDSIGHT) else f"{ratio:.2%}"
+
+
+def against_hindsight(ratio: float, best: str, clauses: list[str]) -> str:
+    """Set a result against `best`, which names hindsight's, so that the ratio never stands without its shortcomings."""
+    if share := share_of_hindsight(ratio, clauses):
+        return f"{share} of {best}" + f", but {listed(clauses)}" * bool(clauses)
+    return f"not comparable with {best}, since {listed(clauses)}"
+
+
+def listed(clauses: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(clauses[:-1]), *clauses[-1:]]))
