@@ -61,10 +61,14 @@ class Status(HorizonStatus):
     options_passed_over: int
     outside_dates: NotRequired[int]  # A pool has this once a request has come outside its dates.
     periods: NotRequired[list[HorizonStatus]]
+    earlier_periods: NotRequired[int]  # A stream has so many before `periods`, in its state folder's `periods.jsonl`.
 
 
-def pool_status(decider: Decider, *, ended: bool = False) -> Status:
-    """Return the pool's status. `ended` says that no more requests will come, so shares are of those that did."""
+def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = True) -> Status:
+    """Return the pool's status. `ended` says that no more requests will come, so shares are of those that did.
+
+    Without `with_closed`, `periods` lists only the current one, and the cost does not grow with the pool's age.
+    """
     lifetime, past = decider.ledger.lifetime, decider.ledger.past
     now, limits = decider.horizon_result(ended=ended), limits_status(decider.ledger, ended=ended)
     now = msgspec.structs.replace(now, counts=now.counts.plus(limits.counts))
@@ -74,7 +78,7 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
     over = ended and decider.pool.timed and not pace.time_is_left(decider.view)
     behind = None if over else pace.behind_plan(decider.view, now.floor, now.planned)
     latest = _horizon_status(decider, now, outlook.projected, at_risk, behind)
-    earlier, in_dates = list(past), past.counts.plus(now.counts)
+    in_dates = past.counts.plus(now.counts)
     outside = lifetime.requests - in_dates.requests if decider.pool.timed else 0
 
     status: Status = {
@@ -85,7 +89,7 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
         "warnings": [
             *lifetime.warnings,
             *(_early_end_warnings(decider) if ended else ()),
-            *_past_period_warnings(decider, earlier),
+            *_past_period_warnings(decider),
             *latest["warnings"],
             *limits.warnings,
         ],
@@ -101,9 +105,14 @@ def pool_status(decider: Decider, *, ended: bool = False) -> Status:
         how_many = count_of(unassigned, "request") if ended else "Requests"
         status["warnings"].append(f"{how_many} went unassigned in spite of `must_assign`. The rejections say why.")
     if decider.pool.period:
-        periods = [_horizon_status(decider, closed, closed.used, closed.missed) for closed in earlier]
+        periods = [closed_status(decider, closed) for closed in (past if with_closed else ())]
         status["periods"] = [*periods, latest] if now.period else []
     return status
+
+
+def closed_status(decider: Decider, closed: HorizonResult) -> HorizonStatus:
+    """Return the entry of one of the pool's closed periods."""
+    return _horizon_status(decider, closed, closed.used, closed.missed)
 
 
 def _horizon_status(
@@ -162,14 +171,10 @@ def _early_end_warnings(decider: Decider) -> list[str]:
     return []
 
 
-def _past_period_warnings(decider: Decider, earlier: list[HorizonResult]) -> list[str]:
-    names, warnings = decider.contracts.names, []
-    if short := [closed for closed in earlier if closed.missed.any()]:
-        missed = np.zeros(len(names), np.bool_)
-        for closed in short:
-            missed[: len(closed.missed)] |= closed.missed
-        when = f"{len(short):,} earlier periods, the last" if len(short) > 1 else "the period of"
-        warnings += _warning_naming(names, missed, f"Floor missed in {when} {short[-1].period}")
+def _past_period_warnings(decider: Decider) -> list[str]:
+    missed = decider.ledger.past.missed
+    when = f"{missed.periods:,} earlier periods, the last" if missed.periods > 1 else "the period of"
+    warnings = _warning_naming(decider.contracts.names, missed.resources, f"Floor missed in {when} {missed.last}")
     if forgotten := decider.ledger.past.forgotten:
         warnings.append(f"The first {forgotten:,} periods count in the totals, but are no longer listed.")
     return warnings

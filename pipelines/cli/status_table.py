@@ -121,7 +121,8 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any], dead_let
         (printable(name), "bold"), f" ({status['policy']}): {requests}, {status['assigned']:,} assigned"
     )
     if status.get("periods"):
-        title.append(f" in {count_of(len(status['periods']), 'period')}. The latest, {status['period']}:")
+        periods = len(status["periods"]) + status.get("earlier_periods", 0)
+        title.append(f" in {count_of(periods, 'period')}. The latest, {status['period']}:")
     console.print(title)
     if status["resources"]:
         console.print(_contracts_table(status["resources"]))
