@@ -23,7 +23,7 @@ class Sensitivity:
     optimum: float | None  # This is W_0.
     lifted_optimum: float | None  # This is W_τ.
     lower_bound: float | None  # This is (1 − τ/ξ*) W_0, which bounds W_τ if τ ≤ ξ*.
-    factor: float | None  # This is t*, the largest share of W_0 that this lift can cost with any revenues.
+    factor: float | None  # This is t*, an upper bound on the share of W_0 that this lift costs, with any revenues.
     floor_weights: dict[str, float]  # These two hold the factor-revealing LP's non-zero β̃ and α̃.
     cap_weights: dict[str, float]  # Together they show which floors and caps compete.
 

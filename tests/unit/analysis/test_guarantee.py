@@ -1,5 +1,7 @@
 """`guarantee` agrees with the theorems' conditions worked out independently, and with real runs."""
 
+import re
+import tomllib
 from dataclasses import replace
 from math import log, sqrt
 
@@ -73,6 +75,62 @@ def test_without_requests_the_pools_own_keys_are_believed():
     told = pool_of(10**6, epsilon=0.02, margin=0.9, optimum=9e5, policy="known-optimum")
     assert guarantee(told).promises["known-optimum"].holds
     assert Allocator(told).status()["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("keys", "void", "remedy"),
+    [
+        ({"optimum": 1.5 * 2**22}, {"known-optimum"}, "`optimum = 3951000`"),  # W_τ = (0.95 − 1/126) T
+        ({"margin": 0.95}, {"staged"}, "`margin = 0.9`"),
+        ({"estimate_lag": 10**6}, {"staged", "staged-auto"}, "`estimate_lag = 0`"),
+    ],
+)
+def test_a_wrong_key_voids_the_policies_that_use_it_until_it_is_set_as_told(keys, void, remedy):
+    found = guarantee(pool_of(2**22, epsilon=1 / 64, **keys), TYPE).promises
+    assert {policy for policy, promise in found.items() if not promise.holds} == void
+    for promise in map(found.get, void):
+        assert (promise.ratio, promise.conditions[-1].holds, f"Use {remedy}." in promise.summary) == (None, False, True)
+    mended = guarantee(pool_of(2**22, epsilon=1 / 64, **tomllib.loads(remedy.strip("`"))), TYPE)
+    assert all(promise.holds for promise in mended.promises.values())
+
+
+def test_a_staged_policys_optimum_is_tested_where_it_sets_gamma():
+    pool = replace(pool_of(2**24, epsilon=1 / 64, optimum=2**24), max_revenue=4)
+    assert "the requests give W_(ε+τ1)" in guarantee(pool, TYPE).promises["staged-auto"].summary
+
+
+def test_keys_that_are_too_low_are_promised_less():
+    right, low = (
+        guarantee(pool_of(2**22, epsilon=1 / 64, **keys), TYPE).promises
+        for keys in ({}, {"optimum": 2**21, "margin": 0.5})
+    )
+    share = 0.5 / (0.95 - 1 / 126)
+    assert low["known-optimum"].ratio == pytest.approx(share * right["known-optimum"].ratio, rel=1e-3)
+    assert f"{low['known-optimum'].ratio:.3f} of" in low["known-optimum"].summary
+    assert low["staged"].ratio < right["staged"].ratio
+    assert guarantee(pool_of(2**22, epsilon=1 / 64, margin=0.1), TYPE).promises["staged"].holds is False
+
+
+@each_policy
+def test_the_remedy_offers_the_least_larger_epsilon_before_a_longer_horizon(policy):
+    pool = pool_of(10**6)
+    summary = guarantee(pool, TYPE, epsilon=0.001).promises[policy].summary
+    larger = float(re.search(r"`epsilon = (.*?)`.* from [\d,]+ requests", summary)[1])
+    assert [guarantee(pool, TYPE, epsilon=e).promises[policy].holds for e in (0.9 * larger, larger)] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"optimum": 1.5e6}, "`optimum` is 1500000, but"),
+        ({"max_revenue": 0.9}, "above `max_revenue`"),
+        ({"resources": RESOURCES | {"budget": {"cap": "50%", "max_use": 0.4}}}, "above `max_use`"),
+    ],
+)
+def test_check_tests_the_pools_keys_against_the_log(ask, keys, words):
+    pool = replace(pool_of(10**6, epsilon=0.02, optimum=9e5, policy="known-optimum"), **keys)
+    output = ask("check", pool, TYPE)[1]
+    assert "guarantee does not hold" in output and words in output
 
 
 def test_a_pool_beyond_the_paper_is_promised_nothing():
