@@ -16,7 +16,7 @@ from allocator.decision.assignments import Assignment, AssignmentBlock
 from allocator.decision.pool_status import Status, pool_status
 from allocator.decision.single_request import SingleRequestPath
 from allocator.engine import DecidedBlock, Engine, PendingSteps
-from allocator.errors import AllocatorError
+from allocator.errors import AllocatorError, shown
 from allocator.kernels.threads import mapped_ahead
 from allocator.requests.dead_letters import BadRecord, DeadLetter, in_order
 from allocator.requests.decoding import Decoded, Decoder
@@ -80,6 +80,7 @@ class Allocator:
         """Start a pool. `explain` adds each option's score to the assignments, and `prices` give a warm start."""
         require_pool(pool)
         self._attach(Engine.start(pool, explain=explain, prices=prices), explain)
+        self._raise_if_failed()
 
     @classmethod
     def restore(cls, snapshot: bytes, *, explain: bool = False) -> Allocator:
@@ -90,7 +91,7 @@ class Allocator:
 
     def _attach(self, engine: Engine, explain: bool) -> None:
         self._own_engine, self._explain = engine, explain
-        self._decoder = Decoder({self.pool.name: self.pool.zone}, engine.decider.contracts.column)
+        self._decoder = Decoder({self.pool.name: self.pool.zone}, engine.sequencer.resources)
         self._shortcut: SingleRequestPath | None = None
         self._sequenced = self._decided = 0  # These count chunks. They differ only after an interrupted call.
 
@@ -139,6 +140,14 @@ class Allocator:
         """Return the contracts and the whole state as bytes, with a format version and a checksum."""
         return self._engine.snapshot()
 
+    def _raise_if_failed(self) -> None:
+        """Pass on what stopped the pool, since a caller has no other pool that would have to go on."""
+        decider = self._own_engine.decider
+        if decider.error and decider.stopped:
+            if request := decider.stopped.request:
+                decider.error.add_note(f"The pool {shown(self.pool.name)} stopped at the request {shown(request)}.")
+            raise decider.error
+
     def _push(self, chunks: Iterable[Decoded], *, overlap: bool = False) -> Assignments:
         """Decide the decoded records. With `overlap`, a second thread decides while this one sequences."""
         engine = self._engine
@@ -154,6 +163,7 @@ class Allocator:
             if number != self._decided + 1:
                 raise AllocatorError(_CUT_SHORT)
             outcomes = [engine.decide(each, measure=False) for each in pending]
+            self._raise_if_failed()
             self._decided = number
             return decoded, outcomes
 

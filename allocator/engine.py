@@ -68,7 +68,7 @@ class Engine(NamedTuple):
             sequencer, decider = new_sequencer(state.pool), Decider(state.pool, explain=explain)
             sequencer.load(state.sequencer)
             decider.load(state.decider)
-            decider.check_follows(sequencer.seq, sequencer.estimates_due)
+            decider.check_follows(sequencer.seq, sequencer.estimates_due, sequencer.marks)
         return cls(sequencer, decider)
 
     def snapshot(self) -> bytes:

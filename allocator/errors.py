@@ -32,6 +32,11 @@ def shown(value: object, longest: int = 60) -> str:
     return printable(written if len(written) <= longest else f"{written[:longest]}…")
 
 
+def described(error: BaseException) -> str:
+    """Return an exception's type and the start of its message, on one line."""
+    return printable(f"{type(error).__name__}: {' '.join(str(error).split())}"[:200].rstrip(":. "))
+
+
 def printable(text: str) -> str:
     """Escape every character that a terminal might act on."""
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)

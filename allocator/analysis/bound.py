@@ -1,11 +1,13 @@
 """Compute the hindsight bound of a finished run, which is the optimum of the LP over its whole log."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from allocator.analysis.horizon_programs import HorizonProgram, hindsight_programs
+from allocator.contracts.windows import window_name
 from allocator.decision.decider import Decider
 from allocator.decision.pool_status import HorizonStatus, Status
 from allocator.lp import UnsolvedError, solve
@@ -16,8 +18,11 @@ def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> No
     """Fill in `bound` and `ratio`, of each period too, or warn that the floors could not all have been met."""
     periods = {period["period"]: period for period in status.get("periods", ())}
     used = {horizon.period: horizon.used for horizon in (*decider.ledger.past, decider.horizon_result(ended=True))}
-    bounds = []
+    bounds, strays = [], defaultdict[str | None, float](float)
+    for stray in decider.ledger.lifetime.strays:  # The programs leave these out, so each counts as it was decided.
+        strays[window_name(decider.contracts.calendar, stray.time)] += stray.revenue
     for hindsight in hindsight_programs(decider.pool, log):
+        hindsight = hindsight._replace(adjusted_revenue=hindsight.adjusted_revenue + strays.pop(hindsight.period, 0))
         try:
             bounds.append(_bound(hindsight, used.get(hindsight.period)))
         except UnsolvedError as error:  # The assignments are worth keeping even without a bound.
@@ -27,7 +32,7 @@ def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> No
             _fill(periods[hindsight.period], bounds[-1], "")
     known = [bound for bound in bounds if bound is not None]
     where = f" in {len(bounds) - len(known):,} of {len(bounds):,} periods" if len(bounds) > 1 else ""
-    _fill(status, sum(known) if len(known) == len(bounds) else None, where)
+    _fill(status, sum(known) + sum(strays.values()) if len(known) == len(bounds) else None, where)
 
 
 def ratio(revenue: float, bound: float) -> float:

@@ -22,6 +22,7 @@ from allocator.kernels.compilation import Floats, Longs
 from allocator.lp import Program
 from allocator.requests.options import Options, join_options, offsets
 from allocator.requests.record import Adjust, Amend
+from allocator.sequencing.standing_steps import standing_steps
 from allocator.sequencing.steps import NewWindow, Open, SequencedBlock, Step
 
 OWN, PACING = "own", "pacing"
@@ -56,18 +57,17 @@ def hindsight_programs(pool: Pool, log: Sequence[list[Step]]) -> Iterator[Horizo
     """Yield each horizon's program. `log` holds the steps of each `Sequencer.push`, and may load them on access."""
     ledger, steps_of = Ledger(pool), lru_cache(1)(log.__getitem__)
     builder = _ProgramBuilder(ledger, Open(None, 0.0, float(pool.requests or 1)))
-    for entry in range(len(log)):
-        for place, step in enumerate(steps_of(entry)):
-            if not isinstance(step, Open):
-                builder.note(step, entry, place)
-            elif ledger.lifetime.period:
-                ledger.limits.move_to(step.opens)
-                yield builder.build(steps_of)
-                ledger.open_horizon(step)
-                builder = _ProgramBuilder(ledger, step)
-            else:
-                ledger.open_horizon(step)
-                builder.span = step
+    for entry, place, step in standing_steps(map(steps_of, range(len(log)))):
+        if not isinstance(step, Open):
+            builder.note(step, entry, place)
+        elif ledger.lifetime.period:
+            ledger.limits.move_to(step.opens)
+            yield builder.build(steps_of)
+            ledger.open_horizon(step)
+            builder = _ProgramBuilder(ledger, step)
+        else:
+            ledger.open_horizon(step)
+            builder.span = step
     yield builder.build(steps_of)
 
 

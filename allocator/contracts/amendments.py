@@ -36,6 +36,7 @@ class Contracts:
         self.terms = terms_of(
             ((resource, False) for resource in self.resources), pool.zone, prorated=bool(pool.prorate)
         )
+        self.has_max_use = any(resource.max_use for resource in self.resources)  # Once true, this stays so.
         self.dates = span_of(pool, pool.zone)
         self.calendar = calendar_of(pool.period, pool.anchor, pool.zone)  # This gives the pool's own periods.
         self.calendars = [self.calendar]  # The pool's own comes first, and then the others that a limit uses.
@@ -59,6 +60,7 @@ class Contracts:
                 self.names.append(name)
                 self.resources.append(Resource())
             self.resources[column] = resource
+            self.has_max_use |= bool(resource.max_use)
             self._amended[name] = dict.fromkeys(RESOURCE_KEYS) | resource_table(resource) | {"paused": paused}
         columns = [self.column[name] for name in changed]
         self.terms = zero_padded(self.terms, len(self.names))

@@ -1,13 +1,15 @@
 """The allocator's output: single assignments, and blocks of them in columns."""
 
-from collections.abc import Iterator
-from itertools import repeat
+from collections.abc import Iterator, Sequence
+from itertools import pairwise, repeat
 from typing import NotRequired, TypedDict
 
 import msgspec
 
 from allocator.decision.cap_guard import REASONS
+from allocator.decision.loop import Choices
 from allocator.kernels.compilation import Bytes, Floats, Indices
+from allocator.requests.blocks import Requests
 from allocator.requests.names import Names
 from allocator.requests.texts import Texts
 
@@ -22,6 +24,17 @@ class OptionScore(TypedDict):
 
 
 Explanation = list[OptionScore]
+
+
+def explanations(requests: Requests, choices: Choices, resources: Sequence[str]) -> list[Explanation]:
+    """Return each request's options with the scores that the loop gave them."""
+    columns = (requests.channel, requests.options.revenue, choices.score, choices.blocked_by)
+    options: list[OptionScore] = []
+    for channel, revenue, score, resource in zip(*(column.tolist() for column in columns), strict=True):
+        options.append({"channel": requests.names[channel], "revenue": revenue, "score": score})
+        if resource >= 0:
+            options[-1]["blocked_by"] = resources[resource]
+    return [options[low:high] for low, high in pairwise(requests.options.first_option.tolist())]
 
 
 class Assignment(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):

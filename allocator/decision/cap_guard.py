@@ -6,8 +6,8 @@ from allocator.kernels.compilation import inlined, unsigned
 from allocator.policies.view import Account, Totals, View
 from allocator.requests.options import Options, uses_of
 
-REASONS = (None, "priced_out", "at_cap", "closed", "no_option", "warm_up")
-TAKEN, PRICED_OUT, AT_CAP, CLOSED, NO_OPTION, WARM_UP = range(len(REASONS))
+REASONS = (None, "priced_out", "at_cap", "closed", "no_option", "warm_up", "stopped")
+TAKEN, PRICED_OUT, AT_CAP, CLOSED, NO_OPTION, WARM_UP, STOPPED = range(len(REASONS))
 
 ROUNDING = 1e-12  # This relative tolerance lets 0.1 + 0.2 fit under a cap of 0.3.
 PACING_LEAD = 0.05  # A paced resource may run ahead of the clock by this share of its goal.
@@ -39,7 +39,7 @@ def _over_cap(account: Account, totals: Totals, amount: float) -> bool:
     if account.cap_share:  # A share must hold even if this request is the last, unless the window is a counted horizon.
         assured = totals.assured if account.closes == math.inf else 0.0
         cap += account.cap_share * max(assured, totals.seen - account.seen_before + 1.0)
-    return account.used + amount > cap * (1 + ROUNDING)
+    return account.used + account.reserved + amount > cap * (1 + ROUNDING)
 
 
 @inlined

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import logging
 import math
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
-from itertools import pairwise
 from numbers import Real
-from typing import assert_never
 
 import msgspec
 import numpy as np
 
+from allocator.contracts.policy_names import BUILT_IN
 from allocator.contracts.pool import Pool
 from allocator.contracts.terms import zero_padded
 from allocator.decision import pace
-from allocator.decision.assignments import AssignmentBlock, Explanation, OptionScore
+from allocator.decision.assignments import AssignmentBlock, Explanation, explanations
 from allocator.decision.cap_guard import CLOSED
 from allocator.decision.ledger import Ledger
 from allocator.decision.loop import Choices, decision_loop, describe_taken
 from allocator.decision.periods import HorizonResult, judge_horizon
-from allocator.errors import InputError, shown
+from allocator.decision.stopping import Stopped
+from allocator.decision.strays import Booking, bookings_of, check_bookings, counts_of, rejections_of, with_reserved
+from allocator.errors import AllocatorError, InputError, described, shown
+from allocator.forecast.traffic import TrafficForecast
 from allocator.kernels.compilation import Bytes, Floats, Indices
 from allocator.kernels.structured_arrays import float_fields
 from allocator.policies.adaptive.planned import Planned
@@ -29,7 +33,6 @@ from allocator.policies.adaptive.planning.planner import Planner
 from allocator.policies.estimation import Estimate
 from allocator.policies.registry import make_policy
 from allocator.policies.view import View
-from allocator.requests.blocks import Requests
 from allocator.requests.names import Names
 from allocator.requests.record import Adjust, Amend
 from allocator.sequencing.steps import (
@@ -37,14 +40,21 @@ from allocator.sequencing.steps import (
     Close,
     EndStage,
     Forecast,
+    Forget,
+    Mark,
     NewWindow,
     Notice,
     Open,
     Review,
+    Rewind,
     SequencedBlock,
     Step,
+    Stop,
 )
+from allocator.state.marks import Marks, Saved
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
+
+_log = logging.getLogger("allocator")
 
 
 class Measurement(msgspec.Struct, frozen=True):
@@ -59,6 +69,13 @@ class Measurement(msgspec.Struct, frozen=True):
     at_risk: Indices  # These resources are expected to miss a floor.
     period: str | None = None  # `revenue` and `used` start again from 0 in each period.
     planned: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # The plan expected this use by now.
+
+
+class SinceMark(msgspec.Struct):
+    """What must be carried over if the pool goes back to a mark."""
+
+    events: list[Booking | Amend | Adjust] = []
+    adopted: dict[int, bytes] = {}  # These estimates have been used up, and may be needed again.
 
 
 class Decider:
@@ -84,28 +101,53 @@ class Decider:
         self._add_new_resources()
         self._estimates: dict[str, bytes] = {}
         self._packed_table = b""
+        self._marks = Marks[SinceMark]()
+        self.stopped: Stopped | None = None
+        self.error: Exception | None = None  # This is what stopped the pool, if that happened in this process.
+
+    @property
+    def provisional(self) -> bool:
+        """Return whether the pool may yet go back to a mark, which would open its latest periods again."""
+        return bool(self._marks)
 
     def start(self, prices: Mapping[str, float] | None = None) -> None:
         """Set up the policy for a new pool, with an earlier run's prices if they are given."""
-        self._set_table(np.array(self.policy.table(), np.float64))
-        self.ledger.warn(self.policy.start(self.view))
         if prices:
             _check_prices(prices)
-            self.policy.warm_start(self.view, np.array([prices.get(name, math.nan) for name in self.contracts.names]))
+        try:
+            self._set_table(np.array(self.policy.table(), np.float64))
+            self.ledger.warn(self.policy.start(self.view))
+            if prices:
+                known = np.array([prices.get(name, math.nan) for name in self.contracts.names])
+                self.policy.warm_start(self.view, known)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            self._stop(error, before_start=True)
 
     def receive(self, estimate: Estimate) -> None:
         """Hold a stage's estimate until the Adopt step at which it takes effect."""
-        self._estimates[str(estimate.stage)] = pack(estimate.values)
+        self._estimates[str(estimate.stage)] = pack(estimate.failure or estimate.values)
 
     def take(self, step: Step, *, measure: bool = True) -> AssignmentBlock | Measurement | None:
         """Carry out one step, and return its output if it has any.
 
         An Adopt step needs its estimate to have been received. Without `measure`, a review returns nothing.
+        An exception stops this pool alone: trying the step again would only raise it again, and hold up the others.
         """
+        if isinstance(step, SequencedBlock):
+            return self._reject_all(step) if step.closed else self._decide(step)
+        try:
+            return self._take(step, measure)
+        except MemoryError:  # This depends on the machine, and decisions must not.
+            raise
+        except Exception as error:
+            self._stop(error)
+            return None
+
+    def _take(self, step: Step, measure: bool) -> Measurement | None:
         ledger = self.ledger
         match step:
-            case SequencedBlock():
-                return self._reject_all(step) if step.closed else self._decide(step)
             case Open():
                 if ledger.lifetime.period:
                     ledger.limits.move_to(step.opens)  # The windows that end with a period count in it.
@@ -118,27 +160,33 @@ class Decider:
                 pace.review(ledger.accounts, ledger.totals)
                 return self.measure() if measure else None
             case NewWindow():
-                ledger.limits.take(step)
+                ledger.move_to(step)
             case Forecast():
                 ledger.set_forecast(step)
                 if self.planner and step.traffic:
-                    self.planner.follow(self.view, step.traffic)
+                    self._follow(self.planner, step.traffic)
             case EndStage():
                 self.policy.end_stage(self.view, step.stage)
             case Adopt():
-                estimate = unpack(self._estimates.pop(str(step.stage)))
-                ledger.warn(self.policy.adopt(self.view, step.stage, estimate))
-                ledger.warn(self.planner.adopt(self.view, estimate) if self.planner else ())
-                self._set_table(self.view.table)  # A policy may change its table at this step only.
+                self._adopt(step)
+            case Mark():
+                self._marks[step.number] = Saved(self._own_state(), SinceMark())
+            case Rewind():
+                self._rewind(step)
+            case Forget():
+                del self._marks[step.number]
+            case Stop():
+                self.stopped = self.stopped or Stopped(step.cause)
             case Notice():
                 ledger.warn([step.warning])
             case Amend():
+                self._note_since_marks([step])
                 ledger.amend(step)
                 self._add_new_resources()
+                self._resume()
             case Adjust():
+                self._note_since_marks([step])
                 ledger.adjust(step)
-            case _:
-                assert_never(step)
         return None
 
     def measure(self) -> Measurement:
@@ -152,7 +200,7 @@ class Decider:
     def outlook(self) -> Outlook:
         """Return where each resource stands: by the plan if there is one for it, and otherwise by its pace."""
         projected, at_risk = pace.projection(self.view)
-        by_pace = Outlook(pace.planned_use(self.view, projected), projected, at_risk, self.policy.prices(self.view))
+        by_pace = Outlook(pace.planned_use(self.view, projected), projected, at_risk, self._prices())
         return self.planner.outlook(self.view, by_pace) if self.planner else by_pace
 
     def horizon_result(self, *, ended: bool) -> HorizonResult:
@@ -161,23 +209,19 @@ class Decider:
         Its counts include the limits' windows that have ended in it.
         """
         outlook, lifetime = self.outlook(), self.ledger.lifetime
-        period = lifetime.period, lifetime.period_rejections
-        own = judge_horizon(self.view, *period, outlook.price, outlook.planned, ended=ended)
-        return msgspec.structs.replace(own, counts=own.counts.plus(self.ledger.limits.position.counts))
+        strays = self.ledger.strays(in_horizon=True)
+        period = lifetime.period, rejections_of(strays) + Counter(lifetime.period_rejections)
+        view = self.view._replace(accounts=with_reserved(self.view.accounts))
+        own = judge_horizon(view, *period, outlook.price, outlook.planned, ended=ended)
+        counts = own.counts.plus(self.ledger.limits.position.counts).plus(counts_of(strays))
+        return msgspec.structs.replace(own, counts=counts)
 
     def count(self, block: SequencedBlock, reasons: Bytes) -> None:
         """Count a block whose requests the caller has already passed through `loop`."""
         self.ledger.count(block, reasons)
 
     def state(self) -> Parts:
-        return (
-            self.ledger.state()
-            | {"table": self._packed_table}
-            | nested("resources", column_parts(self.view.resources, self.policy.stored_names))
-            | nested("overall", column_parts(self.view.overall, self.policy.stored_names))
-            | nested("estimates", self._estimates)
-            | nested("plan", self.planner.state() if self.planner else {})
-        )
+        return self._own_state() | nested("estimates", self._estimates) | nested("marks", self._marks.state())
 
     def load(self, parts: Parts) -> None:
         """Restore a new decider from what `state` returned."""
@@ -193,17 +237,112 @@ class Decider:
             if self.planner:
                 self.planner.load(within("plan", parts))
         self._estimates = within("estimates", parts)
-        self.policy.check_state(self.view)
+        self._marks.load(within("marks", parts), SinceMark)
+        self.stopped = unpack(parts["stopped"], Stopped) if "stopped" in parts else None
+        if not (self.stopped and self.stopped.before_start):
+            self.policy.check_state(self.view)
 
-    def check_follows(self, seq: int, estimates_due: Iterable[int]) -> None:
+    def check_follows(self, seq: int, estimates_due: Iterable[int], marks: Sequence[int] = ()) -> None:
         """Raise an error unless this loaded decider fits a sequencer that has passed `seq` requests."""
         require(seq == self.ledger.lifetime.requests, "count of requests")
+        require(list(self._marks) == list(marks), "marks")
+        for saved in self._marks.values():  # A damaged mark must be refused now, and not when it is needed.
+            self._at_mark(saved)
         trial = deepcopy(self.view)
         for stage in estimates_due:
-            estimate = unpack(self._estimates[str(stage)], dict[str, Floats])
+            estimate = unpack(self._estimates[str(stage)], dict[str, Floats] | str)
+            if isinstance(estimate, str) or self._is_users:
+                continue
             list(self.policy.adopt(trial, stage, estimate))
             if self.planner:
                 self.planner.requests_in(estimate)
+
+    @property
+    def _is_users(self) -> bool:
+        """Return whether the policy is a user's own. If that raises, the pool stops, and its state is still sound."""
+        return self.pool.policy not in BUILT_IN
+
+    def _own_state(self) -> Parts:
+        """Return the state that a mark saves, which leaves out the other marks and the estimates."""
+        return (
+            self.ledger.state()
+            | {"table": self._packed_table}
+            | nested("resources", column_parts(self.view.resources, self.policy.stored_names))
+            | nested("overall", column_parts(self.view.overall, self.policy.stored_names))
+            | nested("plan", self.planner.state() if self.planner else {})
+            | ({"stopped": pack(self.stopped)} if self.stopped else {})
+        )
+
+    def _adopt(self, step: Adopt) -> None:
+        packed, stage = self._estimates.pop(str(step.stage)), step.stage - step.discarded
+        for saved in self._marks.values():
+            saved.notes.adopted[step.stage] = packed
+        if step.undone:
+            return
+        if isinstance(estimate := unpack(packed), str):
+            self._warn_of_failure(f"estimate of stage {stage}", estimate)
+            return
+        self.ledger.warn(self.policy.adopt(self.view, stage, estimate))
+        self.ledger.warn(self.planner.adopt(self.view, estimate) if self.planner else ())
+        self._set_table(self.view.table)  # A policy may change its table at this step only.
+
+    def _follow(self, planner: Planner, traffic: TrafficForecast) -> None:
+        """Follow a forecast. A plan is an estimate too, so the pool goes on if it cannot be made."""
+        try:
+            planner.follow(self.view, traffic)
+        except (ArithmeticError, ValueError, AllocatorError) as error:
+            self._warn_of_failure("plan", described(error))
+
+    def _warn_of_failure(self, what: str, cause: str) -> None:
+        pool = shown(self.pool.name)
+        self.ledger.warn([f"The {what} failed ({cause}). The pool {pool} goes on from its last one."])
+
+    def _prices(self) -> Floats:
+        """Return the policy's prices. They are only reported, so a failure here must not stop the pool."""
+        try:
+            return self.policy.prices(self.view)
+        except Exception:
+            _log.debug("The policy of the pool %s gave no prices.", shown(self.pool.name), exc_info=True)
+            return np.zeros(len(self.view.accounts))
+
+    def _stop(self, error: Exception, *, before_start: bool = False) -> None:
+        if not self.stopped:
+            _log.debug("The pool %s has stopped.", shown(self.pool.name), exc_info=error)
+            self.stopped, self.error = Stopped(described(error), before_start=before_start), error
+
+    def _resume(self) -> None:
+        if stopped := self.stopped:
+            self.ledger.warn([stopped.past_warning])
+            self.stopped = self.error = None
+            if stopped.before_start:
+                self.start()
+
+    def _note_since_marks(self, events: Sequence[Booking | Amend | Adjust]) -> None:
+        for saved in self._marks.values():
+            saved.notes.events += events
+
+    def _rewind(self, step: Rewind) -> None:
+        saved = self._marks.pop(step.number)
+        earlier, adopted = self._at_mark(saved), saved.notes.adopted
+        self._estimates |= {str(stage): adopted[stage] for stage in step.due if stage in adopted}
+        self.ledger, self.contracts, self.planner = earlier.ledger, earlier.contracts, earlier.planner
+        self.view, self._packed_table, self.stopped = earlier.view, earlier._packed_table, earlier.stopped
+
+    def _at_mark(self, saved: Saved[SinceMark]) -> Decider:
+        """Return the decider as it was at a mark, with the control events since, and the requests since as strays."""
+        earlier, now = Decider(self.pool), self.ledger.lifetime
+        earlier.load(saved.parts)
+        then = earlier.ledger.lifetime
+        then.requests, then.passed_over, then.rejections = now.requests, now.passed_over, now.rejections
+        for event in saved.notes.events:
+            if isinstance(event, Booking):
+                then.strays.append(msgspec.structs.replace(event))
+            else:
+                earlier._take(event, measure=False)
+        require(earlier.contracts.names == self.contracts.names, "resources at the mark")
+        check_bookings(then.strays, len(self.contracts.names))
+        earlier.ledger.reserve()
+        return earlier
 
     def _set_table(self, table: Floats) -> None:
         self.view, self._packed_table = self.view._replace(table=table), table.tobytes()
@@ -219,16 +358,32 @@ class Decider:
     def _decide(self, block: SequencedBlock) -> AssignmentBlock:
         requests, count = block.requests, len(block.requests)
         explained = len(requests.channel) * self._explain
-        choices = Choices(
-            np.empty(count, np.int32), np.empty(count, np.uint8), np.empty(explained), np.empty(explained, np.int32)
-        )
-        self.loop(self.view, requests.options, block.left, block.clock, choices)
+        choices = Choices.undecided(count, explained)
+        self._choose(block, choices)
         self.ledger.count(block, choices.reason)
+        if self._marks:
+            self._note_since_marks(list(bookings_of(requests, choices, self.ledger.limits.position.time)))
         channel, revenue = np.empty(count, np.int32), np.empty(count)
         describe_taken(choices.option, requests.channel, requests.options.revenue, channel, revenue)
-        explain = self._explanations(requests, choices) if self._explain else None
+        explain = explanations(requests, choices, self.contracts.names) if self._explain else None
         columns = requests.ids, channel, requests.names, revenue, choices.reason
         return AssignmentBlock(self.pool.name, block.seq, *columns, block.period, explain)
+
+    def _choose(self, block: SequencedBlock, choices: Choices) -> None:
+        """Run the loop. If the pool stops, the requests from there on stay rejected, and still count in its horizon."""
+        totals = self.view.totals[0]
+        first = int(totals.seen)
+        if not self.stopped:
+            try:
+                return self.loop(self.view, block.requests.options, block.left, block.clock, choices)
+            except MemoryError:
+                raise
+            except Exception as error:
+                self._stop(error)
+        assert self.stopped
+        self.stopped.request = self.stopped.request or block.requests.ids[int(totals.seen) - first].decode()
+        totals.seen, totals.left, totals.clock = first + len(block.requests), block.left[-1], block.clock[-1]
+        return None
 
     def _reject_all(self, block: SequencedBlock) -> AssignmentBlock:
         """Reject the requests of a block that lies outside the pool's dates."""
@@ -238,16 +393,6 @@ class Decider:
         explain: list[Explanation] | None = [[] for _ in range(count)] if self._explain else None
         columns = block.requests.ids, channel, Names.of([]), np.zeros(count), reason
         return AssignmentBlock(self.pool.name, block.seq, *columns, block.period, explain)
-
-    def _explanations(self, requests: Requests, choices: Choices) -> list[Explanation]:
-        columns = (requests.channel, requests.options.revenue, choices.score, choices.blocked_by)
-        options: list[OptionScore] = []
-        for channel, revenue, score, resource in zip(*(column.tolist() for column in columns), strict=True):
-            options.append({"channel": requests.names[channel], "revenue": revenue, "score": score})
-            if resource >= 0:
-                options[-1]["blocked_by"] = self.contracts.names[resource]
-        first = requests.options.first_option.tolist()
-        return [options[low:high] for low, high in pairwise(first)]
 
 
 def _check_prices(prices: object) -> None:

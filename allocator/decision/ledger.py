@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from allocator.contracts.amendments import Contracts
+from allocator.contracts.local_time import DAY
 from allocator.contracts.pool import Pool
 from allocator.contracts.resource import Resource
 from allocator.contracts.terms import TERMS, caps_over, zero_padded
@@ -15,18 +16,20 @@ from allocator.contracts.windows import in_force, window_at
 from allocator.decision.cap_guard import REASONS
 from allocator.decision.limit_ledger import LimitLedger
 from allocator.decision.periods import PastPeriods
+from allocator.decision.strays import Booking, check_bookings
 from allocator.errors import shown, suggestion
 from allocator.formats.wording import naming
 from allocator.kernels.compilation import Bytes, Longs
 from allocator.kernels.structured_arrays import StructuredArray, field_names, zeros_of
 from allocator.policies.view import Account, Totals
 from allocator.requests.record import Adjust, Amend
-from allocator.sequencing.steps import Forecast, Open, SequencedBlock
+from allocator.sequencing.steps import Forecast, NewWindow, Open, SequencedBlock
 from allocator.state.packing import Count, Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
 MAX_WARNINGS = 100
+_LONGEST_WINDOW = 367 * DAY
 _HUGE = 1e150  # No real sum comes near this, so a stored one above it is damaged.
-_DERIVED = (*TERMS, "first_limit", "last_limit", "seen_before", "owner")  # These follow from the contracts.
+_DERIVED = (*TERMS, "first_limit", "last_limit", "seen_before", "owner", "reserved")  # These are not stored.
 _USAGE = [name for name in field_names(Account) if name not in _DERIVED]
 _STORED_NAMES = {"requests_after_end": "after", "forecast_error": "doubt"}  # Snapshots keep these fields' first names.
 
@@ -40,6 +43,7 @@ class LifetimeCounts(msgspec.Struct):
     warnings: list[str] = []
     period: str | None = None
     period_rejections: dict[str, int] = {}
+    strays: list[Booking] = []
 
 
 class Ledger:
@@ -65,12 +69,34 @@ class Ledger:
         else:
             self.limits.move_to(horizon.opens)
             self.limits.carry_over()
+            self._retire_strays()
             for name in ("used", "requests_after_end", "tolerated", "used_at_review"):
                 self.accounts[name] = 0
             totals.revenue = totals.seen = totals.assigned = totals.seen_at_review = 0
         totals.opens, totals.closes, totals.clock = horizon.opens, horizon.closes, horizon.opens
         self.lifetime.period, self.lifetime.period_rejections = horizon.period, {}
         self._copy_terms(slice(None))
+        self.reserve()
+
+    def move_to(self, step: NewWindow) -> None:
+        """End the limits' windows that the clock has passed."""
+        self.limits.take(step)
+        self.reserve()
+
+    def reserve(self) -> None:
+        """Set each line's `reserved` to the use of the strays that lie in its current window."""
+        if not self.lifetime.strays:
+            return
+        self.accounts["reserved"] = self.limits.rows["reserved"] = 0
+        for stray in self.lifetime.strays:
+            for column, amount in stray.uses.items():
+                self.accounts[column].reserved += amount * self._in_horizon(stray)
+                for row in _rows_of(self.accounts[column]):
+                    self.limits.rows[row].reserved += amount * self.limits.holds(row, stray.time)
+
+    def strays(self, *, in_horizon: bool) -> list[Booking]:
+        """Return the strays that count in the current horizon, or else those that count in no period so far."""
+        return [each for each in self.lifetime.strays if not each.reported and self._in_horizon(each) == in_horizon]
 
     def close_horizon(self) -> None:
         totals = self.totals[0]
@@ -100,6 +126,7 @@ class Ledger:
             dropped = np.setdiff1d(np.flatnonzero(missed), earlier)
             if owners := [contracts.names[column] for column in np.unique(limits["owner"][dropped])]:
                 self.warn([naming("Floor missed under a limit that an amendment has removed", owners)])
+        self.reserve()
         # A resource that is added only to be paused or resumed is most likely a mistyped name.
         empty = [contracts.names[c] for c in columns if c >= declared and contracts.resources[c] == Resource()]
         self.warn(
@@ -131,8 +158,8 @@ class Ledger:
                     rejections[reason] = rejections.get(reason, 0) + count
 
     def warn(self, warnings: Iterable[str]) -> None:
-        """Keep each new warning once, up to MAX_WARNINGS in all."""
-        self.lifetime.warnings = list(dict.fromkeys([*self.lifetime.warnings, *warnings]))[:MAX_WARNINGS]
+        """Keep each new warning once, and the latest MAX_WARNINGS in all."""
+        self.lifetime.warnings = list(dict.fromkeys([*self.lifetime.warnings, *warnings]))[-MAX_WARNINGS:]
 
     def state(self) -> Parts:
         return (
@@ -166,6 +193,20 @@ class Ledger:
         else:
             self.limits.load_format_1(np.frombuffer(used_today).reshape(len(self.accounts)))
         self._link_limits()
+        check_bookings(self.lifetime.strays, len(self.accounts))
+        self.reserve()
+
+    def _in_horizon(self, stray: Booking) -> bool:
+        return not self.pool.period or bool(self.totals[0].opens <= stray.time < self.totals[0].closes)
+
+    def _retire_strays(self) -> None:
+        """Note that the closing period has reported its strays, and drop those that no limit's window can hold."""
+        for stray in self.strays(in_horizon=True):
+            stray.reported = True
+        if strays := self.lifetime.strays:
+            self.accounts["reserved"] = self.limits.rows["reserved"] = 0
+            oldest = self.totals[0].opens - _LONGEST_WINDOW
+            self.lifetime.strays = [each for each in strays if not each.reported or each.time > oldest]
 
     def _link_limits(self) -> None:
         """Give each account its column, and the range of its further limits."""

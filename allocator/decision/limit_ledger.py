@@ -13,6 +13,7 @@ from allocator.contracts.amendments import Contracts
 from allocator.contracts.terms import TERMS, caps_over, floors_over, zero_padded
 from allocator.contracts.windows import Calendar, calendar_of, in_force, window_at, window_edges
 from allocator.decision.periods import HorizonCounts, judge
+from allocator.decision.strays import with_reserved
 from allocator.kernels.compilation import Floats, Longs
 from allocator.kernels.structured_arrays import StructuredArray, zeros_of
 from allocator.policies.view import Account, Totals
@@ -67,12 +68,16 @@ class LimitLedger:
 
     def current(self, rows: Longs, to_come: float = 0.0) -> Windows:
         """Return these limits' current windows. Shares are of the requests so far, and of `to_come` more."""
-        held, totals = self.rows[rows], self._totals[0]
+        held, totals = with_reserved(self.rows[rows]), self._totals[0]
         requests = totals.seen - held["seen_before"] + to_come
         assured = np.maximum(requests, np.where(np.isinf(held["closes"]), totals.assured, 0))
         begun = self.position.began > -math.inf if totals.timed else self._ends[rows] > -math.inf
         judged = begun & (held["opens"] < held["closes"]) & ~held["paced"]
         return Windows(rows, held, floors_over(held, requests), caps_over(held, assured), judged.astype(np.int64))
+
+    def holds(self, row: int, time: float) -> bool:
+        """Return whether a time lies in this limit's current window."""
+        return bool(self._starts[row] <= time < self._ends[row])
 
     def begin(self, time: float) -> None:
         """Note that the pool's first horizon opens at this time."""

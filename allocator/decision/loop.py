@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.decision.cap_guard import NO_OPTION, PRICED_OUT, TAKEN, WARM_UP, book, obstacle
+from allocator.decision.cap_guard import NO_OPTION, PRICED_OUT, STOPPED, TAKEN, WARM_UP, book, obstacle
 from allocator.kernels.compilation import Bytes, Floats, Indices, inlined, kernel
 from allocator.kernels.prefetch import prefetch
 from allocator.policies.interface import Policy
@@ -28,6 +28,13 @@ class Choices(NamedTuple):
     reason: Bytes
     score: Floats
     blocked_by: Indices
+
+    @classmethod
+    def undecided(cls, requests: int, options: int) -> "Choices":
+        """Return arrays that say of every request, until the loop reaches it, that the pool had stopped."""
+        option, reason = np.empty(requests, np.int32), np.empty(requests, np.uint8)
+        option[:], reason[:] = -1, STOPPED
+        return cls(option, reason, np.zeros(options), np.full(options, -1, np.int32))
 
 
 Loop = Callable[[View, Options, Floats, Floats, Choices], None]

@@ -12,6 +12,7 @@ from allocator.decision import pace
 from allocator.decision.decider import Decider
 from allocator.decision.limit_status import LimitStatus, limits_status
 from allocator.decision.periods import HorizonCounts, HorizonResult
+from allocator.decision.strays import counts_of
 from allocator.formats.wording import count_of, naming, rounded_amount
 from allocator.kernels.compilation import Flags, Floats
 from allocator.policies.adaptive.planning.outlook import Outlook
@@ -78,7 +79,7 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
     over = ended and decider.pool.timed and not pace.time_is_left(decider.view)
     behind = None if over else pace.behind_plan(decider.view, now.floor, now.planned)
     latest = _horizon_status(decider, now, outlook.projected, at_risk, behind)
-    in_dates = past.counts.plus(now.counts)
+    in_dates = past.counts.plus(now.counts).plus(counts_of(decider.ledger.strays(in_horizon=False)))
     outside = lifetime.requests - in_dates.requests if decider.pool.timed else 0
 
     status: Status = {
@@ -87,6 +88,7 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
         "rejections": dict(sorted(lifetime.rejections.items())),
         "options_passed_over": lifetime.passed_over,
         "warnings": [
+            *([decider.stopped.warning] if decider.stopped else ()),
             *lifetime.warnings,
             *(_early_end_warnings(decider) if ended else ()),
             *_past_period_warnings(decider),

@@ -42,6 +42,7 @@ from allocator.sequencing.deduplication import is_recent
 from allocator.sequencing.resource_lookup import to_sorted_columns
 from allocator.sequencing.sequencer import Sequencer
 from allocator.sequencing.steps import SequencedBlock
+from allocator.sequencing.time_jumps import FAR
 
 MAX_DEFERRED = 1000  # More requests spread the cost of catching up, and make that one call longer.
 MAX_BYTES = 1 << 16  # A longer record costs more than a block's fixed cost anyway.
@@ -91,7 +92,7 @@ class SingleRequestPath:
         if self._stale:
             self._refresh()
         lookahead, deferred, size = self._lookahead, len(self._deferred), len(data)
-        if deferred >= lookahead.requests or size > MAX_BYTES:
+        if deferred >= lookahead.requests or size > MAX_BYTES or self._decider.stopped:
             return None
         stop, left, clock, taken, reason = self._views
         bits = size.bit_length()
@@ -111,7 +112,8 @@ class SingleRequestPath:
             return None
         if lookahead.until is not None:
             # A control event may have moved the clock past `until`, and an earlier time counts as the latest.
-            if time == NO_TIME or max(self._latest, time) >= lookahead.until:
+            # A missing time is far behind it.
+            if time < self._latest - FAR or max(self._latest, time) >= lookahead.until:
                 return None
             self._latest = max(self._latest, time)
 
@@ -138,9 +140,11 @@ class SingleRequestPath:
         if self._deferred:
             records = Texts.of(list(self._deferred.values()))
             (block,) = self._decoder.decode(JsonChunk(records, Sources.of("record", range(len(records))))).blocks
-            (sequenced,) = self._sequencer.push(block).steps
+            sequenced, *notices = self._sequencer.push(block).steps
             assert isinstance(sequenced, SequencedBlock)
             self._decider.count(sequenced, np.array(self._reasons, np.uint8))
+            for notice in notices:
+                self._decider.take(notice)
             self._deferred, self._reasons = {}, bytearray()
         self._stale = True
 

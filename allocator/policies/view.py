@@ -19,6 +19,7 @@ class Account(Terms):
     """
 
     used: float
+    reserved: float  # Requests with stray times have used this much besides. Only the cap guard counts it.
     first_limit: int  # A resource's further limits are `view.limits[first_limit:last_limit]`.
     last_limit: int
     seen_before: int  # The window has had `totals.seen - seen_before` requests. It is 0 for a resource.

@@ -104,6 +104,10 @@ def _timeline(decider: Decider, measurements: Sequence[Measurement], columns: Lo
     flagged = np.full(len(terms), -1)
     for place in range(len(measurements) + 1):
         measurement = measurements[place] if place < len(measurements) else decider.measure()
+        while len(x) > 1 and pool.timed and x[-1] > measurement.clock / 1000:  # That point was at a stray time.
+            for series in (x, requests, revenue, used, planned, price):
+                series.pop()
+            flagged[flagged >= len(x)] = -1
         flagged[measurement.at_risk[flagged[measurement.at_risk] < 0]] = len(x)
         x.append(measurement.clock / 1000 if pool.timed else measurement.seq)
         requests.append(measurement.seq)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from allocator.contracts.amendments import Contracts
 from allocator.contracts.pool import Pool, require_horizon
 from allocator.contracts.values import ContractError
 from allocator.contracts.windows import window_name
-from allocator.errors import shown, suggestion
+from allocator.errors import described, shown, suggestion
 from allocator.kernels.compilation import Hashes, Indices, Longs
 from allocator.requests.blocks import Block, Requests
 from allocator.requests.dead_letters import BadRecord, DeadLetter
@@ -21,12 +22,15 @@ from allocator.requests.options import Options
 from allocator.requests.record import Amend
 from allocator.requests.times import NO_TIME
 from allocator.sequencing.clock import Clock
+from allocator.sequencing.declared_bounds import first_excess
 from allocator.sequencing.deduplication import WINDOW, Deduplicator
 from allocator.sequencing.history import History, read_history
 from allocator.sequencing.horizon import CountedHorizon, Horizon
 from allocator.sequencing.resource_lookup import ResourceLookup
-from allocator.sequencing.stages import Sample, StageSampler, StageSchedule, no_stages
-from allocator.sequencing.steps import NewWindow, Notice, SequencedBlock, Step
+from allocator.sequencing.stage_numbers import StageNumbers
+from allocator.sequencing.stages import Sample, Stage, StageSampler, StageSchedule, no_stages
+from allocator.sequencing.steps import Adopt, EndStage, NewWindow, Notice, Rewind, SequencedBlock, Step, Stop
+from allocator.sequencing.time_jumps import JUMP, LEAP, MARK_REQUESTS, TimeJumps
 from allocator.sequencing.timed_horizon import TimedHorizon
 from allocator.sequencing.timed_stages import HourlySampler
 from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
@@ -77,19 +81,31 @@ class Sequencer:
         self._lookup = ResourceLookup(self._contracts.names)
         self._ids = Deduplicator()
         self._horizon: Horizon = TimedHorizon(pool) if pool.timed else CountedHorizon(pool.requests or 1)
-        self._stages = HourlySampler(pool) if planning else StageSampler(pool, schedule)
+        self._schedule, self._failure = schedule, ""
+        self._stages = HourlySampler(pool) if planning else StageSampler(pool, self._next_stage)
+        self._numbers, self._jumps = StageNumbers(), TimeJumps(pool)
         self._history = b""  # What is needed of the pool's `history` waits here for the first request.
         self._warned_of: list[str] = []
+        self._within_bounds = True
+
+    @property
+    def resources(self) -> Collection[str]:
+        """Return the names of the pool's resources, as a collection that follows its amendments."""
+        return self._contracts.column
 
     @property
     def samples_given(self) -> int:
         """Return how many stages have ended and given their sample."""
-        return self._stages.index
+        return self._stages.index + self._numbers.discarded
 
     @property
     def estimates_due(self) -> list[int]:
-        """Return the stages whose estimates have yet to take effect."""
-        return self._stages.due
+        """Return the numbers of the samples whose estimates have yet to take effect."""
+        return list(map(self._numbers.of, self._stages.due))
+
+    @property
+    def marks(self) -> list[int]:
+        return list(self._jumps.marks)
 
     def start(self) -> None:
         """Read the history of a new pool. One that is restored has it in its state."""
@@ -104,9 +120,10 @@ class Sequencer:
                 self._push_requests(block, start, row, out)
             if row in block.controls:
                 try:
-                    out.steps.extend(self._accept_control(block, row))
+                    self._accept_control(block, row, out)
                 except BadRecord as fault:
                     out.dead_letters.append(block.dead_letter(row, fault))
+                out.steps.extend(self._jumps.forget_old(self.seq))
             start = row + 1
         return out
 
@@ -115,9 +132,11 @@ class Sequencer:
         clock, position = self._clock, self._position
         requests, until = self._horizon.lookahead(position)
         requests = min(requests, self._stages.requests_until_step(position) - 1, most)
+        if self._jumps.marks or self._failure or (self._reads_time and clock.latest == NO_TIME):
+            requests = 0
         return Lookahead(
             requests,
-            min(until, clock.next_edge, clock.trusted_until) if self._reads_time else None,
+            min(until, clock.next_edge, clock.latest + JUMP) if self._reads_time else None,
             clock.latest,
             self.seq,
             window_name(self._contracts.calendar, clock.latest) if requests > 0 else None,
@@ -128,20 +147,39 @@ class Sequencer:
 
     def state(self) -> Parts:
         return (
-            {"position": pack((self.seq, self._position, self._warned_of)), "clock": self._clock.state()}
-            | {"amendments": self._contracts.amendments.encode(), "history": self._history}
+            self._markable_state()
+            | {"amendments": self._contracts.amendments.encode()}
             | nested("ids", self._ids.state())
-            | nested("horizon", self._horizon.state())
-            | nested("stages", self._stages.state())
+            | nested("jumps", self._jumps.state())
         )
 
     def load(self, parts: Parts) -> None:
         """Restore a new sequencer from what `state` returned."""
+        self._contracts.amend(parts["amendments"].decode())
+        self._ids.load(within("ids", parts))
+        self._jumps.load(within("jumps", parts))
+        for saved in self._jumps.marks.values():  # A damaged mark must be refused now, and not when it is needed.
+            self._load_markable(saved.parts)
+        self._load_markable(parts)
+        require(all(0 <= self.seq - saved.notes.seq < MARK_REQUESTS for saved in self._jumps.marks.values()), "marks")
+        if isinstance(self._stages, HourlySampler) and "history" not in parts:
+            self._horizon.amended()  # Format 1 has no plan, and the next forecast makes one.
+
+    def _markable_state(self) -> Parts:
+        """Return the state that a mark saves. The contracts and the ids stay as they are if the pool goes back."""
+        return (
+            {"position": pack((self.seq, self._position, self._warned_of)), "clock": self._clock.state()}
+            | {"history": self._history, "numbers": self._numbers.state()}
+            | {"warnings": pack((self._within_bounds, self._failure))}
+            | nested("horizon", self._horizon.state())
+            | nested("stages", self._stages.state())
+        )
+
+    def _load_markable(self, parts: Parts) -> None:
         self.seq, self._position, self._warned_of = unpack(parts["position"], tuple[Count, Count, list[str]])
         self._clock.load(parts["clock"])
-        self._contracts.amend(parts["amendments"].decode())
         self._clock.follow(self._contracts.calendars)
-        self._ids.load(within("ids", parts))
+        self._numbers.load(parts.get("numbers"))
         self._horizon.load(within("horizon", parts))
         self._stages.load(within("stages", parts), self._position)
         self._stages.check(self._position, len(self._contracts.names))
@@ -150,8 +188,7 @@ class Sequencer:
         if self._history:
             require(self._position == 0 and isinstance(self._stages, HourlySampler), "history")
             unpack(self._history, History).check(len(self._contracts.names))
-        if isinstance(self._stages, HourlySampler) and "history" not in parts:
-            self._horizon.amended()  # Format 1 has no plan, and the next forecast makes one.
+        self._within_bounds, self._failure = unpack(parts.get("warnings", pack((True, ""))), tuple[bool, str])
 
     @property
     def _reads_time(self) -> bool:
@@ -170,23 +207,53 @@ class Sequencer:
         untimed = time[rows] == NO_TIME
         out.dead_letters.extend(block.dead_letter(row, _TIME_MISSING) for row in rows[untimed].tolist())
         rows = rows[~untimed]
+        most = len(rows)
         while len(rows):
-            beyond = time[rows] > self._clock.trusted_until
-            count = max(int(beyond.argmax()), 1) if beyond.any() else len(rows)
+            count = self._jumps.count_usual(time[rows[:most]], self._clock.latest, self.seq)
             try:
-                if beyond[0]:
-                    self._check_record(block, int(rows[0]))
-                self._push_rows(block, rows[:count], out)
+                if not count:
+                    self._check_record(block, int(rows[0]), out)
+                self._push_rows(block, rows[: count or 1], out)
             except BadRecord as fault:
                 out.dead_letters.append(block.dead_letter(int(rows[0]), fault))
-            rows = rows[count:]
+            out.steps.extend(self._jumps.forget_old(self.seq))
+            rows, most = rows[count or 1 :], 8 * count + 1024  # Many unusual times must not each cost a pass over all.
 
-    def _check_record(self, block: Block, row: int) -> None:
-        """Raise BadRecord if one record is a duplicate or its time jumps too far ahead."""
-        if self._ids.holds(block.requests.ids.take(slice(row, row + 1))):
+    def _check_record(self, block: Block, row: int, out: SequencerOutput) -> None:
+        """Raise BadRecord if one record is a duplicate or its time is implausible. Prepare for a time that jumps."""
+        record, jumps, clock = block.requests.between(row, row + 1), self._jumps, self._clock
+        if self._ids.holds(record.ids):
             raise _duplicate(block, row)
-        if self._reads_time and block.requests.time[row] != NO_TIME:
-            self._clock.check(int(block.requests.time[row]))
+        if not self._reads_time or (time := int(record.time[0])) == NO_TIME:
+            return
+        afresh = False
+        if row not in block.controls:
+            if (number := jumps.mark_for(time, clock.latest)) is not None:
+                afresh = self._go_back(number, record, out)
+            out.steps.extend(jumps.check_behind(record, clock.latest))
+        try:
+            jumps.check_ahead(time, clock.latest, clock.leaps)
+        except BadRecord:
+            clock.leaps += 1
+            raise
+        if time - clock.latest > JUMP and not afresh:
+            out.steps.extend(jumps.mark(self._markable_state(), self.seq, clock.latest, record))
+
+    def _go_back(self, number: int, record: Requests, out: SequencerOutput) -> bool:
+        """Go back to a mark before this request, and return whether that has left the pool with no record at all."""
+        jumps, time, latest = self._jumps, int(record.time[0]), self._clock.latest
+        out.steps.extend(jumps.mark(self._markable_state(), self.seq, latest, record))  # It may itself be the stray.
+        saved, warning = jumps.take(number, self.seq, latest)
+        out.steps.extend(Adopt(stage, undone=True) for stage in self.estimates_due)
+        seq, given = self.seq, self.samples_given
+        self._load_markable(saved.parts)
+        self.seq, self._numbers.discarded = seq, given - self._stages.index
+        if saved.notes.amended:
+            self._horizon.amended()
+        out.steps.extend((Rewind(number, self.estimates_due), Notice(warning)))
+        if saved.notes.latest is None and self.pool.period and 0 < time - latest <= LEAP:
+            out.steps.extend(self._move_clock(latest))  # That time may have been true, so its period is reported.
+        return saved.notes.latest is None
 
     def _push_rows(self, block: Block, rows: Longs, out: SequencerOutput) -> None:
         """Drop the duplicates among these rows, look up their resources, and emit the rest as steps."""
@@ -208,13 +275,13 @@ class Sequencer:
     ) -> int:
         """Emit the requests up to the next position at which another step is due, and return their number."""
         horizon, now = self._horizon, int(times[0])
-        out.steps.extend(self._stages.adoptions(self._position))
+        out.steps.extend(self._adoptions())
         if self._reads_time:
             out.steps.extend(self._move_clock(now))
             times = times[: np.searchsorted(times, self._clock.next_edge)]
         if horizon.is_open:
             self._end_hourly_stage(now, out)
-            out.steps.extend(self._stages.adoptions(self._position))
+            out.steps.extend(self._adoptions())
             out.steps.extend(horizon.before(self._position, now, self._contracts.terms))
             times = times[: self._stages.requests_until_step(self._position)]
         left, clock = horizon.advance(self._position, times)
@@ -224,9 +291,35 @@ class Sequencer:
         period = window_name(self._contracts.calendar, now)
         out.steps.append(SequencedBlock(self.seq, emitted, left, clock, passed_over, period, not horizon.is_open))
         self.seq += len(emitted)
+        if self._within_bounds and (warning := first_excess(emitted, self._contracts)):
+            self._within_bounds = False
+            out.steps.append(Notice(warning))
         if horizon.is_open:
             self._collect(emitted.options, now, out)
         return len(emitted)
+
+    def _adoptions(self) -> list[Step]:
+        """Return the steps of the estimates that are due, and one that stops the pool if its policy has failed."""
+        due = self._stages.adoptions(self._position)
+        steps: list[Step] = [self._numbers.adoption(step.stage) for step in due if isinstance(step, Adopt)]
+        failure, self._failure = self._failure, ""
+        return [*steps, Stop(failure)] if failure else steps
+
+    def _next_stage(self, index: int, start: int) -> Stage | None:
+        """Ask the policy for a stage. If it fails there are no more stages, and the pool stops at its next request."""
+        try:
+            stage = self._schedule(index, start)
+            if stage and not (stage.end > start and stage.size > 0 and stage.lag >= 0):
+                raise ValueError(f"the policy's stage {index} must end after {start} and have a sample: {stage}")
+        except Exception as error:
+            self._failure = described(error)
+            return None
+        return stage
+
+    def _give(self, ended: EndStage, sample: Sample, out: SequencerOutput) -> None:
+        number = self._numbers.give(ended.stage)
+        out.steps.append(ended)
+        out.samples.append(msgspec.structs.replace(sample, stage=number, discarded=number - ended.stage))
 
     def _collect(self, options: Options, time: int, out: SequencerOutput) -> None:
         """Pass these requests to the sampler, and end the stage that they complete."""
@@ -237,8 +330,7 @@ class Sequencer:
             return
         self._stages.collect(position, options)
         if closed := self._stages.close(self._position):
-            out.steps.append(closed[0])
-            out.samples.append(self._sample(closed[0].stage, closed[1]))
+            self._give(closed[0], self._sample(closed[0].stage, closed[1]), out)
 
     def _end_hourly_stage(self, time: int, out: SequencerOutput) -> None:
         """End the planner's stage if it is over by this time. The history is its first stage."""
@@ -250,8 +342,7 @@ class Sequencer:
             closed = self._stages.begin_with(history.sample, self._horizon.begin_with(history.counts, time))
             out.steps.extend(map(Notice, history.warnings))
         if closed:
-            out.steps.append(closed[0])
-            out.samples.append(closed[1])
+            self._give(*closed, out)
 
     def _move_clock(self, time: int) -> list[Step]:
         if new_window := self._clock.move_to(time):
@@ -268,17 +359,19 @@ class Sequencer:
         penalty = terms["penalty"].copy()
         return Sample(self.pool.name, stage, float(rates.requests), options, floor, cap, penalty, self.pool.must_assign)
 
-    def _accept_control(self, block: Block, row: int) -> list[Step]:
-        """Return the steps of a control event. A bad event raises BadRecord, and its id can be used again."""
+    def _accept_control(self, block: Block, row: int, out: SequencerOutput) -> None:
+        """Emit the steps of a control event. A bad event raises BadRecord, and its id can be used again."""
         control, own_id = block.controls[row], block.requests.ids.take(slice(row, row + 1))
         time = int(block.requests.time[row]) if self._reads_time else NO_TIME
-        self._check_record(block, row)
+        self._check_record(block, row, out)
         if isinstance(control, Amend):
             try:
                 self._contracts.amend(control.changes)
             except ContractError as error:
                 raise BadRecord("bad_field", str(error)) from None
             self._horizon.amended()
+            for saved in self._jumps.marks.values():
+                saved.notes.amended = True
         elif unknown := [name for name in control.uses if name not in self._contracts.column]:
             raise BadRecord("bad_field", f"adjust.uses: {self._not_declared(unknown[0])}")
         self._ids.admit(own_id)
@@ -287,7 +380,7 @@ class Sequencer:
             self._clock.follow(self._contracts.calendars)
             if len(self._contracts.limits) and self._clock.latest != NO_TIME:  # A new limit must find its window.
                 steps.append(NewWindow(self._clock.latest, self._clock.latest))
-        return [*steps, control]
+        out.steps.extend((*steps, control))
 
     def _warn_of(self, undeclared: list[str]) -> list[Notice]:
         new = [name for name in undeclared if name not in self._warned_of][: MAX_NAMES_WARNED_OF - len(self._warned_of)]

@@ -47,6 +47,7 @@ class Sample(msgspec.Struct, frozen=True):
     penalty: Floats
     must_assign: bool
     hours: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # For planning, these are the requests' times.
+    discarded: int = 0  # A pipeline's `stage` also counts this many samples of stages that were undone.
 
     @property
     def program(self) -> Program:

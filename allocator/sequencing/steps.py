@@ -65,9 +65,36 @@ class EndStage(msgspec.Struct, frozen=True, tag=True):
 
 
 class Adopt(msgspec.Struct, frozen=True, tag=True):
-    """A stage's estimate takes effect. The decider must wait here if that estimate is late."""
+    """An estimate takes effect. The decider must wait here if that estimate is late."""
 
-    stage: int
+    stage: int  # This is the sample's number. The policy knows the stage as `stage - discarded`.
+    discarded: int = 0
+    undone: bool = False  # The stage itself is about to be undone, so its estimate is only awaited and dropped.
+
+
+class Mark(msgspec.Struct, frozen=True, tag=True):
+    """The state is saved under this number, because the next record's time may be a stray."""
+
+    number: int
+
+
+class Rewind(msgspec.Struct, frozen=True, tag=True):
+    """The pool goes back to a mark, and forgets it. The requests since then were strays; the control events stand."""
+
+    number: int
+    due: list[int]  # The estimates of these samples had yet to take effect at the mark.
+
+
+class Forget(msgspec.Struct, frozen=True, tag=True):
+    """A mark is no longer needed."""
+
+    number: int
+
+
+class Stop(msgspec.Struct, frozen=True, tag=True):
+    """The pool stops, because its policy raised this when it was asked for a stage."""
+
+    cause: str
 
 
 class Notice(msgspec.Struct, frozen=True, tag=True):
@@ -76,4 +103,8 @@ class Notice(msgspec.Struct, frozen=True, tag=True):
     warning: str
 
 
-Step = SequencedBlock | Open | Close | NewWindow | Forecast | Review | EndStage | Adopt | Notice | Amend | Adjust
+Step = (
+    SequencedBlock
+    | (Open | Close | NewWindow | Forecast | Review | EndStage | Adopt)
+    | (Mark | Rewind | Forget | Stop | Notice | Amend | Adjust)
+)

@@ -5,10 +5,10 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from allocator.errors import InputError, printable
+from allocator.errors import InputError, described
 from allocator.state.packing import Parts, pack, unpack
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = b"twosided-allocator\n"
 _VERSION = struct.Struct("<I")
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -51,5 +51,5 @@ def loading() -> Iterator[None]:
     except InputError:
         raise
     except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
-        cause = printable(f"{type(error).__name__}: {error}"[:200])
+        cause = described(error)
         raise InputError(f"the snapshot's parts do not fit together ({cause}). Restore another copy.") from None

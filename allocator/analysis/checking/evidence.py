@@ -23,6 +23,7 @@ from allocator.requests.dead_letters import DeadLetter
 from allocator.requests.decoding import Decoder
 from allocator.requests.record import Amend
 from allocator.sequencing.sequencer import Sequencer
+from allocator.sequencing.standing_steps import standing_steps
 from allocator.sequencing.steps import Notice, SequencedBlock, Step
 
 # A log that spans less than this share of a pool's dates is a sample of the horizon, and not the horizon.
@@ -44,7 +45,7 @@ class Evidence:
 
     @property
     def blocks(self) -> list[SequencedBlock]:
-        return [step for steps in self.log for step in steps if isinstance(step, SequencedBlock)]
+        return [step for *_, step in standing_steps(self.log) if isinstance(step, SequencedBlock)]
 
     @property
     def requests(self) -> int:
@@ -88,7 +89,7 @@ def gather(
                 evidence, share, counted=name in undated and bool(evidence.pool.requests) and not evidence.pool.timed
             )
             evidence.notes += _likely_mistakes(evidence)
-        evidence.notes += [step.warning for steps in evidence.log for step in steps if isinstance(step, Notice)]
+        evidence.notes += [step.warning for *_, step in standing_steps(evidence.log) if isinstance(step, Notice)]
     return gathered
 
 

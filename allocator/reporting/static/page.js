@@ -5,6 +5,7 @@ const MEANINGS = {
   at_cap: "Every option would have broken a cap.",
   priced_out: "No option was worth what it would use.",
   warm_up: "The policy was still only watching.",
+  stopped: "The pool had stopped, as its policy raised an error.",
   closed: "Paused, out of dates, or ahead of its pace.",
   stopped: "The pool had stopped, after an error in its own code.",
   bad_json: "The record is not a JSON object.",

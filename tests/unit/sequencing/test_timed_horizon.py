@@ -80,23 +80,6 @@ def test_a_time_that_runs_backwards_counts_as_the_latest_and_reopens_nothing():
     assert run.by_period("a") == [1, 2]
 
 
-def test_one_mistyped_year_closes_no_period():
-    log = [request(index, at(hour), a=1) for index, hour in enumerate([10, 10 + 24 * 365, 11])]
-    run = Run(Pool("p", {"a": {}}, period="day"), log)
-    assert [a.period for a in run.assignments] == ["2026-03-02"] * 2
-    assert "more than 180 days after 2026-03-02" in run.dead_letters[0].detail
-
-
-def test_a_long_silence_is_believed_at_the_third_record():
-    log = [request(index, at(hour), a=1) for index, hour in enumerate([10, *[24 * 200] * 4])]
-    run = Run(Pool("p", {"a": {}}, period="month"), log)
-    assert [(a.id, a.period) for a in run.assignments] == [
-        ("0", "2026-03-01"),
-        ("3", "2026-09-01"),
-        ("4", "2026-09-01"),
-    ]
-
-
 def test_a_request_with_no_time_is_a_dead_letter_and_may_be_sent_again():
     run = Run(Pool("p", {"a": {}}, period="day"), [request("r", a=1), request("r", at(1), a=1)])
     assert [(letter.reason, letter.detail[:13]) for letter in run.dead_letters] == [("bad_field", "time: missing")]

@@ -1,0 +1,69 @@
+"""Account for the requests that were answered at a stray time, after which the pool went back to a mark.
+
+The policy never sees them. The cap guard does, as each line's `reserved`, and so do the results.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+import msgspec
+import numpy as np
+
+from allocator.decision.cap_guard import REASONS
+from allocator.decision.loop import Choices
+from allocator.decision.periods import HorizonCounts
+from allocator.kernels.structured_arrays import StructuredArray
+from allocator.policies.view import Account
+from allocator.requests.blocks import Requests
+from allocator.state.packing import require
+
+
+class Booking(msgspec.Struct, tag=True):
+    """What one request earned and used, and the time in whose windows it counts."""
+
+    time: float
+    reason: str | None
+    revenue: float = 0.0
+    uses: dict[int, float] = {}
+    reported: bool = False  # Its period has closed, and so it counts in that period's result.
+
+
+def bookings_of(requests: Requests, choices: Choices, earliest: float) -> Iterator[Booking]:
+    """Yield the booking of each decided request. One that came late counts at the time `earliest`."""
+    options = requests.options
+    for time, option, reason in zip(requests.time.tolist(), choices.option, choices.reason, strict=True):
+        booking = Booking(max(float(time), earliest), REASONS[reason])
+        if option >= 0:
+            uses = slice(*options.first_use[option : option + 2])
+            booking.revenue = float(options.revenue[option])
+            booking.uses = dict(zip(options.resource[uses].tolist(), options.amount[uses].tolist(), strict=True))
+        yield booking
+
+
+def check_bookings(bookings: Iterable[Booking], resources: int) -> None:
+    """Raise ValueError unless a pool with this many resources could have made these loaded bookings."""
+    for booking in bookings:
+        require(booking.reason in REASONS and abs(booking.revenue) <= 1e100, "stray request")
+        require(all(0 <= column < resources and 0 < use <= 1e100 for column, use in booking.uses.items()), "stray use")
+
+
+def counts_of(bookings: Sequence[Booking]) -> HorizonCounts:
+    assigned = sum(booking.reason is None for booking in bookings)
+    return HorizonCounts(len(bookings), assigned, math.fsum(booking.revenue for booking in bookings))
+
+
+def rejections_of(bookings: Iterable[Booking]) -> Counter[str]:
+    return Counter(booking.reason for booking in bookings if booking.reason)
+
+
+def with_reserved(lines: StructuredArray[Account]) -> StructuredArray[Account]:
+    """Return the lines with the strays' use included. Shares are still of the other requests."""
+    if not lines["reserved"].any():
+        return lines
+    lines = lines.copy()
+    lines["used"] += lines["reserved"]
+    lines["tolerated"] += np.where(lines["cap_share"] > 0, lines["used"] * (lines["reserved"] > 0), 0)
+    return lines
