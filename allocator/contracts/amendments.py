@@ -19,6 +19,8 @@ from allocator.kernels.structured_arrays import StructuredArray, dtype_of, zeros
 
 PACED_BY_THE_HOUR = 2 * DAY + HOUR  # A window up to this long, two days with a change of the clocks, is paced hourly.
 
+Changes = dict[str, tuple[Resource, bool]]  # Each resource has its new terms, and whether it is paused.
+
 
 class Contracts:
     """A pool's resources as amended so far. Each has a column number, and an added resource takes the next one.
@@ -49,11 +51,19 @@ class Contracts:
         """Return all the amendments so far, merged into one JSON object that `amend` accepts."""
         return json.dumps(self._amended)
 
-    def amend(self, changes: str) -> list[int]:
-        """Apply a JSON object of changes, and return the columns changed. On a ContractError nothing is applied."""
+    def read(self, changes: str) -> Changes:
+        """Return what a JSON object of changes would make of its resources, or raise ContractError."""
         changed = {name: self._changed(name, change) for name, change in json.loads(changes).items()}
         if len(self.names) + sum(name not in self.column for name in changed) > MAX_RESOURCES:
             raise ContractError(("amend",), f"the pool would have more than {MAX_RESOURCES:,} resources.")
+        return changed
+
+    def amend(self, changes: str) -> list[int]:
+        """Apply a JSON object of changes, and return the columns changed. On a ContractError nothing is applied."""
+        return self.apply(self.read(changes))
+
+    def apply(self, changed: Changes) -> list[int]:
+        """Apply what `read` returned, and return the columns changed."""
         for name, (resource, paused) in changed.items():
             column = self.column.setdefault(name, len(self.names))
             if column == len(self.names):

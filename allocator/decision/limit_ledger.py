@@ -18,7 +18,17 @@ from allocator.kernels.compilation import Floats, Longs
 from allocator.kernels.structured_arrays import StructuredArray, zeros_of
 from allocator.policies.view import Account, Totals
 from allocator.sequencing.steps import NewWindow
-from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
+from allocator.state.packing import (
+    Parts,
+    column_part,
+    column_parts,
+    load_columns,
+    nested,
+    pack,
+    require,
+    unpack,
+    within,
+)
 
 _USAGE = ["used", "tolerated", "seen_before"]
 
@@ -163,7 +173,7 @@ class LimitLedger:
 
     def state(self) -> Parts:
         return (
-            {"position": pack(self.position), "used_before_today": self._used_before_today.tobytes()}
+            {"position": pack(self.position), "used_before_today": column_part(self._used_before_today)}
             | nested("rows", column_parts(self.rows[_USAGE], {}))
             | nested("history", column_parts(self.history, {}))
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from allocator.contracts.amendments import Contracts
+from allocator.contracts.amendments import Changes, Contracts
 from allocator.contracts.pool import Pool, require_horizon
 from allocator.contracts.values import ContractError
 from allocator.contracts.windows import window_name
@@ -19,7 +19,7 @@ from allocator.requests.blocks import Block, Requests
 from allocator.requests.dead_letters import BadRecord, DeadLetter
 from allocator.requests.names import NameIndex
 from allocator.requests.options import Options
-from allocator.requests.record import Amend
+from allocator.requests.record import Adjust, Amend
 from allocator.requests.times import NO_TIME
 from allocator.sequencing.clock import Clock
 from allocator.sequencing.declared_bounds import first_excess
@@ -363,24 +363,36 @@ class Sequencer:
         """Emit the steps of a control event. A bad event raises BadRecord, and its id can be used again."""
         control, own_id = block.controls[row], block.requests.ids.take(slice(row, row + 1))
         time = int(block.requests.time[row]) if self._reads_time else NO_TIME
+        if self._ids.holds(own_id):
+            raise _duplicate(block, row)
+        changes = self._checked_changes(control)
         self._check_record(block, row, out)
-        if isinstance(control, Amend):
-            try:
-                self._contracts.amend(control.changes)
-            except ContractError as error:
-                raise BadRecord("bad_field", str(error)) from None
-            self._horizon.amended()
-            for saved in self._jumps.marks.values():
-                saved.notes.amended = True
-        elif unknown := [name for name in control.uses if name not in self._contracts.column]:
-            raise BadRecord("bad_field", f"adjust.uses: {self._not_declared(unknown[0])}")
         self._ids.admit(own_id)
+        if isinstance(control, Amend):
+            self._amend(changes)
         steps = [] if time == NO_TIME else self._move_clock(time)
         if isinstance(control, Amend):
             self._clock.follow(self._contracts.calendars)
             if len(self._contracts.limits) and self._clock.latest != NO_TIME:  # A new limit must find its window.
                 steps.append(NewWindow(self._clock.latest, self._clock.latest))
         out.steps.extend((*steps, control))
+
+    def _checked_changes(self, control: Amend | Adjust) -> Changes:
+        """Return a control event's changes to the contracts, or raise BadRecord if it does not fit them."""
+        if isinstance(control, Adjust):
+            if unknown := [name for name in control.uses if name not in self._contracts.column]:
+                raise BadRecord("bad_field", f"adjust.uses: {self._not_declared(unknown[0])}")
+            return {}
+        try:
+            return self._contracts.read(control.changes)
+        except ContractError as error:
+            raise BadRecord("bad_field", str(error)) from None
+
+    def _amend(self, changes: Changes) -> None:
+        self._contracts.apply(changes)
+        self._horizon.amended()
+        for saved in self._jumps.marks.values():
+            saved.notes.amended = True
 
     def _warn_of(self, undeclared: list[str]) -> list[Notice]:
         new = [name for name in undeclared if name not in self._warned_of][: MAX_NAMES_WARNED_OF - len(self._warned_of)]
