@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TypedDict
 
 from allocator.analysis.bound import add_bound
+from allocator.analysis.hindsight_log import reduced
 from allocator.contracts.pool import Pool
 from allocator.decision.pool_status import Status, pool_status
 from allocator.engine import Engine
@@ -76,7 +77,7 @@ def compare(
         for block in decoded.blocks:
             runs = runs_by_pool[block.pool]
             outcome, *_ = [engine.push(block) for engine in runs.engines.values()]
-            runs.log.append(outcome.steps)
+            runs.log.append(reduced(outcome.steps))
             dead_letters += len(outcome.dead_letters)
     results = {name: runs.results() for name, runs in runs_by_pool.items()}
     return {"format": FORMAT, "dead_letters": dead_letters, "warnings": list(warnings), "pools": results}

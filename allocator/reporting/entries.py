@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import msgspec
 
+from allocator.analysis.hindsight_log import reduced
 from allocator.decision.assignments import AssignmentBlock
 from allocator.decision.decider import Measurement
 from allocator.reporting.shards import Entry
 from allocator.requests.dead_letters import DeadLetter
-from allocator.requests.names import Names
-from allocator.requests.texts import Texts
-from allocator.sequencing.steps import SequencedBlock, Step
+from allocator.sequencing.steps import Step
 from allocator.state.packing import pack
 
 ASSIGNMENTS, MEASUREMENTS, STEPS, DIAGNOSTICS, SNAPSHOT = (
@@ -45,20 +44,8 @@ def diagnostics_entry(diagnostics: Diagnostics) -> Entry:
 
 def steps_entry(pool: str, number: int, steps: list[Step]) -> Entry:
     """Return an entry with one block's steps, from which the hindsight bound is solved."""
-    return Entry(
-        STEPS,
-        pool,
-        (number,),
-        pack([_without_names(step) if isinstance(step, SequencedBlock) else step for step in steps]),
-    )
+    return Entry(STEPS, pool, (number,), pack(reduced(steps)))
 
 
 def snapshot_entry(pool: str, snapshot: bytes) -> Entry:
     return Entry(SNAPSHOT, pool, (), snapshot)
-
-
-def _without_names(block: SequencedBlock) -> SequencedBlock:
-    """Drop the ids and the channels, which the hindsight bound does not need."""
-    requests = block.requests
-    bare = msgspec.structs.replace(requests, ids=Texts.of([]), channel=requests.channel[:0], names=Names.of([]))
-    return msgspec.structs.replace(block, requests=bare)

@@ -22,6 +22,7 @@ from allocator.requests.dead_letters import DeadLetter
 
 CHARTED_POINTS = 250_000  # All pools share this many points. More would chart more contracts, but slow a large replay.
 LEAST_POINTS = 5_000  # A pool that is charted at all gets at least this many.
+CHARTED_MEASUREMENTS, LEAST_MEASUREMENTS = 2_000, 20  # The pools share these likewise, as each takes time to read.
 MOST_PLAIN_BYTES = 1_000_000  # Figures larger than this are compressed.
 MOST_BYTES = 4_800_000
 _SCRIPTS = ("words.js", "chart.js", "contracts.js", "page.js")
@@ -34,6 +35,7 @@ class Report:
 
     def __init__(self, pools: int) -> None:
         self._share = max(CHARTED_POINTS // pools, LEAST_POINTS)
+        self._measurements = max(CHARTED_MEASUREMENTS // pools, LEAST_MEASUREMENTS)
         # Pools with violations have a separate budget.
         self._points_left = {True: CHARTED_POINTS, False: CHARTED_POINTS}
         self._pools: list[Figures] = []
@@ -42,6 +44,8 @@ class Report:
     def add_pool(self, status: Status, decider: Decider, measurements: Sequence[Measurement]) -> None:
         violating = bool(failures(status))
         self._points_left[violating] -= self._share
+        step = -(-len(measurements) // self._measurements) or 1
+        measurements = measurements[step - 1 :: step]
         self._pools.append(
             pool_figures(status, decider, measurements, self._share * (self._points_left[violating] >= 0))
         )

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import uuid
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain, groupby
 from os.path import realpath
@@ -17,10 +17,10 @@ from typing import BinaryIO
 import msgspec
 
 from allocator.analysis.bound import add_bound
+from allocator.analysis.hindsight_log import reduced
 from allocator.contracts.pool import Pool
-from allocator.decision.decider import Measurement
+from allocator.decision.decider import Decider, Measurement
 from allocator.decision.pool_status import Status, pool_status
-from allocator.engine import Engine
 from allocator.errors import AllocatorError, InputError
 from allocator.formats.files import Files
 from allocator.formats.lazy_sequence import Lazy
@@ -32,10 +32,12 @@ from allocator.reporting.summary import FORMAT, NEW_RUN, SUMMARY, Summary, read_
 from allocator.requests.dead_letters import in_order
 from allocator.sequencing.steps import Step
 from allocator.state.packing import unpack
+from allocator.state.pool_snapshot import read_snapshot
 
 ASSIGNMENTS, DEAD_LETTERS, REPORT, STATE = "assignments.jsonl", "dead_letters.jsonl", "report.html", "state"
 RESULTS = (SUMMARY, ASSIGNMENTS, DEAD_LETTERS, REPORT)
 _SNAPSHOT_ENDING, _BEGUN = ".pool", ".begun"
+_MOST_JOINED_BYTES = 4 << 20  # A pool's log is held whole up to this size, since among many pools it is in small parts.
 
 
 class RunFolder:
@@ -118,10 +120,15 @@ class RunFolder:
         if not (snapshots := shards.entries(entries.SNAPSHOT, name)):
             raise AllocatorError(f"The pipeline ended before pool {name} was finished. See the runner's logs.")
         self._write(f"{STATE}/{index}{_SNAPSHOT_ENDING}", [snapshot := snapshots[0]])
-        decider = Engine.restore(snapshot).decider
+        state = read_snapshot(snapshot)
+        decider = Decider(state.pool)
+        decider.load(state.decider)
         status = pool_status(decider, ended=True)
         if bound:
-            add_bound(status, decider, Lazy(lambda data: unpack(data, list[Step]), shards.entries(entries.STEPS, name)))
+            log: Sequence[list[Step]] = Lazy(lambda data: unpack(data, list[Step]), shards.entries(entries.STEPS, name))
+            if shards.size(entries.STEPS, name) <= _MOST_JOINED_BYTES:
+                log = [reduced(chain.from_iterable(log))]
+            add_bound(status, decider, log)
         measurements = Lazy(lambda data: unpack(data, Measurement), shards.entries(entries.MEASUREMENTS, name))
         report.add_pool(status, decider, measurements)
         return status

@@ -76,6 +76,9 @@ class Shards(ExitStack):
     def orders(self, kind: str, pool: str = "") -> list[tuple[int, ...]]:
         return sorted(self._places[kind, pool])
 
+    def size(self, kind: str, pool: str = "") -> int:
+        return sum(size for *_, size in self._places[kind, pool].values())
+
     def read(self, kind: str, pool: str, order: tuple[int, ...]) -> bytes:
         path, offset, size = self._places[kind, pool][order]
         if path not in self._open:

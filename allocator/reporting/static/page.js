@@ -7,7 +7,6 @@ const MEANINGS = {
   warm_up: "The policy was still only watching.",
   stopped: "The pool had stopped, as its policy raised an error.",
   closed: "Paused, out of dates, or ahead of its pace.",
-  stopped: "The pool had stopped, after an error in its own code.",
   bad_json: "The record is not a JSON object.",
   bad_field: "A field is missing, or has the wrong kind of value.",
   unknown_pool: "The contracts have no such pool.",
