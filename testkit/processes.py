@@ -77,6 +77,11 @@ class Command:
     def until_it_says(self, pattern: str) -> re.Match[str]:
         return self.until(lambda: re.search(pattern, self.said))
 
+    def until_it_has_answered(self, requests: int, pause: float) -> None:
+        """Watch a stream's metrics. Each look costs it some time, so there is a `pause` between two."""
+        while self.metric("allocator_requests_total") < requests:
+            time.sleep(pause)
+
     def wait(self) -> int:
         """Return the exit status, or the negative number of the signal that ended it."""
         self.until(lambda: not self.running)
@@ -89,6 +94,14 @@ class Command:
     def kill(self) -> None:
         self._process.kill()
         self._process.join()
+
+    def cpu_seconds(self) -> float:
+        user, system = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+    def figure(self, file: str, field: str) -> int:
+        """Return a number from one of the files that Linux has for the process, such as VmRSS in `status`."""
+        return int(Path(f"/proc/{self.pid}/{file}").read_text().partition(f"{field}:")[2].split()[0])
 
     def metrics_page(self) -> str:
         with build_opener(ProxyHandler({})).open(self.until_it_says(r"http://\S+/metrics")[0]) as page:

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import msgspec
@@ -16,7 +16,7 @@ from pipelines.kafka.settings import KafkaSettings
 from pipelines.kafka.topics import ensure_topic
 from pipelines.kafka.writer import Writer
 from testkit.generators import GENERATORS
-from testkit.market import contracts_text
+from testkit.market import Market, contracts_text
 from testkit.processes import Command, Prepare
 
 _MARKETS = ("carriers", "campaigns", "carriers-costs", "carriers-drift")
@@ -24,26 +24,16 @@ _DISTINCT = 20_011  # A pool's options repeat after so many requests, under new 
 PARTITIONS = 4
 
 
-class Workload:
-    """Hold `requests` requests in all, for up to four pools that take turns."""
+class StreamSite:
+    """Hold the input topic, the contracts and the folder for streams of these pools."""
 
-    def __init__(self, kafka: KafkaSettings, folder: Path, requests: int, pools: int) -> None:
-        self.kafka, self.requests, self._each = kafka, requests, requests // pools
-        self.input = f"requests-{uuid.uuid4().hex[:8]}"
+    def __init__(self, kafka: KafkaSettings, folder: Path, pools: Iterable[Pool]) -> None:
+        self.kafka, self.input = kafka, f"requests-{uuid.uuid4().hex[:8]}"
         self.folder = folder / self.input
         self.contracts = self.folder / "pools.toml"
-        self._markets = _MARKETS[:pools]
         self.folder.mkdir(parents=True)
-        self.contracts.write_text(contracts_text(*map(self._pool, self._markets)))
+        self.contracts.write_text(contracts_text(*pools))
         ensure_topic(kafka, self.input, PARTITIONS)
-
-    def messages(self) -> Iterator[tuple[bytes, bytes]]:
-        pools = [(name.encode(), _options(name, self._each)) for name in self._markets]
-        return (
-            (name, b'{"id":"%d","pool":"%b","options":%b}' % (number, name, options[number % len(options)]))
-            for number in range(self._each)
-            for name, options in pools
-        )
 
     def send(self, messages: Iterable[tuple[bytes, bytes]]) -> None:
         with Writer(replace(self.kafka, client=None)) as writer:
@@ -60,11 +50,35 @@ class Workload:
             arguments += ["--kafka-client", self.kafka.client]
         return Command(arguments, self.folder / f"{run}.log", prepare)
 
-    def _pool(self, market: str) -> Pool:
-        return replace(GENERATORS[market](self._each, 1).pool, name=market)
+
+class Workload(StreamSite):
+    """Hold `requests` requests in all, for up to four pools that take turns."""
+
+    def __init__(self, kafka: KafkaSettings, folder: Path, requests: int, pools: int) -> None:
+        self.requests, self._each, self._markets = requests, requests // pools, _MARKETS[:pools]
+        super().__init__(kafka, folder, (pool_of(market, self._each, market) for market in self._markets))
+
+    def messages(self) -> Iterator[tuple[bytes, bytes]]:
+        pools = [messages_of(market, self._each, market) for market in self._markets]
+        return chain.from_iterable(zip(*pools, strict=True))
+
+
+def pool_of(market: str, requests: int, name: str) -> Pool:
+    return replace(_market(market, requests).pool, name=name)
+
+
+def messages_of(market: str, requests: int, name: str, shift: int = 0) -> Iterator[tuple[bytes, bytes]]:
+    """Yield all requests of such a pool. Pools of one market get different ones if they differ in `shift`."""
+    key, options = name.encode(), _options(market, requests)
+    for number in range(requests):
+        yield key, b'{"id":"%d","pool":"%b","options":%b}' % (number, key, options[(number + shift) % len(options)])
+
+
+@cache
+def _market(market: str, requests: int) -> Market:
+    return GENERATORS[market](requests, 1)
 
 
 @cache
 def _options(market: str, requests: int) -> list[bytes]:
-    records = GENERATORS[market](requests, 1).records()
-    return [msgspec.json.encode(record["options"]) for record in islice(records, _DISTINCT)]
+    return [msgspec.json.encode(record["options"]) for record in islice(_market(market, requests).records(), _DISTINCT)]

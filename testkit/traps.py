@@ -47,8 +47,9 @@ class Trap:
         armed, recovered = threading.Event(), threading.Event()
         resumed = pause_in_a_transaction() if self.pause else None
 
-        def deciding(processor: RoundProcessor, chunks: list[Any]) -> None:
+        def deciding(processor: RoundProcessor, chunks: list[Any], _: object) -> None:
             decided = processor.totals.total_requests + sum(len(each.offsets) for each in chunks)
+            decided += sum(processor.engine.waiting.values())
             if recovered.is_set() and decided >= self.requests:
                 if self.moment == "any time" and not armed.is_set():
                     threading.Timer(_ANY_TIME_SECONDS * self.chance, _die, [self.moment]).start()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 import time
 from collections.abc import Iterator, Sequence
@@ -54,12 +53,11 @@ def _watch(stream: Command, counts: Sequence[int]) -> Iterator[Memory]:
 def _restart(workload: Workload, run: str, requests: int) -> Restart:
     with workload.stream(run, prepare=as_from_a_shell) as stream:
         stream.until_it_says("Ready")
-        user, system = Path(f"/proc/{stream.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        seconds = stream.cpu_seconds()
     again = re.search(r"deciding ([\d,]+) record", stream.said)
-    seconds = (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
     size = (workload.folder / run / "checkpoint").stat().st_size
     return Restart(requests, int(again[1].replace(",", "")) if again else 0, seconds, size)
 
 
 def _status_bytes(stream: Command, field: str) -> int:
-    return 1024 * int(Path(f"/proc/{stream.pid}/status").read_text().partition(f"{field}:")[2].split()[0])
+    return 1024 * stream.figure("status", field)

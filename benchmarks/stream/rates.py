@@ -15,6 +15,5 @@ def top_rate(workload: Workload, run: str, prepare: Prepare) -> float:
     with workload.stream(run, "--metrics-port", 0, prepare=prepare) as stream:
         stream.until_it_says("Ready")
         began = time.time()
-        while stream.metric("allocator_requests_total") < workload.requests:
-            time.sleep(1)
+        stream.until_it_has_answered(workload.requests, pause=1)
         return workload.requests / (stream.metric("allocator_commit_timestamp_seconds") - began)

@@ -12,6 +12,7 @@ MOST_BYTES = 256 << 20
 MOST_SECONDS = 30.0
 # Within those bounds, checkpoints are as frequent as this share of the time allows, which keeps the status fresh.
 _SHARE_OF_TIME = 0.005
+_LEAST_SECONDS = 1.0  # However little it computes, a checkpoint's writes can delay those of a round.
 # News of a floor at risk may take more, as it is rare.
 _URGENT_SHARE_OF_TIME = 0.2
 
@@ -34,7 +35,7 @@ class CheckpointSchedule:
         for chunk in chunks:
             self._records += len(chunk.offsets)
             self._bytes += chunk.size
-            self._wait_at_most(min(self._cost / _SHARE_OF_TIME, MOST_SECONDS))
+        self._wait_at_most(min(max(self._cost / _SHARE_OF_TIME, _LEAST_SECONDS), MOST_SECONDS))
         for measurement in measurements:
             at_risk = set(measurement.at_risk.tolist())
             if at_risk - self._at_risk.get(measurement.pool, set()):

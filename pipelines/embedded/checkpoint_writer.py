@@ -1,25 +1,30 @@
 """Write checkpoints and rounds on other threads, so that the stream goes on while the disk works."""
 
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
+from allocator.decision.pool_status import Status
 from allocator.reporting.summary import Summary
-from pipelines.embedded.state_folder import Checkpoint, StateFolder
+from pipelines.embedded.period_log import PeriodLog
+from pipelines.embedded.pool_checkpoint import PoolCheckpoint
+from pipelines.embedded.state_folder import Progress, Round, StateFolder
 from pipelines.embedded.stream_summary import summary_of
-from pipelines.kafka.stream_config import Offsets
 
 
 class CheckpointWriter:
     """Write one checkpoint at a time: `begin` it, and `finish` it before the next. With no folder, only summarise."""
 
     def __init__(self, folder: StateFolder | None) -> None:
-        self.summary_seconds = 0.0  # A summary is made in Python, so the last one slowed the rounds down this much.
+        self.cpu_seconds = 0.0  # The rounds share the interpreter, so the last one slowed them down about this much.
         self._folder = folder
+        self._periods = folder.period_log() if folder else PeriodLog()
+        self._statuses: dict[str, Status] = {}
         self._threads = ThreadPoolExecutor(2, "state")
         self._saving: Future[Summary] | None = None
-        self._rounds_meanwhile: list[Offsets] = []
+        self._rounds_meanwhile: list[Round] = []
 
     def close(self) -> None:
         self._threads.shutdown()
@@ -29,19 +34,22 @@ class CheckpointWriter:
         return self._saving is not None
 
     @contextmanager
-    def recording_round(self, ends: Offsets) -> Iterator[None]:
+    def recording_round(self, ended: Round) -> Iterator[None]:
         """Record where a round ends while the context runs, and leave it only once that is on disk."""
         if not self._folder:
             yield
             return
         if self.busy:  # The checkpoint under way will not hold this round.
-            self._rounds_meanwhile.append(ends)
-        recording = self._threads.submit(self._folder.record_round, ends)
+            self._rounds_meanwhile.append(ended)
+        recording = self._threads.submit(self._folder.record_round, ended)
         yield
         recording.result()
 
-    def begin(self, checkpoint: Checkpoint, *, last: bool) -> None:
-        self._saving, self._rounds_meanwhile = self._threads.submit(self._save, checkpoint, last), []
+    def begin(
+        self, progress: Progress, changed: Mapping[str, PoolCheckpoint], show: Callable[[Summary], None], *, last: bool
+    ) -> None:
+        """Begin to write a checkpoint. `show` gets its summary, on the thread that writes."""
+        self._saving, self._rounds_meanwhile = self._threads.submit(self._save, progress, changed, show, last), []
 
     def finish(self, *, wait: bool) -> Summary | None:
         """Return the summary of the checkpoint under way, once it is on disk. Raise whatever its writing raised."""
@@ -52,10 +60,19 @@ class CheckpointWriter:
             self._folder.keep_rounds(self._rounds_meanwhile)
         return summary
 
-    def _save(self, checkpoint: Checkpoint, last: bool) -> Summary:
+    def _save(
+        self, progress: Progress, changed: Mapping[str, PoolCheckpoint], show: Callable[[Summary], None], last: bool
+    ) -> Summary:
         began = time.thread_time()
-        summary = summary_of(checkpoint, last=last)
-        self.summary_seconds = time.thread_time() - began
+        lines = (line for name, pool in changed.items() for line in self._periods.new_lines(name, pool.closed))
         if self._folder:
-            self._folder.save(checkpoint, summary)
+            self._folder.save(progress, {name: pool.state for name, pool in changed.items()}, lines, whole=last)
+        else:
+            deque(lines, maxlen=0)  # The summary still lists the latest.
+        self._statuses |= {name: pool.status for name, pool in changed.items()}
+        summary = summary_of(progress, self._periods.with_latest(self._statuses), last=last)
+        if self._folder:
+            self._folder.save_summary(summary)
+        show(summary)
+        self.cpu_seconds = time.thread_time() - began
         return summary

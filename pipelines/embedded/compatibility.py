@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from allocator.contracts.pool import binding_table
-from allocator.engine import Engine
 from allocator.errors import InputError, shown
+from allocator.state.pool_snapshot import read_snapshot
 from pipelines.embedded.state_folder import Checkpoint
 from pipelines.kafka.stream_config import StreamConfig
 
@@ -20,7 +20,7 @@ def resumed_config(config: StreamConfig, checkpoint: Checkpoint) -> StreamConfig
             "Pass those, or give this stream its own --state."
         )
     try:
-        stored = {name: Engine.restore(snapshot).decider.pool for name, snapshot in checkpoint.snapshots.items()}
+        stored = {name: read_snapshot(snapshot).pool for name, snapshot in checkpoint.snapshots.items()}
     except InputError as error:
         raise InputError(f"{config.state}: {error}") from None
     before = {name: binding_table(pool) for name, pool in stored.items()}

@@ -58,6 +58,7 @@ class Metrics:
         ProcessCollector(registry=registry)
         self.ready = Gauge("allocator_ready", "1 once recovery is over.", registry=registry)
         self.lag = Gauge("allocator_lag", "Offsets of the input that are not yet read.", registry=registry)
+        self.waiting = Gauge("allocator_waiting", "Records that wait behind their pool's slow LP.", registry=registry)
         self.committed = Gauge("allocator_commit_timestamp_seconds", "When the last commit was.", registry=registry)
         self.latency = self._histogram("latency", "For each round, from its oldest message's timestamp to its commit.")
         self.estimate = self._histogram("estimate", "The time of each stage's LP.")

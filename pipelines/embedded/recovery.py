@@ -11,11 +11,11 @@ from collections.abc import Callable
 from allocator.errors import AllocatorError, InputError
 from pipelines.embedded.rereading import reread
 from pipelines.embedded.round_processor import RoundProcessor
-from pipelines.embedded.state_folder import Checkpoint, StateFolder
+from pipelines.embedded.state_folder import Checkpoint, Round, StateFolder
 from pipelines.kafka.failures import InputLostError
 from pipelines.kafka.offset_metadata import RELEASE, GroupProgress
 from pipelines.kafka.reader import Reader
-from pipelines.kafka.stream_config import Offsets, StreamConfig
+from pipelines.kafka.stream_config import Offsets, StreamConfig, Waiting
 
 _log = logging.getLogger(__name__)
 _FROM_ZERO = (
@@ -51,7 +51,7 @@ class Recovery:
         progress = checkpoint.progress
         self._processor.restore(checkpoint)
         self.offsets, self.origin, self._stored_topic_id = progress.offsets, progress.origin, progress.topic_id
-        self._rounds = [ends for ends in self._rounds if not _within(ends, progress.offsets)]
+        self._rounds = [each for each in self._rounds if not _within(each.ends, progress.offsets)]
         self._stored_release = progress.release
 
     def before_fencing(self, group: GroupProgress) -> None:
@@ -116,7 +116,7 @@ class Recovery:
             )
 
     def _catch_up(self, group: GroupProgress) -> None:
-        self._decide_again(group.offsets)
+        self._decide_again(group.offsets, group.waiting)
         if self._processor.totals.digest == group.digest:
             return
         remedy = (
@@ -130,14 +130,16 @@ class Recovery:
             f"If another copy is running, leave it. {remedy} {_FROM_ZERO}"
         )
 
-    def _decide_again(self, ends: Offsets) -> None:
+    def _decide_again(self, ends: Offsets, waiting: Waiting) -> None:
+        """Decide what has been answered: the input up to `ends`, without the records that were still waiting."""
         if _within(ends, self.offsets):
+            self._processor.process([], waiting)
             return
         try:
             with Reader(self._config.kafka, self._config.input, self.offsets, topic_id=self.topic_id) as reader:
-                for chunks in reread(reader, self._rounds, ends):
+                for chunks in reread(reader, [each.ends for each in self._rounds], ends):
                     self._check_stop()
-                    self._processor.process(chunks)
+                    self._processor.process(chunks, waiting)
                     self.decided_again += sum(len(chunk.offsets) for chunk in chunks)
         except InputLostError:
             raise InputLostError(
@@ -159,11 +161,16 @@ class Recovery:
         """Accept only offsets that settle whether the last round went out, or that pass over input that is gone."""
         with Reader(self._config.kafka, self._config.input) as reader:
             earliest = reader.positions
-        for ends in self._possible_ends():
+        rounds = self._possible_rounds()
+        if unsure := len(rounds) > 1 and rounds[0].ends == rounds[1].ends:
+            del rounds[0]  # It read nothing and answered a late pool, so no offset tells whether it went out.
+        for ends, waiting in rounds:
             kept = {partition: max(ends.get(partition, 0), earliest[partition]) for partition in earliest}
             if _within(ends, wanted) and _within(wanted, kept):
                 self._require_same_decisions(ends)
-                self._decide_again(ends)
+                self._decide_again(ends, waiting)
+                if unsure:
+                    _log.warning("A late pool's last answers may have gone out. They are sent again, with equal `seq`.")
                 if not _within(wanted, ends):
                     _log.warning(f"Requests from {_listed(ends)} up to {_listed(wanted)} are gone, and get no answer.")
                 self.offsets = ends | wanted
@@ -196,12 +203,12 @@ class Recovery:
         )
         self.origin = self.offsets = group.offsets
 
-    def _possible_ends(self) -> list[Offsets]:
-        """Return the ends of the last two rounds, latest first. Only Kafka knew if the last one was committed."""
-        return [self.offsets, *self._rounds][-2:][::-1]
+    def _possible_rounds(self) -> list[Round]:
+        """Return the last two rounds, latest first. Only Kafka knew if the last one was committed."""
+        return [Round(self.offsets, {}), *self._rounds][-2:][::-1]
 
     def _misplaced(self, problem: str) -> AllocatorError:
-        last, *before = map(_listed, self._possible_ends())
+        last, *before = dict.fromkeys(_listed(each.ends) for each in self._possible_rounds())
         otherwise = f" if the requests just before those have been answered, or else to {before[0]}" if before else ""
         return AllocatorError(f"Group {self._config.group!r} {problem}. With {_BY_HAND}, set it to {last}{otherwise}.")
 

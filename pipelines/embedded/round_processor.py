@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
+from allocator.errors import InputError
 from pipelines.embedded.output_totals import OutputTotals
 from pipelines.embedded.state_folder import Checkpoint
 from pipelines.embedded.stream_engine import RoundResult, StreamEngine
 from pipelines.kafka.client import Message
 from pipelines.kafka.messages import assignment_messages, chunk_of
 from pipelines.kafka.partition_chunk import PartitionChunk
-from pipelines.kafka.stream_config import StreamConfig
+from pipelines.kafka.stream_config import StreamConfig, Waiting
 
 
 class RoundProcessor:
@@ -21,14 +22,19 @@ class RoundProcessor:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """Go on from a checkpoint."""
-        self.engine.restore(checkpoint.snapshots)
+        try:
+            self.engine.restore(checkpoint.snapshots)
+        except InputError as error:
+            raise InputError(f"{self._config.state}: {error}") from None
         self.totals = checkpoint.progress.totals
 
-    def process(self, chunks: Sequence[PartitionChunk]) -> tuple[RoundResult, list[Message]]:
-        """Decide a round and count its output. Return the engine's result, and the assignments as messages."""
-        if not any(chunk.offsets for chunk in chunks):
-            return RoundResult([], [], [], []), []
-        result = self.engine.push(chunk_of(self._config.input, chunks))
+    def process(self, chunks: Sequence[PartitionChunk], waiting: Waiting | None) -> tuple[RoundResult, list[Message]]:
+        """Decide a round and count its output. Return the engine's result, and the assignments as messages.
+
+        `waiting` says which records to leave undecided. With None, the engine leaves those of any slow pool.
+        """
+        joined = chunk_of(self._config.input, chunks) if any(chunk.offsets for chunk in chunks) else None
+        result = self.engine.push(joined, waiting)
         assignments: list[Message] = []
         for block in result.assignments:
             messages = assignment_messages(block)

@@ -1,12 +1,13 @@
-"""A stream's state folder holds the last checkpoint, the rounds since then, and a summary for people and tools."""
+"""A stream's state folder holds the last checkpoint, the rounds since then, the closed periods and a summary."""
 
 from __future__ import annotations
 
 import fcntl
 import os
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,13 +16,19 @@ import msgspec
 from allocator.errors import AllocatorError, InputError
 from allocator.reporting.summary import SUMMARY, Summary
 from allocator.state.packing import nested, within
+from allocator.state.pool_snapshot import PoolState, write_snapshot
 from allocator.state.snapshot import seal, unseal
 from pipelines.embedded.output_totals import OutputTotals
-from pipelines.kafka.stream_config import Offsets
+from pipelines.embedded.period_log import PERIODS, PeriodLog
+from pipelines.embedded.state_changes import changes_entry, with_changes
+from pipelines.kafka.stream_config import Offsets, Waiting
 
-FORMAT = 1
-CHECKPOINT, ROUNDS = "checkpoint", "rounds"
+FORMAT = 2  # Format 1 had neither CHANGES nor PERIODS, and no round left records waiting.
+CHECKPOINT, CHANGES, ROUNDS = "checkpoint", "changes", "rounds"
 _UNFINISHED = ".unfinished"
+# The checkpoint is written whole once its changes are so many times its size. More saves writes, and slows a restart.
+_MOST_CHANGES = 4
+_CHECKSUM_BYTES = 32  # A sealed file ends with its checksum.
 
 
 class Progress(msgspec.Struct, frozen=True):
@@ -35,6 +42,14 @@ class Progress(msgspec.Struct, frozen=True):
     offsets: Offsets
     totals: OutputTotals = msgspec.field(name="answers")
     release: str = "0.1.0"  # That release alone did not store its number.
+    periods_bytes: int = 0  # The file of closed periods was this long.
+
+
+class Round(NamedTuple):
+    """Say where a round ended, and which of the records before that it left waiting."""
+
+    ends: Offsets
+    waiting: Waiting
 
 
 class Checkpoint(NamedTuple):
@@ -53,6 +68,8 @@ class StateFolder:
 
     def __init__(self, path: str) -> None:
         self.path = Path(path)
+        self._saved: dict[str, PoolState] = {}
+        self._base, self._room_for_changes, self._periods_bytes = b"", 0, 0
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._directory = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
@@ -71,61 +88,103 @@ class StateFolder:
 
     @property
     def used_before(self) -> bool:
-        return (self.path / SUMMARY).exists()
+        return (self.path / SUMMARY).exists() or (self.path / PERIODS).exists()
 
     def checkpoint(self) -> Checkpoint | None:
         """Return the last checkpoint, or None if the folder is new."""
         path = self.path / CHECKPOINT
         if not path.exists():
             names = {each.name for each in self.path.iterdir() if not each.name.startswith(".")}
-            if others := sorted(names - {ROUNDS, SUMMARY, "lost+found"}):
+            if others := sorted(names - {CHANGES, ROUNDS, PERIODS, SUMMARY, "lost+found"}):
                 raise InputError(f"{self.path}: holds {others[0]}, and no stream's state. Give --state its own folder.")
             return None
         try:
-            parts = unseal(path.read_bytes())
+            parts = unseal(whole := path.read_bytes())
             if (version := msgspec.json.decode(parts["place"], type=_Versioned).format) > FORMAT:
                 raise InputError(
                     f"it has format {version}, and this release reads up to format {FORMAT}. "
                     "Upgrade to the release that wrote it."
                 )
-            return Checkpoint(msgspec.json.decode(parts["place"], type=Progress), within("pools", parts))
+            place, snapshots = parts["place"], within("pools", parts)
+            if (path := self.path / CHANGES).exists():
+                place, snapshots = with_changes(whole[-_CHECKSUM_BYTES:], place, snapshots, path.read_bytes())
+            progress = msgspec.json.decode(place, type=Progress)
         except (KeyError, msgspec.MsgspecError):
             raise InputError(f"{path}: not a stream's checkpoint. Give --state its own folder.") from None
         except InputError as error:
             raise InputError(
                 f"{path}: {error} Or move the file away, and the state is rebuilt from the input topic."
             ) from None
+        self._periods_bytes = progress.periods_bytes
+        return Checkpoint(progress, snapshots)
 
-    def rounds(self) -> list[Offsets]:
-        """Return where each round since the checkpoint ended. The last may not have been committed."""
+    def period_log(self) -> PeriodLog:
+        """Return the log of closed periods as its file has it. Call this after `checkpoint`."""
+        log = PeriodLog()
+        with self._writing():
+            log.resume(self.path / PERIODS, self._periods_bytes)
+        return log
+
+    def rounds(self) -> list[Round]:
+        """Return each round since the checkpoint. The last may not have been committed."""
         rounds = []
         path = self.path / ROUNDS
         for line in path.read_bytes().splitlines() if path.exists() else ():
             entry = line.partition(b" ")[2]
             if line != _with_checksum(entry):
                 break  # A crash tore this line. If it were damage instead, the output's digest would show it.
-            rounds.append(msgspec.json.decode(entry, type=Offsets))
+            ends, _, waiting = entry.partition(b" ")
+            rounds.append(
+                Round(msgspec.json.decode(ends, type=Offsets), msgspec.json.decode(waiting or b"{}", type=Waiting))
+            )
         return rounds
 
-    def record_round(self, ends: Offsets) -> None:
-        """Store a round's end before it is committed, so that recovery can interleave partitions in the same way."""
-        # The file is opened each time, so that a folder deleted under a running stream stops it.
-        with self._writing(), (self.path / ROUNDS).open("ab") as file:
-            file.write(_round_line(ends))
-            file.flush()
-            os.fsync(file.fileno())
+    def record_round(self, ended: Round) -> None:
+        """Store a round before it is committed, so that recovery can interleave partitions in the same way."""
+        with self._writing():
+            self._append(ROUNDS, [_round_line(ended)])
 
-    def keep_rounds(self, rounds: Iterable[Offsets]) -> None:
+    def keep_rounds(self, rounds: Iterable[Round]) -> None:
         """Keep only these rounds. Call it after `save`, to drop those that the checkpoint holds."""
         with self._writing():
             self._replace(ROUNDS, b"".join(map(_round_line, rounds)))
 
-    def save(self, checkpoint: Checkpoint, summary: Summary) -> None:
-        """Replace the checkpoint and the summary. Another thread may record rounds meanwhile."""
-        parts = {"place": msgspec.json.encode(checkpoint.progress)} | nested("pools", checkpoint.snapshots)
+    def save(
+        self, progress: Progress, changed: Mapping[str, PoolState], periods: Iterator[bytes], *, whole: bool
+    ) -> None:
+        """Store the lines of closed periods, and then the checkpoint that no longer holds them.
+
+        The first call must give every pool. Another thread may record rounds meanwhile.
+        """
         with self._writing():
-            self._replace(CHECKPOINT, seal(parts))
+            if line := next(periods, None):
+                self._periods_bytes = self._append(PERIODS, chain([line], periods))
+            place = msgspec.json.encode(msgspec.structs.replace(progress, periods_bytes=self._periods_bytes))
+            before, self._saved = self._saved, self._saved | dict(changed)
+            if whole or self._room_for_changes <= 0:
+                snapshots = {name: write_snapshot(state) for name, state in self._saved.items()}
+                self._replace(CHECKPOINT, sealed := seal({"place": place} | nested("pools", snapshots)))
+                (self.path / CHANGES).unlink(missing_ok=True)
+                self._base, self._room_for_changes = sealed[-_CHECKSUM_BYTES:], _MOST_CHANGES * len(sealed)
+            else:
+                self._append(CHANGES, entry := changes_entry(self._base, place, before, changed))
+                self._room_for_changes -= sum(map(len, entry))
+
+    def save_summary(self, summary: Summary) -> None:
+        with self._writing():
             self._replace(SUMMARY, msgspec.json.format(msgspec.json.encode(summary)) + b"\n")
+
+    def _append(self, name: str, pieces: Iterable[bytes]) -> int:
+        """Add to a file, and return its size once that is on disk."""
+        # The file is opened each time, so that a folder deleted under a running stream stops it.
+        with (self.path / name).open("ab") as file:
+            new = not file.tell()
+            file.writelines(pieces)
+            file.flush()
+            os.fsync(file.fileno())
+            if new:
+                os.fsync(self._directory)
+            return file.tell()
 
     def _replace(self, name: str, content: bytes) -> None:
         unfinished = self.path / _UNFINISHED
@@ -150,8 +209,8 @@ class StateFolder:
             ) from None
 
 
-def _round_line(ends: Offsets) -> bytes:
-    return _with_checksum(msgspec.json.encode(ends)) + b"\n"
+def _round_line(ended: Round) -> bytes:
+    return _with_checksum(b" ".join(map(msgspec.json.encode, ended if ended.waiting else ended[:1]))) + b"\n"
 
 
 def _with_checksum(entry: bytes) -> bytes:

@@ -21,7 +21,7 @@ from pipelines.embedded.compatibility import resumed_config
 from pipelines.embedded.metrics import Metrics
 from pipelines.embedded.recovery import Recovery
 from pipelines.embedded.round_processor import RoundProcessor
-from pipelines.embedded.state_folder import FORMAT, Checkpoint, Progress, StateFolder
+from pipelines.embedded.state_folder import FORMAT, Progress, Round, StateFolder
 from pipelines.embedded.stream_engine import EngineFactory
 from pipelines.embedded.warm_up import warm_kernels
 from pipelines.kafka.admin import Admin
@@ -30,18 +30,19 @@ from pipelines.kafka.messages import dead_letter_messages, shorten
 from pipelines.kafka.offset_metadata import RELEASE, group_progress, with_metadata
 from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.reader import Reader
-from pipelines.kafka.stream_config import StreamConfig
+from pipelines.kafka.stream_config import StreamConfig, Waiting
 from pipelines.kafka.transactions import TransactionalWriter
 
 _log = logging.getLogger(__name__)
 # Only a backlog fills a round. Larger rounds spread the cost of a transaction, and take more memory.
 ROUND_BYTES = 8 << 20
 _POLL_SECONDS = 0.2  # A quiet stream takes this long to notice a signal.
+_LATE_POLL_SECONDS = 0.01  # It takes this long to notice that a late pool has its answers.
 # A quiet stream commits this often. So it learns that it was fenced, and Kafka never expires its offsets.
 _HEARTBEAT_SECONDS = 2.0
 # The command starts with rare garbage collections, each of which would be long enough to stall a round.
 _OBJECTS_BETWEEN_COLLECTIONS = 2000
-# A round gives the interpreter up dozens of times. Each time, a checkpoint's thread may keep it for this long.
+# A round gives the interpreter up dozens of times. Each time, a checkpoint or an LP may keep it for this long.
 _SWITCH_SECONDS = 0.0003
 
 
@@ -114,8 +115,8 @@ class _Stream:
         self._committed_at = 0.0
 
     def run(self, stop: Event, tell: Callable[[str], None]) -> Summary:
-        config, totals = self._config, self._processor.totals
-        self._warn(self._checkpoint(last=False))  # This also drops a round that a crash left uncommitted.
+        config, totals, engine = self._config, self._processor.totals, self._processor.engine
+        self._checkpoint(last=False)  # This also drops a round that a crash left uncommitted.
         self._commit_offsets()
         self._metrics.ready.set(1)
         so_far = f", after {count_of(totals.total_requests, 'request')}" if totals.total_requests else ""
@@ -126,16 +127,17 @@ class _Stream:
         last = totals.total_requests + (config.max_requests or sys.maxsize)
         busy_at = time.monotonic()
         while not stop.is_set() and totals.total_requests < last:
-            if chunks := self._poll(last - totals.total_requests):
-                self._run_round(chunks)
-            elif time.monotonic() - self._committed_at > _HEARTBEAT_SECONDS:
+            limit = last - totals.total_requests - sum(engine.waiting.values())
+            chunks = self._poll(limit) if limit else []
+            if chunks or engine.waiting:
+                self._run_round(chunks, None if limit else {})
+            if time.monotonic() - self._committed_at > _HEARTBEAT_SECONDS:
                 self._commit_offsets()
             self._metrics.lag.set(self._reader.lag)
-            if summary := self._finish_checkpoint(wait=False):
-                self._warn(summary)
-            if not self._checkpoints.busy and self._schedule.due(time.monotonic()):
+            self._checkpoints.finish(wait=False)
+            if not self._checkpoints.busy and not engine.waiting and self._schedule.due(time.monotonic()):
                 self._begin_checkpoint(last=False)
-            if chunks or self._reader.lag:
+            if chunks or engine.waiting or self._reader.lag:
                 busy_at = time.monotonic()
             elif time.monotonic() - busy_at > (config.idle_timeout or math.inf):
                 self._commit_offsets()  # An outage is not idleness, so this waits for the brokers or fails.
@@ -144,8 +146,9 @@ class _Stream:
         return self._checkpoint(last=True)
 
     def _poll(self, limit: int) -> list[PartitionChunk]:
+        seconds = _LATE_POLL_SECONDS if self._processor.engine.waiting else _POLL_SECONDS
         try:
-            return sorted(self._reader.poll(_POLL_SECONDS, limit), key=lambda chunk: chunk.partition)
+            return sorted(self._reader.poll(seconds, limit), key=lambda chunk: chunk.partition)
         except InputLostError as error:
             self._checkpoint(last=True)
             remedy = (
@@ -156,10 +159,14 @@ class _Stream:
             )
             raise InputLostError(f"{error} {remedy}") from None
 
-    def _run_round(self, chunks: list[PartitionChunk]) -> None:
+    def _run_round(self, chunks: list[PartitionChunk], waiting: Waiting | None) -> None:
+        engine = self._processor.engine
+        waited = engine.waiting
         # The transaction begins after this. If it were open while an LP is solved, a slow LP would always outlast it.
-        result, assignments = self._processor.process(chunks)
-        with self._transaction(), self._checkpoints.recording_round(self._reader.positions):
+        result, assignments = self._processor.process(chunks, waiting)
+        if not chunks and engine.waiting == waited:
+            return
+        with self._transaction(), self._checkpoints.recording_round(Round(self._reader.positions, engine.waiting)):
             if assignments:
                 self._writer.send(self._config.output, assignments, shorten)
             if result.dead_letters:
@@ -173,36 +180,39 @@ class _Stream:
     @contextmanager
     def _transaction(self) -> Iterator[None]:
         """Commit what the context sends, together with the reader's positions."""
-        totals = self._processor.totals
-        self._writer.add_offsets(self._config.input, with_metadata(self._reader.positions, self._origin, totals.digest))
+        totals, waiting = self._processor.totals, self._processor.engine.waiting
+        offsets = with_metadata(self._reader.positions, self._origin, totals.digest, waiting)
+        self._writer.add_offsets(self._config.input, offsets)
         yield
         self._writer.commit()
         self._committed_at = time.monotonic()
         self._metrics.committed.set_to_current_time()
         self._metrics.show_totals(totals)
+        self._metrics.waiting.set(sum(waiting.values()))
 
     def _commit_offsets(self) -> None:
         with self._transaction():
             pass
 
     def _checkpoint(self, *, last: bool) -> Summary:
-        self._finish_checkpoint(wait=True)
+        self._checkpoints.finish(wait=True)
+        self._run_round([], {})  # A checkpoint holds no waiting records.
         self._begin_checkpoint(last=last)
-        return cast(Summary, self._finish_checkpoint(wait=True))
+        return cast(Summary, self._checkpoints.finish(wait=True))
 
     def _begin_checkpoint(self, *, last: bool) -> None:
         began, config, reader, totals = time.monotonic(), self._config, self._reader, self._processor.totals.copy()
         place = config.group, config.input, reader.topic_id, self._origin, reader.positions
         progress = Progress(FORMAT, *place, totals, RELEASE)
-        self._checkpoints.begin(Checkpoint(progress, self._processor.engine.snapshots()), last=last)
+        self._checkpoints.begin(progress, self._processor.engine.checkpoints(), self._show, last=last)
         now = time.monotonic()
         self._metrics.checkpoint.observe(now - began)
-        self._schedule.restart(now, now - began + self._checkpoints.summary_seconds)
+        self._schedule.restart(now, now - began + self._checkpoints.cpu_seconds)
 
-    def _finish_checkpoint(self, *, wait: bool) -> Summary | None:
-        if summary := self._checkpoints.finish(wait=wait):
-            self._metrics.show_status(summary["pools"])
-        return summary
+    def _show(self, summary: Summary) -> None:
+        self._metrics.show_status(summary["pools"])
+        if not summary["stream"]["stopped"]:  # The command prints the last summary, with its warnings.
+            self._warn(summary)
 
     def _warn(self, summary: Summary) -> None:
         """Log each warning once, and again if it comes back."""

@@ -2,16 +2,13 @@
 
 from datetime import UTC, datetime
 
-from allocator.decision.decider import Decider
-from allocator.decision.pool_status import Status, pool_status
+from allocator.decision.pool_status import Status
 from allocator.reporting.summary import FORMAT, Summary
-from allocator.state.pool_snapshot import read_snapshot
-from pipelines.embedded.state_folder import Checkpoint
+from pipelines.embedded.state_folder import Progress
 
 
-def summary_of(checkpoint: Checkpoint, *, last: bool) -> Summary:
+def summary_of(progress: Progress, pools: dict[str, Status], *, last: bool) -> Summary:
     """Return the summary. `last` says that the stream answers nothing after this checkpoint."""
-    progress = checkpoint.progress
     return {
         "format": FORMAT,
         "requests": progress.totals.total_requests,
@@ -25,12 +22,5 @@ def summary_of(checkpoint: Checkpoint, *, last: bool) -> Summary:
             "stopped": last,
             "time": datetime.now(UTC).isoformat(timespec="seconds"),
         },
-        "pools": {name: _status(snapshot) for name, snapshot in checkpoint.snapshots.items()},
+        "pools": pools,
     }
-
-
-def _status(snapshot: bytes) -> Status:
-    state = read_snapshot(snapshot)
-    decider = Decider(state.pool)
-    decider.load(state.decider)
-    return pool_status(decider)

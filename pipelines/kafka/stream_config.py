@@ -11,6 +11,8 @@ from allocator.errors import InputError
 from pipelines.kafka.settings import KafkaSettings
 
 Offsets = dict[int, int]  # This maps each partition to the next offset to read.
+# For each late pool, so many of its latest records have been read and have no answer yet.
+Waiting = dict[str, int]
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ def test_the_rounds_and_the_offset_metadata_agree_with_the_checkpoint(kept):
     group = group_progress({int(partition): Committed(*each) for partition, each in stored.items()})
     with closing(StateFolder(str(kept / "state"))) as folder:
         progress = folder.checkpoint().progress
-        assert folder.rounds()[-1] == progress.offsets == group.offsets
+        assert folder.rounds()[-1].ends == progress.offsets == group.offsets
     assert (group.digest, group.origin, group.release) == (progress.totals.digest, progress.origin, kept.name)
 
 
