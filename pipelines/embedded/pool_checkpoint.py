@@ -23,7 +23,7 @@ class PoolCheckpoint(NamedTuple):
 def move_periods_out(decider: Decider) -> list[ClosedPeriods]:
     """Take the closed periods out of a pool's state, unless a stray time may yet prove to have closed them."""
     past = decider.ledger.past
-    if not past or getattr(decider, "provisional", False):
+    if not past or decider.provisional:
         return []
     return [((number, closed_status(decider, closed)) for number, closed in past.move_out())]
 

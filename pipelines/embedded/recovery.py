@@ -137,7 +137,7 @@ class Recovery:
             return
         try:
             with Reader(self._config.kafka, self._config.input, self.offsets, topic_id=self.topic_id) as reader:
-                for chunks in reread(reader, [each.ends for each in self._rounds], ends):
+                for chunks in reread(reader, [each.ends for each in self._rounds], ends, self._processor.round_scale):
                     self._check_stop()
                     self._processor.process(chunks, waiting)
                     self.decided_again += sum(len(chunk.offsets) for chunk in chunks)

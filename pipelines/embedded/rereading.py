@@ -6,17 +6,17 @@ from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.reader import Reader
 from pipelines.kafka.stream_config import Offsets
 
-_ROUND_BYTES = 2 << 20  # Small rounds are joined up to this size, which changes no decision.
+_ROUND_BYTES = 2 << 20  # Small rounds are joined up to this size times the scale, which changes no decision.
 
 
-def reread(reader: Reader, rounds: Sequence[Offsets], ends: Offsets) -> Iterator[list[PartitionChunk]]:
+def reread(reader: Reader, rounds: Sequence[Offsets], ends: Offsets, scale: int) -> Iterator[list[PartitionChunk]]:
     """Yield the recorded rounds again, up to `ends`. In each round, and after the last, partitions come in order."""
     joined: list[PartitionChunk] = []
     size = 0
     for chunk in _interleaved(reader, rounds, ends):
         joined.append(chunk)
         size += chunk.size
-        if size >= _ROUND_BYTES:
+        if size >= scale * _ROUND_BYTES:
             yield joined
             joined, size = [], 0
     yield joined

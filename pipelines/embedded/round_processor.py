@@ -1,5 +1,6 @@
 """Pass each round of Kafka's messages to the engine, and keep the totals of the output."""
 
+import math
 from collections.abc import Sequence
 
 from allocator.errors import InputError
@@ -11,6 +12,9 @@ from pipelines.kafka.messages import assignment_messages, chunk_of
 from pipelines.kafka.partition_chunk import PartitionChunk
 from pipelines.kafka.stream_config import StreamConfig, Waiting
 
+# Each pool in a round has a fixed cost, so a backlog's rounds are larger with many pools. They take more memory.
+_POOLS_PER_SCALE, _LARGEST_SCALE = 100, 8
+
 
 class RoundProcessor:
     """Serve both recovery and the live loop, so that the two count the output in the same way."""
@@ -18,6 +22,7 @@ class RoundProcessor:
     def __init__(self, config: StreamConfig, engine: StreamEngine) -> None:
         self.engine = engine
         self.totals = OutputTotals()
+        self.round_scale = min(math.ceil(len(config.pools) / _POOLS_PER_SCALE), _LARGEST_SCALE)
         self._config = config
 
     def restore(self, checkpoint: Checkpoint) -> None:

@@ -90,7 +90,8 @@ def stream_locally(
         if recovery.decided_again:
             tell(f"Recovered by deciding {count_of(recovery.decided_again, 'record')} again.")
         checkpoints = held.enter_context(closing(CheckpointWriter(folder)))
-        reader = Reader(config.kafka, config.input, recovery.offsets, topic_id=recovery.topic_id, max_bytes=ROUND_BYTES)
+        most = processor.round_scale * ROUND_BYTES
+        reader = Reader(config.kafka, config.input, recovery.offsets, topic_id=recovery.topic_id, max_bytes=most)
         held.enter_context(reader)
         return _Stream(config, processor, reader, writer, checkpoints, metrics, recovery.origin).run(stop, tell)
 

@@ -17,6 +17,7 @@ from pipelines.kafka.settings import KafkaSettings
 # A new partition, the lag and an outage are noticed this soon, at the cost of two small requests each time.
 _REFRESH_SECONDS = 1.0
 _FETCH_SECONDS = 0.2
+_FILL_SECONDS = 0.05  # A poll that is not full waits this long for each further fetch of a backlog.
 # No topic is deleted, created and filled again this soon after its id was checked. A check costs a round trip.
 _CONFIRM_SECONDS = 0.05
 # A fetch is no larger than this before it is decompressed. A larger poll takes several.
@@ -136,19 +137,21 @@ class Reader:
                 return chunks
 
     def _fetch(self, seconds: float) -> None:
-        """Wait up to `seconds` for messages, and keep as many of those that have arrived as fill a poll."""
+        """Wait up to `seconds` for messages, and keep as many of those that the topic has as fill a poll."""
         if not self._positions:
             time.sleep(seconds)
             return
         try:
             consumer, room = self._assigned_consumer(), self._max_bytes
             # While only some partitions are read, the others must not fill the memory.
-            consumer.pause([each for each, kept in self._fetched.items() if sum(c.size for c in kept) >= room])
+            consumer.pause(full := [each for each, kept in self._fetched.items() if sum(c.size for c in kept) >= room])
             while room > 0 and (chunks := consumer.fetch(seconds)):
-                seconds, self._unconfirmed, self._failing_since = 0, True, None
+                self._unconfirmed, self._failing_since = True, None
                 for chunk in chunks:
                     self._fetched[chunk.partition].append(chunk)
                     room -= chunk.size
+                backlog = any(end > self._fetched_to(each) for each, end in self._ends.items() if each not in full)
+                seconds = _FILL_SECONDS if backlog else 0
             if not self.lag:
                 self._failing_since = None
         except ClientError as error:

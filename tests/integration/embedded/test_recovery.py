@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from threading import Event
 
 import msgspec
 import pytest
@@ -176,6 +177,32 @@ def test_state_from_a_newer_release_is_refused_and_left_as_it_is(stopped):
     path.write_bytes(newer := seal(parts | {"place": msgspec.json.encode({"format": 999})}))
     assert "Upgrade to the release that wrote it" in refusal(stopped)
     assert path.read_bytes() == newer
+
+
+def with_an_endless_lp():
+    from allocator.policies.adaptive.policy import Adaptive
+
+    estimate = Adaptive.estimate
+    Adaptive.estimate = lambda policy, sample: Event().wait() if sample.pool == POOL.name else estimate(policy, sample)
+
+
+@pytest.mark.parametrize("by_hand", [False, True], ids=["offsets kept", "offsets set by hand"])
+@one_client
+def test_others_are_answered_while_a_pool_waits_for_its_lp_and_a_kill_then_loses_nothing(site, admin, by_hand):
+    other, log = market(1, 100, "other")
+    site.contracts(POOL, other)
+    site.send(RECORDS[:-1] + log, key=POOL.name.encode())
+    stream = site.start("--metrics-port", 0, prepare=with_an_endless_lp)
+    stream.until(lambda: stream.metric("allocator_requests_total", pool="other") == len(log))
+    site.send(RECORDS[-1:])  # The last round then has offsets of its own, which tell whether it went out.
+    stream.until(lambda: stream.metric("allocator_waiting") + stream.metric("allocator_requests_total") == 700)
+    assert stream.metric("allocator_waiting") > 500
+    stream.kill()
+    if by_hand:
+        set_offsets(admin, site, 700)
+    site.run()
+    answers, expected = site.assignments(700), decided(POOL, RECORDS) + decided(other, log)
+    assert answers == expected
 
 
 def as_a_release_that_decides_otherwise():

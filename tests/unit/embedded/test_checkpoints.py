@@ -78,7 +78,7 @@ def test_each_period_is_in_the_file_once_after_a_mishap(start, tmp_path, monkeyp
 def test_periods_stay_in_the_state_while_a_jump_in_time_is_provisional(start, tmp_path, monkeypatch):
     stream = start(DAILY)
     with monkeypatch.context() as patch:
-        patch.setattr(Decider, "provisional", True, raising=False)
+        patch.setattr(Decider, "provisional", True)
         stream.push(DAYS, {})
         status = stream.checkpoint()["pools"]["p"]
     assert status == library(DAILY, DAYS).status()
