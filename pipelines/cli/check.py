@@ -10,6 +10,7 @@ from allocator.contracts.pool import Pool
 from allocator.errors import InputError, shown, suggestion
 from pipelines.cli import arguments, terminal
 from pipelines.cli.findings import print_findings
+from pipelines.cli.status_table import MOST_POOLS
 
 CANNOT_BE_MET = 3
 
@@ -44,16 +45,14 @@ def run(args: argparse.Namespace) -> int:
 
 def _check_logs(pools: Mapping[str, Pool], args: argparse.Namespace) -> Findings:
     from allocator.analysis.checking.evidence import gather
-    from allocator.analysis.checking.verdict import check_pool
+    from allocator.analysis.checking.verdict import check_pools
 
     with arguments.opened_logs(args.logs) as logs, terminal.progress("Reading", logs.size) as advance:
         evidence, dead_letters, warnings = gather(pools, logs.paths, logs.files, args.sample, advance)
     if not any(each.requests for each in evidence.values()):
         raise InputError(" ".join([f"{args.logs[0]}: it holds no request of these pools.", *warnings]))
     with terminal.progress("Checking"):
-        return findings(
-            {name: check_pool(each, args.resource) for name, each in evidence.items()}, dead_letters, warnings
-        )
+        return findings(check_pools(evidence, args.resource, None if args.json else MOST_POOLS), dead_letters, warnings)
 
 
 def _history_warnings(pools: Mapping[str, Pool]) -> Iterator[str]:

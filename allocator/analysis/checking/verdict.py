@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -33,24 +34,43 @@ from allocator.lp import Solution, solve
 TOLERANCE = 1e-8  # This is relative to the optimum. Prices need a tighter tolerance than a bound does.
 MAX_LEVELS_SOLVED = 8  # A larger conflict gets no level for each limit, since each takes a program of its own.
 SECONDS_FOR_HIGHEST_FLOORS, LEAST_HIGHEST_FLOORS = 10.0, 5  # Each highest floor takes a program of its own.
+POOLS_WITH_FULL_EFFORT = 12  # More pools than this share the time and the least count of this many.
 DIGITS = 7  # The solver's results are accurate to this many digits.
 
 
-def check_pool(evidence: Evidence, wanted: Collection[str] = ()) -> PoolFindings:
-    """Return one pool's findings.
+def check_pools(
+    pools: Mapping[str, Evidence], wanted: Collection[str] = (), most: int | None = None
+) -> dict[str, PoolFindings]:
+    """Return the findings of every pool, or of the `most` pools that come first when those that fail are put first.
 
     `wanted` names the resources whose highest floors to compute. By default they are the costliest that time allows.
     """
+    if most is not None and len(pools) > most:  # A verdict takes one program, and the other findings take many.
+        failing = list(islice((name for name, each in pools.items() if _fails(each)), most))
+        pools = {name: pools[name] for name in islice(dict.fromkeys([*failing, *pools]), most)}
+    effort = min(POOLS_WITH_FULL_EFFORT / len(pools), 1.0)
+    return {
+        name: _PoolCheck(each, effort).findings(wanted) if each.requests else _without_requests(each)
+        for name, each in pools.items()
+    }
+
+
+def _fails(evidence: Evidence) -> bool:
     if not evidence.requests:
-        found = unchecked(evidence.pool)
-        return found | {"notes": [*found["notes"], *evidence.notes, "The log has no request of this pool."]}
-    return _PoolCheck(evidence).findings(wanted)
+        return unchecked(evidence.pool)["feasible"] is False
+    return not all(solution.feasible for solution in _PoolCheck(evidence).solutions)
+
+
+def _without_requests(evidence: Evidence) -> PoolFindings:
+    found = unchecked(evidence.pool)
+    return found | {"notes": [*found["notes"], *evidence.notes, "The log has no request of this pool."]}
 
 
 class _PoolCheck:
     """Solve one pool's programs at the size of the log, and report their amounts scaled up to the horizon."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, evidence: Evidence, effort: float = 1.0) -> None:
+        self.effort = effort
         self.evidence, self.pool, self.weight = evidence, evidence.pool, evidence.weight
         self.horizons = [Limits.of(horizon) for horizon in evidence.horizons()]
         self.solutions = [solve(limits.horizon.program, TOLERANCE) for limits in self.horizons]
@@ -232,9 +252,9 @@ class _PoolCheck:
         return resources
 
     def _while_there_is_time(self, columns: list[int]) -> Iterator[int]:
-        deadline = time.process_time() + SECONDS_FOR_HIGHEST_FLOORS
+        deadline = time.process_time() + SECONDS_FOR_HIGHEST_FLOORS * self.effort
         for done, column in enumerate(columns):
-            if done >= LEAST_HIGHEST_FLOORS and time.process_time() >= deadline:
+            if done >= LEAST_HIGHEST_FLOORS * self.effort and time.process_time() >= deadline:
                 self.notes.append(
                     f"Highest floors are worked out for the {done:,} dearest contracts of {len(columns):,}. "
                     "Name any others with --resource."

@@ -341,3 +341,18 @@ def test_limits_that_contradict_each_other_are_found_without_a_log(horizon, term
     found = unchecked(Pool("p", {"a": terms(level + 1)}, **horizon))
     assert found["feasible"] is False
     assert said in found["notes"][0]
+
+
+def test_of_many_pools_only_those_shown_get_more_than_a_verdict_and_a_failing_one_is_shown(ask, monkeypatch):
+    monkeypatch.setattr("pipelines.cli.check.MOST_POOLS", 2)
+    monkeypatch.setattr("pipelines.cli.findings.MOST_POOLS", 2)
+    detailed, findings = [], verdict._PoolCheck.findings
+    monkeypatch.setattr(
+        verdict._PoolCheck, "findings", lambda own, *a: detailed.append(own.pool.name) or findings(own, *a)
+    )
+    pools = [Pool(f"p{n}", {"a": {"floor": 1 + (n == 3)}}) for n in range(5)]
+    log = [
+        {"id": 1, "pool": pool.name, "options": [{"channel": "a", "revenue": 1, "uses": {"a": 1}}]} for pool in pools
+    ]
+    status, output = ask("check", pools, log)
+    assert (status, detailed, output[:3], "and 3 more pools" in output) == (3, ["p3", "p0"], "p3:", True)
