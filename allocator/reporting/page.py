@@ -16,7 +16,14 @@ from allocator.decision.decider import Decider, Measurement
 from allocator.decision.pool_status import Status
 from allocator.formats.wording import count_of, number
 from allocator.reporting.figures import Figures, pool_figures
-from allocator.reporting.shortcomings import AS_GOOD_AS_HINDSIGHT, against_hindsight, failures, listed, shortcomings
+from allocator.reporting.shortcomings import (
+    AS_GOOD_AS_HINDSIGHT,
+    against_hindsight,
+    failures,
+    gravity,
+    listed,
+    shortcomings,
+)
 from allocator.reporting.summary import Summary
 from allocator.requests.dead_letters import DeadLetter
 
@@ -67,12 +74,8 @@ class Report:
         return _page(summary, data | {"examples": self._examples, "pool_count": len(self._pools)}, self._pools)
 
 
-def _gravity(pool: Figures) -> tuple[int, ...]:
-    return "stopped" in pool["failures"], pool["floors_missed"] + pool["caps_broken"], sum(pool["failures"].values())
-
-
 def _page(summary: Summary, data: Mapping[str, object], pools: Sequence[Figures]) -> bytes:
-    violating_first = sorted(pools, key=_gravity, reverse=True)
+    violating_first = sorted(pools, key=lambda pool: gravity(summary["pools"][pool["name"]]), reverse=True)
     clauses = shortcomings(summary["pools"].values(), summary["dead_letters"])
     folder = Path(__file__).with_name("static")
     script = "\n".join((folder / name).read_text("utf-8") for name in _SCRIPTS)

@@ -24,6 +24,12 @@ def failures(status: Mapping[str, Any]) -> dict[str, int]:
     return {key: count for key, count in counts.items() if count}
 
 
+def gravity(status: Mapping[str, Any]) -> tuple[int, ...]:
+    """Return a key that is larger for a pool in more trouble."""
+    failed = failures(status)
+    return *(failed.get(key, 0) for key in _FAILURES), bool(status["warnings"])
+
+
 def shortcomings(statuses: Collection[Mapping[str, Any]], dead_letters: int = 0) -> list[str]:
     """Return a clause for each way in which these pools, taken together, fell short. The gravest comes first."""
     of_each, clauses = list(map(failures, statuses)), []

@@ -6,7 +6,7 @@ import json
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from heapq import nsmallest
+from heapq import nlargest, nsmallest
 from typing import Any
 
 from rich import box
@@ -26,7 +26,14 @@ from allocator.formats.wording import (
     trouble_first,
     who_is_behind,
 )
-from allocator.reporting.shortcomings import against_hindsight, failures, listed, share_of_hindsight, shortcomings
+from allocator.reporting.shortcomings import (
+    against_hindsight,
+    failures,
+    gravity,
+    listed,
+    share_of_hindsight,
+    shortcomings,
+)
 from pipelines.cli import terminal
 
 MOST_ROWS = 25
@@ -54,16 +61,32 @@ def print_summary(summary: Mapping[str, Any], dead_letters: str) -> None:
 
 
 def print_statuses(pools: Mapping[str, Mapping[str, Any]], dead_letters: int = 0) -> None:
-    """Print the pools' statuses from `summary.json`. Pools in trouble come first, since a long list is cut."""
+    """Print the pools' statuses from `summary.json`, those in trouble first. Of many pools, a few get a row each."""
     console = terminal.output()
-    troubled_first = sorted(pools, key=lambda name: not failures(pools[name]))
-    for name in troubled_first[:MOST_POOLS]:
-        _print_pool(console, name, pools[name], dead_letters)
-    if len(pools) > MOST_POOLS:
-        console.print(f"… and {count_of(len(pools) - MOST_POOLS, 'more pool')}.")
-        clauses = shortcomings(pools.values(), dead_letters)
-        verdict = listed(clauses) or "no floor was missed and no cap was broken"
-        console.print(f"In all {len(pools):,} pools, {verdict}.", style="red" if clauses else "green")
+    shown = nlargest(MOST_POOLS, pools, key=lambda name: gravity(pools[name]))
+    if len(pools) <= MOST_POOLS:
+        for name in shown:
+            _print_pool(console, name, pools[name], dead_letters)
+        return
+    table = new_table("pool", "requests", "assigned", "revenue", "of hindsight", "but", left=(0, 5))
+    for name in shown:
+        status = pools[name]
+        clauses, figures = (
+            shortcomings([status], dead_letters),
+            (status[key] for key in ("requests", "assigned", "revenue")),
+        )
+        share = share_of_hindsight(status["ratio"], clauses) or "–"
+        table.add_row(Text(printable(name)), *map(number, figures), share, Text(listed(clauses), "red"))
+    console.print(table)
+    warned = sum(bool(pools[name]["warnings"]) for name in pools.keys() - shown)
+    more = count_of(len(pools) - MOST_POOLS, "more pool")
+    console.print(f"… and {more}, {warned:,} with warnings. `allocator status --json` has every pool's contracts.")
+    clauses = shortcomings(pools.values(), dead_letters)
+    verdict = listed(clauses) or "no floor was missed and no cap was broken"
+    console.print(f"In all {len(pools):,} pools, {verdict}.", style="red" if clauses else "green")
+    for name in shown:
+        for warning in pools[name]["warnings"]:
+            terminal.warning(f"{name}: {warning}")
 
 
 def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0) -> None:

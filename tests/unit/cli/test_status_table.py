@@ -60,6 +60,20 @@ def test_of_10_000_resources_those_behind_are_shown_and_counted(capsys):
     assert 'Behind plan: "r9990", "r9991", "r9992", "r9993", "r9994" and 5 more.' in lines
 
 
+def test_of_10_000_pools_the_gravest_get_a_row_each_and_all_are_counted(capsys):
+    missed = status_of(*mid_flight()) | {"floors_missed": 2, "warnings": []}
+    clean = missed | {"floors_missed": 0}
+    special = {"p5": missed, "p7000": clean | {"warnings": ["Look."]}, "p9000": clean | {"rejections": {"stopped": 1}}}
+    print_statuses({f"p{n}": clean for n in range(10_000)} | special)
+    out, err = capsys.readouterr()
+    lines = out.splitlines()
+    assert ([line.split()[0] for line in lines[2:6]], len(lines)) == (["p9000", "p5", "p7000", "p0"], 16)
+    assert (
+        lines[-1] == "In all 10,000 pools, 1 request was rejected by a pool that had stopped and 2 floors were missed."
+    )
+    assert err == "warning: p7000: Look.\n"
+
+
 def test_a_floor_unmet_at_the_pools_end_is_missed_and_not_behind(tmp_path, capsys):
     pool, records = mid_flight()
     pool = replace(pool, end="2026-03-05", resources={"served": {"floor": 800}})
