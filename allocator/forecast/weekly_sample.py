@@ -6,7 +6,7 @@ latest ones keeps a uniform sample of the latest hours.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -69,7 +69,9 @@ class DrawTooLargeError(Exception):
 class WeeklySample:
     """The latest sampled requests of each hour of the week."""
 
-    def __init__(self) -> None:
+    def __init__(self, cleaned: Callable[[Options], Options] = lambda options: options) -> None:
+        """`cleaned` is applied to the whole sample as it is read, since only the whole can show what is an outlier."""
+        self._cleaned = cleaned
         self._hours: dict[int, TimedRequests] = {}
         self._packed: Parts = {}  # An hour is packed again only after it has changed.
         self._whole: TimedRequests | None = None
@@ -78,7 +80,8 @@ class WeeklySample:
     def requests(self) -> TimedRequests:
         """Return the whole sample, ordered by the hour of the day and then by the weekday."""
         if self._whole is None:
-            self._whole = joined([self._hours[hour] for hour in sorted(self._hours, key=_rank)])
+            options, hours = joined([self._hours[hour] for hour in sorted(self._hours, key=_rank)])
+            self._whole = TimedRequests(self._cleaned(options), hours)
         return self._whole
 
     def add(self, new: TimedRequests) -> None:
@@ -120,11 +123,9 @@ class WeeklySample:
 
     def forget(self, before: float) -> None:
         """Drop the requests from before this time."""
-        self.replace(self.requests.take(np.flatnonzero(self.requests.hours >= before)))
-
-    def replace(self, requests: TimedRequests) -> None:
+        recent = self.requests.take(np.flatnonzero(self.requests.hours >= before))
         self._hours, self._packed, self._whole = {}, {}, None
-        self.add(requests)
+        self.add(recent)
 
     def draw(self, hours: Floats, hourly: Floats, turn: float) -> Draw:
         """Return a request for each of these times, whose hours expect `hourly` requests.

@@ -1,5 +1,6 @@
 """The adaptive policy's state: the fields that it keeps for each resource, and those for the whole pool."""
 
+from allocator.policies.outliers import LargestThree
 from allocator.policies.view import View
 
 
@@ -50,8 +51,8 @@ class AdaptiveResource:
     excess: float  # They exceeded it by this much on average.
 
 
-class AdaptiveOverall:
-    """The policy's figures for the whole pool."""
+class AdaptiveOverall(LargestThree):
+    """The policy's figures for the whole pool. The three largest values are those of requests' absolute revenues."""
 
     age: float  # This counts the requests so far.
     inherited: float  # A warm start's prices count as the experience of this many requests.
@@ -59,6 +60,7 @@ class AdaptiveOverall:
     revenue_sum: float  # The sum and count of all options' absolute revenues give the scale of prices.
     revenue_count: float
     revenue_range: float  # No request has had more than this between its best and its worst choice.
+    max_revenue: float  # This is the largest absolute revenue that is no outlier.
     has_floors: float  # This is 1 if any resource has a floor.
     doublings: float  # The number of resources has doubled this many times beyond 64.
     usual_charge: float  # This mean of price × typical use gives a newly offered resource its first price.

@@ -12,6 +12,7 @@ from allocator.policies.adaptive.response import MOST_COUPLED, estimate_response
 from allocator.policies.adaptive.steering import OUTLIER, steer
 from allocator.policies.adaptive.tail import add_bid, bid
 from allocator.policies.interface import Policy
+from allocator.policies.outliers import bounded_sum, largest_believed
 from allocator.requests.options import Options, uses_of
 from allocator.sequencing.stages import Sample, Stage
 from allocator.state.packing import require
@@ -124,8 +125,10 @@ class Adaptive(Policy):
         for option in range(first, last):
             revenue = options.revenue[unsigned(option)]
             revenues, lowest, highest = revenues + abs(revenue), min(lowest, revenue), max(highest, revenue)
-        overall.revenue_range = max(overall.revenue_range, highest - lowest)
-        overall.revenue_sum += revenues
+        largest, mean = max(highest, -lowest, 0.0), overall.revenue_sum / max(overall.revenue_count, 1.0)
+        most = overall.max_revenue = largest_believed(overall, largest, max(mean, overall.revenue_range))
+        overall.revenue_range = min(max(overall.revenue_range, highest - lowest), 2 * most)
+        overall.revenue_sum = bounded_sum(overall.revenue_sum, overall.revenue_count, revenues, last - first, most)
         overall.revenue_count += last - first
         for option in range(first, last):
             revenue, uses = options.revenue[unsigned(option)], uses_of(options, option)
@@ -142,7 +145,8 @@ class Adaptive(Policy):
                 own.offered += offer
                 own.offered_squares += offer * offer
                 own.offered_at, own.offer = age + 1, amount
-                if own.watched or not own.unit:  # The first offer comes before a cap is known to be rare.
+                # The first offer comes before a cap is known to be rare.
+                if (own.watched or not own.unit) and largest <= most:
                     size = min(amount / own.unit, OUTLIER) if own.unit else 1.0
                     add_bid(own, bid(view, options, request, options.resource[use]), size)
                 waited = age - own.moved_at

@@ -7,7 +7,7 @@ price += (use − target) × (1 / requests seen + 1 / requests left) / H.
 import math
 
 from allocator.kernels.compilation import inlined
-from allocator.policies.adaptive.fields import AdaptiveResource, AdaptiveView
+from allocator.policies.adaptive.fields import AdaptiveOverall, AdaptiveResource, AdaptiveView
 from allocator.policies.adaptive.tail import tail_price, watch_if_rare
 from allocator.policies.adaptive.targets import floor_urgency, largeness, set_target_rates
 
@@ -23,6 +23,7 @@ VOLATILITY_MEMORY = 100.0  # The volatility is averaged over this many price upd
 # this share of the variance over the requests seen, or over those left if they are fewer.
 TOLERANCE = 0.01
 OUTLIER = 20.0  # The model counts an amount as at most this many typical offers. The ledger counts all of it.
+FALSE_START = 100.0  # A model starts again if one of its first three offers differs from the others by this factor.
 UNIT_MEMORY = 50.0  # The typical offer is averaged over this many price updates, so that an odd first one fades.
 FIRST_RESPONSE = 0.5  # Before any estimate, a price change of this many mean revenues is assumed to scale use by e.
 MIN_SLOPE_RATE = 0.3  # The slope is proportional to the rate, down to this share of the usual rate.
@@ -42,6 +43,8 @@ def steer(view: AdaptiveView, resource: int, offer: float) -> None:
     if account.paused:
         own.offered = own.offered_squares = own.taken = own.taken_squares = 0.0
         return
+    if _began_with_an_outlier(own, overall, offer):
+        _forget(own)
     first = own.unit == 0
     update_statistics(own, requests, offer)
     left, seen = max(totals.left, 1.0), own.seen + overall.inherited + 1
@@ -90,6 +93,26 @@ def steer(view: AdaptiveView, resource: int, offer: float) -> None:
     size = cap if cap < math.inf else floor
     bonus = floor_urgency(view, resource) + (TIE * size / (size + account.used) if size > 0 else 0.0)
     own.base_price, own.price = base, max(base - worth * bonus, -account.penalty)
+
+
+@inlined
+def _began_with_an_outlier(own: AdaptiveResource, overall: AdaptiveOverall, offer: float) -> bool:
+    """Return whether the model rests on an outlier that came too early to be known as one.
+
+    That is either the resource's first amount, or the pool's first revenue, which leaves prices far beyond their limit.
+    """
+    if 0 < own.moves < 3 and not own.unit / FALSE_START < offer < own.unit * FALSE_START:
+        return True
+    charge = max(abs(own.base_price), own.excess) * own.unit
+    return not overall.inherited and 0 < 2 * PRICE_LIMIT * overall.max_revenue < charge
+
+
+@inlined
+def _forget(own: AdaptiveResource) -> None:
+    own.unit = own.unit_spread = own.moves = own.seen = 0.0
+    own.offered = own.offered_squares = own.taken = own.taken_squares = 0.0
+    own.use_mean = own.mean_square = own.supply_mean = own.supply_square = own.typical_price = 0.0
+    own.base_price = own.slope_rate = own.error_sum = own.watched = own.threshold = own.peaks = own.excess = 0.0
 
 
 @inlined

@@ -5,22 +5,23 @@ import math
 from allocator.kernels.compilation import kernel, unsigned
 from allocator.kernels.structured_arrays import field_names
 from allocator.policies.interface import Policy
+from allocator.policies.outliers import LargestThree, bounded_sum, largest_believed
 from allocator.policies.view import Account, View
 from allocator.requests.options import Options, uses_of
 
 STEP = 1.0  # A larger step reaches the right prices sooner, and then oscillates more around them.
 
 
-class DescentResource:
+class DescentResource(LargestThree):
     """The policy's state for one resource."""
 
     price: float
-    unit: float  # This is the largest use that was declared or offered.
+    unit: float  # This is the largest use that was declared or offered, outliers aside.
     moved_at: float  # The price was last updated when this many requests had been seen.
     unpaid: float  # This much has been used since then.
 
 
-class DescentOverall:
+class DescentOverall(LargestThree):
     """The policy's state for the whole pool."""
 
     step: float  # This is STEP, unless a benchmark tunes it.
@@ -51,8 +52,11 @@ class DualDescent(Policy):
     def begin(view: DescentView, options: Options, request: int) -> float:
         totals, overall = view.totals[0], view.overall[0]
         first, last = options.first_option[request], options.first_option[request + 1]
+        revenues = largest = 0.0
         for option in range(first, last):
-            overall.revenue_sum += abs(options.revenue[option])
+            revenues, largest = revenues + abs(options.revenue[option]), max(largest, abs(options.revenue[option]))
+        most = largest_believed(overall, largest, overall.revenue_sum / max(overall.revenue_count, 1.0))
+        overall.revenue_sum = bounded_sum(overall.revenue_sum, overall.revenue_count, revenues, last - first, most)
         overall.revenue_count += last - first
         horizon = max(totals.seen + totals.left, 1.0)
         step = overall.step * overall.revenue_sum / max(overall.revenue_count, 1.0) / math.sqrt(horizon)
@@ -61,7 +65,7 @@ class DualDescent(Policy):
                 view.accounts[unsigned(options.resource[use])],
                 view.resources[unsigned(options.resource[use])],
             )
-            own.unit = max(own.unit, account.max_use, options.amount[use])
+            own.unit = max(largest_believed(own, options.amount[use], max(own.unit, account.max_use)), account.max_use)
             if own.moved_at < totals.seen:
                 _descend(own, account, totals.seen - own.moved_at, horizon, step / own.unit**2)
                 own.moved_at, own.unpaid = totals.seen, 0.0

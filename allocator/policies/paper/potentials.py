@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from allocator.kernels.compilation import Floats, kernel, unsigned
+from allocator.kernels.compilation import Floats, inlined, kernel, unsigned
 from allocator.kernels.structured_arrays import field_names
 from allocator.policies.interface import Policy
+from allocator.policies.outliers import LargestThree, largest_believed
 from allocator.policies.view import Account, Totals, View
 from allocator.requests.options import Options, uses_of
 
@@ -14,10 +15,10 @@ ORDINARY = 300.0  # A score whose logarithm lies beyond ± this is compressed to
 URGENT = 1e9  # Past the horizon an unmet floor weighs this many times w̄. No reported price weighs more.
 
 
-class PotentialsResource:
+class PotentialsResource(LargestThree):
     """One resource's potentials. They are e^level × `cap_part` and e^level × `floor_part`, relative to c2 ψ."""
 
-    unit: float  # This is ā, the largest use that was declared or offered.
+    unit: float  # This is ā, the largest use that was declared or offered, outliers aside.
     used_before: float  # This much was used before the current stage.
     weighed_at: float  # The three fields below were last computed for this request, counted from 1.
     level: float
@@ -25,7 +26,7 @@ class PotentialsResource:
     floor_part: float
 
 
-class PotentialsOverall:
+class PotentialsOverall(LargestThree):
     """The parameters of the current stage. The docstring of Potentials gives the formulas in which they appear."""
 
     horizon: float  # This is T.
@@ -35,9 +36,13 @@ class PotentialsOverall:
     use_step: float
     revenue_step: float
     target: float  # The stage aims at this revenue per request.
-    max_revenue: float  # This is w̄, the largest revenue that was declared or offered.
+    max_revenue: float  # This is w̄, the largest revenue that was declared or offered, outliers aside.
     seen_before: float  # This many requests came before the current stage.
     earned_before: float  # They earned this much.
+    earned: float  # This is the ledger's revenue with each outlier counted as w̄,
+    booked: float  # and this is what the ledger showed then.
+    serves_from: float  # Unless it is 0, the warm-up ends at this request even if its estimate fails.
+    offered: float  # The warm-up's requests would have earned this much with no floors or caps.
 
 
 PotentialsView = View[PotentialsResource, PotentialsOverall]
@@ -66,15 +71,24 @@ class Potentials(Policy):
         totals, overall = view.totals[0], view.overall[0]
         first, last = options.first_option[request], options.first_option[request + 1]
         uses = range(options.first_use[first], options.first_use[last])
+        largest = 0.0
         for option in range(first, last):
-            overall.max_revenue = max(overall.max_revenue, abs(options.revenue[option]))
+            largest = max(largest, abs(options.revenue[option]))
+        most = largest_believed(overall, largest, overall.max_revenue)
+        overall.earned, overall.booked = earned(totals, overall), totals.revenue
+        if most < overall.max_revenue:  # The first revenue has proved to be an outlier.
+            overall.earned, overall.offered = min(overall.earned, most), min(overall.offered, most)
+        overall.max_revenue = most
         for use in uses:
             account, own = (
                 view.accounts[unsigned(options.resource[use])],
                 view.resources[unsigned(options.resource[use])],
             )
-            own.unit = max(own.unit, account.max_use, options.amount[use])
+            own.unit = max(largest_believed(own, options.amount[use], max(own.unit, account.max_use)), account.max_use)
+        if 0 < overall.serves_from <= totals.seen:
+            overall.serving = 1
         if not overall.serving and totals.left > 0:
+            overall.offered += min(largest, most)
             return math.inf
         revenue_log = _revenue_log(totals, overall)
         for use in uses:
@@ -102,13 +116,20 @@ class Potentials(Policy):
                 level = max(level, view.resources[unsigned(options.resource[use])].level)
         gain, step = 0.0, overall.revenue_step / overall.max_revenue
         if revenue:
-            gain = -math.expm1(-step * revenue) / step * math.exp(-level)
+            gain = -math.expm1(min(-step * revenue, ORDINARY)) / step * math.exp(-level)
         for use in uses:
             if options.amount[use]:
                 own = view.resources[unsigned(options.resource[use])]
-                rise = math.expm1(overall.use_step * options.amount[use] / own.unit)
+                rise = math.expm1(min(overall.use_step * options.amount[use] / own.unit, ORDINARY))
                 gain -= math.exp(own.level - level) * rise * (own.cap_part - own.floor_part / (1 + rise))
         return _scaled(gain, level)
+
+    @staticmethod
+    def learn(view: PotentialsView, options: Options, request: int, option: int) -> None:
+        if option >= 0:
+            overall = view.overall[0]
+            overall.earned += min(max(options.revenue[option], -overall.max_revenue), overall.max_revenue)
+            overall.booked = view.totals[0].revenue
 
     def prices(self, view: PotentialsView) -> Floats:
         """Return the marginal cost to a score of using each resource."""
@@ -118,11 +139,17 @@ class Potentials(Policy):
         return prices
 
 
+@inlined
+def earned(totals: Totals, overall: PotentialsOverall) -> float:
+    """Return the revenue that ψ counts, with any corrections that the ledger has booked since the last request."""
+    return overall.earned + (totals.revenue - overall.booked)
+
+
 @kernel
 def _revenue_log(totals: Totals, overall: PotentialsOverall) -> float:
     """Return ln(c2 ψ) as it would be if the current request were rejected."""
     step = overall.revenue_step / (overall.max_revenue or 1.0)
-    behind = (totals.seen + 1 - overall.seen_before) * overall.target - (totals.revenue - overall.earned_before)
+    behind = (totals.seen + 1 - overall.seen_before) * overall.target - (earned(totals, overall) - overall.earned_before)
     return step * behind + math.log(step)
 
 
@@ -142,6 +169,7 @@ def _logs(
     horizon, unit = overall.horizon, own.unit or 1.0
     floor, cap = account.floor + account.floor_share * horizon, account.cap + account.cap_share * horizon
     requests, used = totals.seen + 1 - overall.seen_before, account.used - own.used_before
+    used = used if cap < math.inf else min(used, requests * unit)  # An outlier must not fill a cap that is not there.
     cap_rate = (1 + overall.slack) * (cap / horizon if cap < math.inf else unit)
     floor_rate = unit - (1 + overall.slack) * ((1 - overall.lift) * unit - floor / horizon)
     step = overall.use_step / unit

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from allocator.contracts.pool import Pool
+from allocator.contracts.terms import caps_over, floors_over
 from allocator.kernels.compilation import Floats
 from allocator.kernels.structured_arrays import field_names
+from allocator.lp.outliers import without_outliers
 from allocator.policies.paper.base import PaperPolicy, Parameters
 from allocator.policies.paper.estimators import feasibility_of
 from allocator.policies.paper.expected import ExpectedProgram
 from allocator.policies.paper.potentials import Potentials, PotentialsOverall, PotentialsResource
 from allocator.policies.paper.schedule import DoublingSchedule
-from allocator.policies.paper.sizes import declared_sizes
+from allocator.policies.paper.sizes import declared_sizes, sizes_of
 from allocator.policies.paper.theorems import least_epsilon, lift_of
 from allocator.policies.view import View
 from allocator.sequencing.stages import MOST_SAMPLE_BYTES, Sample, Stage
@@ -75,24 +78,31 @@ class StagedAuto(PaperPolicy, Potentials):
 
     def estimate(self, sample: Sample) -> dict[str, Floats]:
         pool, epsilon, scale = self.pool, self.schedule.epsilon, sample.horizon / sample.options.requests
-        expected = ExpectedProgram.of(pool, sample.options, sample.horizon, sample.floor * scale, sample.cap * scale)
+        max_use = np.zeros(len(sample.floor))
+        max_use[: len(pool.resources)] = [resource.max_use or 0.0 for resource in pool.resources.values()]
+        options = without_outliers(sample.options, max_use, pool.max_revenue or 0.0)
+        expected = ExpectedProgram.of(pool, options, sample.horizon, sample.floor * scale, sample.cap * scale)
         estimate = {"optimum": expected.optimum_near(epsilon), "lift": expected.feasible_lift(epsilon)}
         estimate["requests"] = sample.options.requests
         if sample.stage:
             return {name: np.array([value]) for name, value in estimate.items()}
         optimum = pool.optimum or expected.optimum_near(lift_of(pool.policy, epsilon))
         estimate["cautious_margin"] = feasibility_of(expected, self.schedule.delta).margin
-        known = Parameters(epsilon, optimum, expected.margin, expected.is_bounded, expected.sizes)
+        bounded = replace(expected, options=sample.options).is_bounded
+        known = Parameters(epsilon, optimum, expected.margin, bounded, expected.sizes)
         return {name: np.array([value]) for name, value in estimate.items()} | {"knowledge": known.numbers()}
 
     def end_stage(self, view: StagedView, index: int) -> None:
         """Restart the potentials. Until the estimate arrives, the stage's revenue stands in for it (Remark 3)."""
         overall, totals = view.overall[0], view.totals[0]
-        earned = float(totals.revenue - overall.earned_before)
+        so_far, length = overall.earned + (totals.revenue - overall.booked), self.schedule.lengths[index]
+        earned = float(so_far - overall.earned_before)
         overall.stage, overall.seen_before = index + 1, totals.seen
-        overall.earned_before, view.resources["used_before"] = totals.revenue, view.accounts["used"]
+        overall.earned_before, view.resources["used_before"] = so_far, view.accounts["used"]
         if overall.serving:
-            self._set_targets(view, earned * self.horizon / self.schedule.lengths[index], self.schedule.lengths[index])
+            self._set_targets(view, earned * self.horizon / length, length)
+        else:
+            self._prepare_for_no_estimate(view)
 
     def adopt(self, view: StagedView, index: int, estimate: dict[str, Floats]) -> list[str]:
         warnings: list[str] = []
@@ -116,6 +126,16 @@ class StagedAuto(PaperPolicy, Potentials):
             )
         self._set_targets(view, float(estimate["optimum"][0]), max(sampled, 1))
         return warnings
+
+    def _prepare_for_no_estimate(self, view: StagedView) -> None:
+        """Set parameters from the contracts and the offers so far. They serve only if the warm-up's estimate fails."""
+        overall, seen, horizon = view.overall[0], int(view.totals[0].seen), self.horizon
+        floor, cap = floors_over(view.accounts, horizon), caps_over(view.accounts, horizon)
+        sizes = sizes_of(horizon, floor, cap, view.resources["unit"], float(overall.max_revenue))
+        optimum = self.pool.optimum or float(overall.offered) * horizon / seen
+        overall.gamma, overall.margin = min(sizes.gamma(optimum, self.schedule.epsilon), 1.0), self.pool.margin or 0.0
+        overall.serves_from = overall.serves_from or seen + (self.pool.estimate_lag or 0)
+        self._set_targets(view, optimum, seen)
 
     def _take_margin(self, view: StagedView, known: Parameters, cautious: float) -> Iterator[str]:
         """Choose the margin from the warm-up's estimates, and yield warnings that say which was chosen."""

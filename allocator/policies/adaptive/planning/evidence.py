@@ -11,7 +11,7 @@ from allocator.contracts.terms import zero_padded
 from allocator.forecast.traffic import TrafficForecast
 from allocator.forecast.weekly_sample import PER_HOUR, DrawTooLargeError, TimedRequests, WeeklySample
 from allocator.kernels.compilation import Flags, Floats, kernel, unsigned
-from allocator.lp.outliers import winsorised
+from allocator.lp.outliers import MAX_RATIO, winsorised, with_limited_amounts
 from allocator.policies.adaptive.planning.plan_fields import PlannedView
 from allocator.policies.adaptive.planning.plan_program import typical_gap
 from allocator.policies.adaptive.planning.scenario import Guess
@@ -36,6 +36,7 @@ class _Statistics(NamedTuple):
     sorted_hours: Floats
     gap: float
     price_limit: float
+    max_revenue: float
 
 
 class _Stored(msgspec.Struct):
@@ -47,7 +48,8 @@ class Evidence:
     """The sample of one pool's traffic. Call `resize` before anything else, and whenever resources are added."""
 
     def __init__(self, must_assign: bool) -> None:
-        self.sample, self.check = WeeklySample(), SupplyCheck(*np.zeros((3, 0)))
+        self.check = SupplyCheck(*np.zeros((3, 0)))
+        self.sample = WeeklySample(lambda options: winsorised(options, len(self.check.missing)))
         self._must_assign, self._history_ends = must_assign, -np.inf
 
     def resize(self, resources: int) -> None:
@@ -57,7 +59,7 @@ class Evidence:
 
     def add(self, view: PlannedView, new: TimedRequests, offset: float, *, history: bool) -> list[str]:
         """Add a stage's sample or the history's, and return a warning if the history has proved wrong."""
-        new, warnings = new._replace(options=winsorised(new.options, len(view.accounts))), []
+        new, warnings = new._replace(options=with_limited_amounts(new.options, len(view.accounts))), []
         if history:
             self._history_ends = float(new.hours.max()) + 1
         elif self.has_sample:
@@ -112,9 +114,10 @@ class Evidence:
         amount = np.where(offers > 0, amount, declared)
         prior = np.clip(PRIOR_SUPPLY * needed / amount, 1e-3, 1)
         share = np.minimum((offers + 1) / (view.overall[0].age - own["known_at"] + sampled + 1 / prior), 1)
-        # A resource that has not been offered yet is taken to earn what the others do.
-        usual = np.cumsum(own["offered_revenue"])[-1:] / (np.cumsum(own["offers"])[-1:] + 1e-9)
-        revenue = np.where(own["offers"] > 0, own["offered_revenue"] / own["offers"], usual)
+        # A resource is taken to earn what the others do if it has not been offered yet, or if its sum holds an outlier.
+        sound = (own["offers"] > 0) & (np.abs(own["offered_revenue"]) <= MAX_RATIO * known.max_revenue * own["offers"])
+        usual = np.cumsum(own["offered_revenue"] * sound)[-1:] / (np.cumsum(own["offers"] * sound)[-1:] + 1e-9)
+        revenue = np.where(sound, own["offered_revenue"] / own["offers"], usual)
         unlisted = listed_from > known.sorted_hours[:1].min(initial=np.inf)
         is_rare = (share * max(len(known.sorted_hours), PER_HOUR) < FEWEST_OFFERS) & (known.offers < FEWEST_OFFERS)
         share[unlisted] *= min(MOST_GUESSED / (np.bincount(unlisted, share, 2)[1] + 1e-300), 1)
@@ -152,7 +155,8 @@ class Evidence:
         some = options.take(np.arange(0, options.requests, options.requests // FOR_SCALES + 1))
         gap, revenues = typical_gap(some, self._must_assign), np.sort(np.append(np.abs(some.revenue), 0))
         limit = max(MOST_GAPS * gap, MOST_REVENUES * float(revenues[len(revenues) * 999 // 1000]))
-        return _Statistics(offers, amounts, first_offered, np.sort(hours), gap, limit)
+        largest = float(np.abs(options.revenue).max(initial=0.0))
+        return _Statistics(offers, amounts, first_offered, np.sort(hours), gap, limit, largest)
 
 
 def _may_be_listed(view: PlannedView) -> Flags:
