@@ -1,7 +1,6 @@
 """Follow the largest of a stream of values in such a way that a mistyped one cannot set a policy's scale."""
 
 from allocator.kernels.compilation import inlined
-from allocator.lp.outliers import MAX_RATIO
 
 
 class LargestThree:
@@ -13,8 +12,8 @@ class LargestThree:
 
 
 @inlined
-def largest_believed(top: LargestThree, value: float, known: float) -> float:
-    """Add a value, and return the largest so far that is at most MAX_RATIO times the third largest.
+def largest_believed(top: LargestThree, value: float, known: float, ratio: float) -> float:
+    """Add a value, and return the largest so far that is at most `ratio` times the third largest.
 
     So a far larger value is believed from its third time on, and the result falls again if the first was an outlier.
     Until there are three values, the smallest stands in for the third. `known`, unless 0, is believed from the start.
@@ -25,7 +24,7 @@ def largest_believed(top: LargestThree, value: float, known: float) -> float:
         top.third_largest = min(value, top.second_largest)
         top.second_largest = max(min(value, top.largest), top.second_largest)
         top.largest = max(value, top.largest)
-    limit = MAX_RATIO * (top.third_largest or top.second_largest or top.largest)
+    limit = ratio * (top.third_largest or top.second_largest or top.largest)
     if top.largest <= limit:
         return top.largest
     return top.second_largest if top.second_largest <= limit else top.third_largest

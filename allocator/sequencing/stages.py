@@ -146,7 +146,7 @@ class StageSampler(Stages):
         self.index, start, stage, self._due = unpack(
             parts["open"], tuple[Count, Count, Stage | None, list[tuple[Count, Count]]]
         )
-        require(not stage or (min(stage) >= 0 and stage.end < 2**62), "stage")
+        require(not stage or (min(stage) >= 0 and stage.size and start < stage.end < 2**62), "stage")
         self._open(start, stage)
         segments = within("sample", parts)
         self._packed = [segments[str(place)] for place in range(len(segments))]
@@ -188,8 +188,6 @@ class StageSampler(Stages):
         self._bytes = 0
 
     def _open(self, start: int, stage: Stage | None) -> None:
-        if stage and not (stage.end > start and stage.size > 0 and stage.lag >= 0):
-            raise ValueError(f"the policy's stage {self.index} must end after {start} and have a sample: {stage}")
         self._start, self._stage, self._share, self._carried = start, stage, 1.0, 0
         self._clear()
         self._picks = (

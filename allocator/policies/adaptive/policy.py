@@ -7,6 +7,7 @@ import numpy as np
 from allocator.contracts.terms import caps_over, floors_over
 from allocator.kernels.compilation import Floats, unsigned
 from allocator.kernels.structured_arrays import field_names
+from allocator.lp.outliers import MAX_REVENUE_RATIO
 from allocator.policies.adaptive.fields import STORED_NAMES, AdaptiveOverall, AdaptiveResource, AdaptiveView
 from allocator.policies.adaptive.response import MOST_COUPLED, estimate_response
 from allocator.policies.adaptive.steering import OUTLIER, steer
@@ -126,7 +127,8 @@ class Adaptive(Policy):
             revenue = options.revenue[unsigned(option)]
             revenues, lowest, highest = revenues + abs(revenue), min(lowest, revenue), max(highest, revenue)
         largest, mean = max(highest, -lowest, 0.0), overall.revenue_sum / max(overall.revenue_count, 1.0)
-        most = overall.max_revenue = largest_believed(overall, largest, max(mean, overall.revenue_range))
+        most = largest_believed(overall, largest, max(mean, overall.revenue_range), MAX_REVENUE_RATIO)
+        overall.max_revenue = most
         overall.revenue_range = min(max(overall.revenue_range, highest - lowest), 2 * most)
         overall.revenue_sum = bounded_sum(overall.revenue_sum, overall.revenue_count, revenues, last - first, most)
         overall.revenue_count += last - first

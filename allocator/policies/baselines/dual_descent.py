@@ -4,6 +4,7 @@ import math
 
 from allocator.kernels.compilation import kernel, unsigned
 from allocator.kernels.structured_arrays import field_names
+from allocator.lp.outliers import MAX_RATIO, MAX_REVENUE_RATIO
 from allocator.policies.interface import Policy
 from allocator.policies.outliers import LargestThree, bounded_sum, largest_believed
 from allocator.policies.view import Account, View
@@ -55,7 +56,8 @@ class DualDescent(Policy):
         revenues = largest = 0.0
         for option in range(first, last):
             revenues, largest = revenues + abs(options.revenue[option]), max(largest, abs(options.revenue[option]))
-        most = largest_believed(overall, largest, overall.revenue_sum / max(overall.revenue_count, 1.0))
+        mean = overall.revenue_sum / max(overall.revenue_count, 1.0)
+        most = largest_believed(overall, largest, mean, MAX_REVENUE_RATIO)
         overall.revenue_sum = bounded_sum(overall.revenue_sum, overall.revenue_count, revenues, last - first, most)
         overall.revenue_count += last - first
         horizon = max(totals.seen + totals.left, 1.0)
@@ -65,7 +67,8 @@ class DualDescent(Policy):
                 view.accounts[unsigned(options.resource[use])],
                 view.resources[unsigned(options.resource[use])],
             )
-            own.unit = max(largest_believed(own, options.amount[use], max(own.unit, account.max_use)), account.max_use)
+            unit = largest_believed(own, options.amount[use], max(own.unit, account.max_use), MAX_RATIO)
+            own.unit = max(unit, account.max_use)
             if own.moved_at < totals.seen:
                 _descend(own, account, totals.seen - own.moved_at, horizon, step / own.unit**2)
                 own.moved_at, own.unpaid = totals.seen, 0.0

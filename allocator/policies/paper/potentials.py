@@ -6,6 +6,7 @@ import numpy as np
 
 from allocator.kernels.compilation import Floats, inlined, kernel, unsigned
 from allocator.kernels.structured_arrays import field_names
+from allocator.lp.outliers import MAX_RATIO
 from allocator.policies.interface import Policy
 from allocator.policies.outliers import LargestThree, largest_believed
 from allocator.policies.view import Account, Totals, View
@@ -74,7 +75,7 @@ class Potentials(Policy):
         largest = 0.0
         for option in range(first, last):
             largest = max(largest, abs(options.revenue[option]))
-        most = largest_believed(overall, largest, overall.max_revenue)
+        most = largest_believed(overall, largest, overall.max_revenue, MAX_RATIO)
         overall.earned, overall.booked = earned(totals, overall), totals.revenue
         if most < overall.max_revenue:  # The first revenue has proved to be an outlier.
             overall.earned, overall.offered = min(overall.earned, most), min(overall.offered, most)
@@ -84,7 +85,8 @@ class Potentials(Policy):
                 view.accounts[unsigned(options.resource[use])],
                 view.resources[unsigned(options.resource[use])],
             )
-            own.unit = max(largest_believed(own, options.amount[use], max(own.unit, account.max_use)), account.max_use)
+            unit = largest_believed(own, options.amount[use], max(own.unit, account.max_use), MAX_RATIO)
+            own.unit = max(unit, account.max_use)
         if 0 < overall.serves_from <= totals.seen:
             overall.serving = 1
         if not overall.serving and totals.left > 0:
@@ -149,7 +151,9 @@ def earned(totals: Totals, overall: PotentialsOverall) -> float:
 def _revenue_log(totals: Totals, overall: PotentialsOverall) -> float:
     """Return ln(c2 ψ) as it would be if the current request were rejected."""
     step = overall.revenue_step / (overall.max_revenue or 1.0)
-    behind = (totals.seen + 1 - overall.seen_before) * overall.target - (earned(totals, overall) - overall.earned_before)
+    behind = (totals.seen + 1 - overall.seen_before) * overall.target - (
+        earned(totals, overall) - overall.earned_before
+    )
     return step * behind + math.log(step)
 
 
