@@ -73,6 +73,8 @@ class WindowTracker:
         ledger, declared = self._ledger, len(self._ledger.accounts)
         before = self._noted(ledger.limits.current(np.arange(len(self._open))))
         columns, earlier = ledger.amend(amendment)
+        if earlier is None:
+            earlier = np.append(np.arange(len(before)), np.full(len(ledger.limits.rows) - len(before), -1))
         before["cap"][before["number"] == 0] = 0  # A cap under which nothing was offered is forgotten.
         dropped = np.delete(before, earlier[earlier >= 0])
         dropped["floor"] = 0

@@ -12,7 +12,7 @@ from allocator.contracts import values
 from allocator.contracts.local_time import DAY, HOUR
 from allocator.contracts.pool import MAX_RESOURCES, Pool, resource_of, span_of
 from allocator.contracts.resource import RESOURCE_KEYS, Resource, resource_table
-from allocator.contracts.terms import LimitTerms, numbers_of, terms_of, zero_padded
+from allocator.contracts.terms import LimitTerms, grown, numbers_of, terms_of
 from allocator.contracts.values import ContractError
 from allocator.contracts.windows import Calendar, calendar_of
 from allocator.kernels.structured_arrays import StructuredArray, dtype_of, zeros_of
@@ -43,13 +43,15 @@ class Contracts:
         self.calendar = calendar_of(pool.period, pool.anchor, pool.zone)  # This gives the pool's own periods.
         self.calendars = [self.calendar]  # The pool's own comes first, and then the others that a limit uses.
         self.limits = zeros_of(LimitTerms, 0)
-        self._renew_limits(range(len(self.names)))
+        self._renew_limits(range(len(self.names)), all_new=True)
         self._amended: dict[str, dict[str, object]] = {}
+        self._encoded = b""
 
     @property
-    def amendments(self) -> str:
+    def amendments(self) -> bytes:
         """Return all the amendments so far, merged into one JSON object that `amend` accepts."""
-        return json.dumps(self._amended)
+        self._encoded = self._encoded or json.dumps(self._amended).encode()
+        return self._encoded
 
     def read(self, changes: str) -> Changes:
         """Return what a JSON object of changes would make of its resources, or raise ContractError."""
@@ -64,6 +66,7 @@ class Contracts:
 
     def apply(self, changed: Changes) -> list[int]:
         """Apply what `read` returned, and return the columns changed."""
+        declared = len(self.names)
         for name, (resource, paused) in changed.items():
             column = self.column.setdefault(name, len(self.names))
             if column == len(self.names):
@@ -73,19 +76,24 @@ class Contracts:
             self.has_max_use |= bool(resource.max_use)
             self._amended[name] = dict.fromkeys(RESOURCE_KEYS) | resource_table(resource) | {"paused": paused}
         columns = [self.column[name] for name in changed]
-        self.terms = zero_padded(self.terms, len(self.names))
+        self.terms = grown(self.terms, len(self.names))
         self.terms[columns] = terms_of(changed.values(), self.pool.zone, prorated=bool(self.pool.prorate))
-        self._renew_limits(columns)
+        self._renew_limits(columns, all_new=min(columns, default=declared) >= declared)
+        self._encoded = b""
         return columns
 
-    def _renew_limits(self, columns: Iterable[int]) -> None:
-        """Replace `limits` and `calendars`, unless these resources neither have nor had a further limit."""
+    def _renew_limits(self, columns: Iterable[int], *, all_new: bool) -> None:
+        """Give these resources their rows in `limits`. `calendars` is replaced if, and only if, rows may have moved."""
         columns, places = list(columns), {calendar: place for place, calendar in enumerate(self.calendars)}
         rows = [
             (column, places.setdefault(calendar, len(places)), *terms)
             for column in columns
             for calendar, terms in self._limits_of(self.resources[column])
         ]
+        if all_new and len(places) == len(self.calendars):
+            self.limits = grown(self.limits, len(self.limits) + len(rows))
+            self.limits[len(self.limits) - len(rows) :] = rows
+            return
         kept = ~np.isin(self.limits["owner"], columns)
         if not rows and kept.all():
             return

@@ -75,3 +75,19 @@ def zero_padded(array: Array, length: int) -> Array:
     longer = np.zeros(length, array.dtype)
     longer[: len(array)] = array
     return cast(Array, longer)
+
+
+class _Room(np.ndarray):
+    """The memory behind an array that `grown` has returned, which no other array uses."""
+
+
+def grown(array: Array, length: int) -> Array:
+    """Return what `zero_padded` does, with room to grow further in place. The old array must not be used again."""
+    if len(array) == length:
+        return array
+    room = array.base
+    if not isinstance(room, _Room) or len(room) < length:
+        room = _Room(length + len(array) // 8, array.dtype)
+        room[: len(array)] = array
+    room[len(array) : length] = 0
+    return cast(Array, np.ndarray(length, array.dtype, room))

@@ -14,7 +14,7 @@ import numpy as np
 
 from allocator.contracts.policy_names import BUILT_IN
 from allocator.contracts.pool import Pool
-from allocator.contracts.terms import zero_padded
+from allocator.contracts.terms import grown
 from allocator.decision import pace
 from allocator.decision.assignments import AssignmentBlock, Explanation, explanations
 from allocator.decision.cap_guard import CLOSED
@@ -181,8 +181,7 @@ class Decider:
                 ledger.warn([step.warning])
             case Amend():
                 self._note_since_marks([step])
-                ledger.amend(step)
-                self._add_new_resources()
+                self._add_new_resources(limits_moved=ledger.amend(step)[1] is not None)
                 self._resume()
             case Adjust():
                 self._note_since_marks([step])
@@ -347,13 +346,13 @@ class Decider:
     def _set_table(self, table: Floats) -> None:
         self.view, self._packed_table = self.view._replace(table=table), table.tobytes()
 
-    def _add_new_resources(self) -> None:
+    def _add_new_resources(self, *, limits_moved: bool = True) -> None:
         """Extend the view to the resources and limits that amendments have added to the ledger."""
         accounts = self.ledger.accounts
-        resources = zero_padded(self.view.resources, len(accounts))
+        resources = grown(self.view.resources, len(accounts))
         self.view = self.view._replace(accounts=accounts, resources=resources, limits=self.ledger.limits.rows)
         if self.planner:
-            self.view = self.view._replace(plan=self.planner.amended())
+            self.view = self.view._replace(plan=self.planner.amended(limits_moved=limits_moved))
 
     def _decide(self, block: SequencedBlock) -> AssignmentBlock:
         requests, count = block.requests, len(block.requests)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import islice
 
 import msgspec
 import numpy as np
@@ -11,7 +12,7 @@ from allocator.contracts.amendments import Contracts
 from allocator.contracts.local_time import DAY
 from allocator.contracts.pool import Pool
 from allocator.contracts.resource import Resource
-from allocator.contracts.terms import TERMS, caps_over, zero_padded
+from allocator.contracts.terms import TERMS, caps_over, grown
 from allocator.contracts.windows import in_force, window_at
 from allocator.decision.cap_guard import REASONS
 from allocator.decision.limit_ledger import LimitLedger
@@ -107,8 +108,8 @@ class Ledger:
         totals.forecast_error = forecast.forecast_error
         self.accounts["requests_after_end"][forecast.ending] = forecast.requests_after_end
 
-    def amend(self, amendment: Amend) -> tuple[list[int], Longs]:
-        """Change the contracts. Return the columns changed, and each limit's earlier row, or -1 for a new one.
+    def amend(self, amendment: Amend) -> tuple[list[int], Longs | None]:
+        """Change the contracts. Return the columns changed, and what `LimitLedger.amended` says of the limits' rows.
 
         This may replace the arrays `accounts` and `limits.rows`.
         """
@@ -121,7 +122,9 @@ class Ledger:
         accounts["requests_after_end"][changed] = 0
         self._copy_terms(columns)
         earlier = self.limits.amended(columns)
-        if self.limits.rows is not limits or self.accounts is not accounts:
+        if earlier is None:
+            self._link_limits(declared, len(limits))
+        else:
             self._link_limits()
             dropped = np.setdiff1d(np.flatnonzero(missed), earlier)
             if owners := [contracts.names[column] for column in np.unique(limits["owner"][dropped])]:
@@ -130,7 +133,7 @@ class Ledger:
         # A resource that is added only to be paused or resumed is most likely a mistyped name.
         empty = [contracts.names[c] for c in columns if c >= declared and contracts.resources[c] == Resource()]
         self.warn(
-            f"An amendment added {shown(name)} with no terms.{suggestion(name, contracts.names[:declared])}"
+            f"An amendment added {shown(name)} with no terms.{suggestion(name, islice(contracts.names, declared))}"
             for name in empty[:1]
         )
         return columns, earlier
@@ -163,7 +166,7 @@ class Ledger:
 
     def state(self) -> Parts:
         return (
-            {"tally": pack(self.lifetime), "amendments": self.contracts.amendments.encode()}
+            {"tally": pack(self.lifetime), "amendments": self.contracts.amendments}
             | nested("accounts", column_parts(self.accounts[_USAGE], _STORED_NAMES))
             | nested("totals", column_parts(self.totals, _STORED_NAMES))
             | nested("past", self.past.state())
@@ -208,19 +211,15 @@ class Ledger:
             oldest = self.totals[0].opens - _LONGEST_WINDOW
             self.lifetime.strays = [each for each in strays if not each.reported or each.time > oldest]
 
-    def _link_limits(self) -> None:
-        """Give each account its column, and the range of its further limits."""
-        columns = np.arange(len(self.accounts) + 1)
-        edges = np.searchsorted(self.limits.rows["owner"], columns)
-        self.accounts["owner"], self.accounts["first_limit"], self.accounts["last_limit"] = (
-            columns[:-1],
-            edges[:-1],
-            edges[1:],
-        )
+    def _link_limits(self, first_column: int = 0, first_row: int = 0) -> None:
+        """Give each account its column and the range of its further limits, from this account and this row on."""
+        accounts, columns = self.accounts[first_column:], np.arange(first_column, len(self.accounts) + 1)
+        edges = first_row + np.searchsorted(self.limits.rows["owner"][first_row:], columns)
+        accounts["owner"], accounts["first_limit"], accounts["last_limit"] = columns[:-1], edges[:-1], edges[1:]
 
     def _copy_terms(self, columns: list[int] | slice) -> None:
         """Copy these resources' terms, as they hold in the current horizon, from the contracts into the accounts."""
-        self.accounts = zero_padded(self.accounts, len(self.contracts.terms))
+        self.accounts = grown(self.accounts, len(self.contracts.terms))
         totals, terms = self.totals[0], self.contracts.terms[columns]
         if totals.timed and totals.opens < totals.closes:
             terms = in_force(terms, *window_at(self.contracts.calendar, totals.opens), (totals.opens, totals.closes))

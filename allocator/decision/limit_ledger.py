@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from allocator.contracts.amendments import Contracts
-from allocator.contracts.terms import TERMS, caps_over, floors_over, zero_padded
+from allocator.contracts.terms import TERMS, caps_over, floors_over, grown
 from allocator.contracts.windows import Calendar, calendar_of, in_force, window_at, window_edges
 from allocator.decision.periods import HorizonCounts, judge
 from allocator.decision.strays import with_reserved
@@ -141,15 +141,20 @@ class LimitLedger:
         today = used - self._used_before_today[column]
         self._used_before_today[column] = max(used + amount, 0) - max(today + amount, 0)
 
-    def amended(self, columns: list[int]) -> Longs:
+    def amended(self, columns: list[int]) -> Longs | None:
         """Follow a change to these resources' contracts, and return the row that each limit had before, or -1.
 
         A limit keeps the row of an earlier one with the same windows. A new one starts from the use that is known.
+        If every limit has kept its row, and any new ones follow, this returns None.
         """
         old, history, (terms, calendars) = self.rows, self.history, self._source
-        if terms is self._contracts.limits:
-            self._used_before_today = zero_padded(self._used_before_today, len(self._used()))
-            return np.arange(len(old))
+        if calendars is self._contracts.calendars:
+            added = self._append_rows()
+            for row in added.tolist():
+                self._start(row, [])
+            if len(added):
+                self._place(added)
+            return None
         opened = np.maximum(self._starts, history["since"])
         self._lay_out()
         owner = self.rows["owner"]
@@ -202,13 +207,23 @@ class LimitLedger:
 
     def _lay_out(self) -> None:
         """Make an unused row for each of the contracts' limits."""
-        terms = self._contracts.limits
+        self.rows, self.history = zeros_of(Account, 0), zeros_of(History, 0)
+        self._starts, self._ends = np.zeros(0), np.zeros(0)  # These are the uncut edges of each window.
+        if not len(self._append_rows()):
+            self._place(np.arange(0))
+
+    def _append_rows(self) -> Longs:
+        """Make an unused row for each of the contracts' limits that has none yet, and return those rows."""
+        terms, added = self._contracts.limits, np.arange(len(self.rows), len(self._contracts.limits))
         self._source, self._calendar = (terms, self._contracts.calendars), terms["calendar"]
-        self.rows, self.history = zeros_of(Account, len(terms)), zeros_of(History, len(terms))
-        self.rows["owner"], self.history["since"] = terms["owner"], -math.inf
-        self._starts, self._ends = np.full((2, len(terms)), -math.inf)  # These are the uncut edges of each window.
-        self._used_before_today = zero_padded(self._used_before_today, len(self._used()))
-        self._place(np.arange(len(terms)))
+        self._used_before_today = grown(self._used_before_today, len(self._used()))
+        if len(added):
+            self.rows, self.history = grown(self.rows, len(terms)), grown(self.history, len(terms))
+            self._starts, self._ends = grown(self._starts, len(terms)), grown(self._ends, len(terms))
+            self.rows["owner"][added] = terms["owner"][added]
+            self.history["since"][added] = self._starts[added] = self._ends[added] = -math.inf
+            self._place(added)
+        return added
 
     def _place(self, rows: Longs) -> None:
         """Give these limits the terms of their windows at the current time."""

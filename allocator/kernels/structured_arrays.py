@@ -3,6 +3,7 @@
 Such a class is never instantiated. It gives the array its dtype, and it is the static type of the array's elements.
 """
 
+from functools import cache
 from inspect import get_annotations
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast, overload
 
@@ -32,11 +33,13 @@ else:
 _FORMATS = {float: "f8", int: "i8", bool: "?"}
 
 
+@cache
 def field_names(element: type) -> tuple[str, ...]:
     """Return the names of a class's own fields, followed by those that it inherits."""
     return tuple(_fields(element))
 
 
+@cache
 def dtype_of(element: type) -> np.dtype:
     """Return the dtype of a class's fields. In Python, as in a kernel, an element has its fields as attributes."""
     return np.dtype((np.record, np.dtype(list(_fields(element).items()), align=True)))

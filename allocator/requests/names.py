@@ -61,7 +61,13 @@ class NameIndex(NamedTuple):
     def of(cls, names: Names) -> NameIndex:
         texts = names.texts
         index = cls(texts.data, np.zeros((2 << len(texts).bit_length(), 3), np.int32), secrets.randbits(62))
-        _fill(index, texts.start, texts.stop)
+        _fill(index, 0, texts.start, texts.stop)
+        return index
+
+    def extended(self, count: int, names: Names) -> NameIndex:
+        """Add names after the `count` that it has, which must leave half of the slots free. This index is used up."""
+        index, texts = self._replace(data=self.data + names.texts.data), names.texts
+        _fill(index, count, texts.start + len(self.data), texts.stop + len(self.data))
         return index
 
     def places(self, names: Names) -> Indices:
@@ -88,10 +94,10 @@ def _slot(index: NameIndex, data: bytes, start: int, stop: int) -> int:
 
 
 @kernel
-def _fill(index: NameIndex, start: Indices, stop: Indices) -> None:
-    for place in range(len(start)):
-        slot = _slot(index, index.data, wide(start[place]), wide(stop[place]))
-        index.slots[slot, 0], index.slots[slot, 1], index.slots[slot, 2] = place + 1, start[place], stop[place]
+def _fill(index: NameIndex, first: int, start: Indices, stop: Indices) -> None:
+    for name in range(len(start)):
+        slot = _slot(index, index.data, wide(start[name]), wide(stop[name]))
+        index.slots[slot, 0], index.slots[slot, 1], index.slots[slot, 2] = first + name + 1, start[name], stop[name]
 
 
 @kernel

@@ -12,6 +12,7 @@ from allocator.sequencing.steps import Notice, Review, Step
 from allocator.state.packing import Parts
 
 REVIEWS = 100  # A horizon has this many reviews. Each costs a pass over all resources.
+FEWEST_REVIEWS, REQUESTS_FOR_A_REVIEW = 10, 100  # A short counted horizon has fewer, as they would outweigh its work.
 
 
 class ContractRates(NamedTuple):
@@ -69,7 +70,7 @@ class CountedHorizon:
 
     def __init__(self, requests: int) -> None:
         self._requests = requests
-        self._review_every = -(-requests // REVIEWS)
+        self._review_every = -(-requests // min(max(requests // REQUESTS_FOR_A_REVIEW, FEWEST_REVIEWS), REVIEWS))
 
     def move_to(self, time: int) -> list[Step]:
         return []

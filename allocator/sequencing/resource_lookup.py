@@ -1,6 +1,6 @@
 """Translate the resource names in requests into columns, which are the pool's numbers for its resources."""
 
-from collections.abc import Collection
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,15 +12,20 @@ _FEW_USES = 32  # Insertion sort is the fastest up to this many uses.
 
 
 class ResourceLookup:
-    def __init__(self, resources: Collection[str]) -> None:
+    def __init__(self, resources: Sequence[str]) -> None:
         """Take the pool's resource names in column order. Amendments may add to that collection later."""
         self._resources, self._indexed = resources, -1
+        self._index: NameIndex
 
     @property
     def index(self) -> NameIndex:
-        """Return the hash index of the names, rebuilt if any have been added."""
-        if self._indexed != len(self._resources):
-            self._index, self._indexed = NameIndex.of(Names.of(self._resources)), len(self._resources)
+        """Return the hash index of the names, with any that have been added."""
+        if self._indexed != (count := len(self._resources)):
+            if self._indexed > 0 and 2 * count < len(self._index.slots):
+                self._index = self._index.extended(self._indexed, Names.of(self._resources[self._indexed :]))
+            else:
+                self._index = NameIndex.of(Names.of(self._resources))
+            self._indexed = count
             self._last: tuple[Names, Indices] | None = None
         return self._index
 

@@ -148,7 +148,7 @@ class Sequencer:
     def state(self) -> Parts:
         return (
             self._markable_state()
-            | {"amendments": self._contracts.amendments.encode()}
+            | {"amendments": self._contracts.amendments}
             | nested("ids", self._ids.state())
             | nested("jumps", self._jumps.state())
         )
@@ -389,8 +389,12 @@ class Sequencer:
             raise BadRecord("bad_field", str(error)) from None
 
     def _amend(self, changes: Changes) -> None:
+        declared = len(self._contracts.names)
         self._contracts.apply(changes)
-        self._horizon.amended()
+        if isinstance(self._horizon, TimedHorizon) and len(self._contracts.names) - declared == len(changes) > 0:
+            self._horizon.resources_added(len(changes), declared)
+        else:
+            self._horizon.amended()
         for saved in self._jumps.marks.values():
             saved.notes.amended = True
 

@@ -17,6 +17,7 @@ from allocator.state.packing import Parts, pack, require, unpack
 
 REVIEWS_IN_A_PERIOD = 12
 MOST_EMPTY_PERIODS = 750  # At most this many are reported for one gap in traffic. Each costs a pass over all resources.
+ADDED_SHARE = 500  # New resources wait for the next forecast until they are one in this many of all.
 SHORTEST_INTERVAL = 8  # A forecast normally holds for at least this many requests.
 
 
@@ -30,6 +31,7 @@ class _HorizonState(msgspec.Struct):
     seen: int = 0
     review: int = 0  # The horizon is cut into equal parts for reviews, and the latest request fell in this one.
     offset: int = 0  # Local time is this many microseconds ahead of UTC.
+    added: int = 0  # This many resources have been added since the last forecast that was due by the clock.
 
     # Stored state calls the interval a leg.
     interval_opens: int = msgspec.field(default=0, name="leg_opens")
@@ -73,6 +75,13 @@ class TimedHorizon:
     def amended(self) -> None:
         self._current.interval_limit = 0
 
+    def resources_added(self, count: int, earlier: int) -> None:
+        """Forecast and plan again each time that an hour's new resources double, since a plan passes over them all."""
+        now = self._current
+        before, now.added = now.added, now.added + count
+        if before.bit_length() < now.added.bit_length() and now.added * ADDED_SHARE >= earlier:
+            self.amended()
+
     def begin_with(self, counts: dict[int, int], time: int) -> float:
         """Start the forecast from a history's hourly counts, and return the local hour that `time` is."""
         self._current.offset = utc_offset(time, self._pool.zone)
@@ -83,7 +92,7 @@ class TimedHorizon:
         now = self._current
         if now.interval_seen < now.interval_limit and time < now.interval_closes:
             return []
-        length = now.closes - now.opens
+        length, now.added = now.closes - now.opens, now.added if time < now.interval_closes else 0
         reviewed, now.review = now.review, (time - now.opens) * self._reviews // length
         next_review = now.opens - (-(now.review + 1) * length // self._reviews)
         now.offset = utc_offset(time, self._pool.zone)
@@ -145,7 +154,7 @@ class TimedHorizon:
                 traffic.cycle in (0, 24, WEEK) and (not traffic.cycle or traffic.history_ends <= traffic.now), "history"
             )
         if not now.begun:
-            require(now == _HorizonState(), "horizon")
+            require(now == _HorizonState(added=now.added), "horizon")
             return
         require(max(self._start, -century) <= now.opens < now.closes <= min(self._end, 3 * century), "horizon")
         require(now.opens <= latest and now.is_open == (latest < now.closes), "horizon")

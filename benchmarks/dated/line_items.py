@@ -53,7 +53,7 @@ def line_items_of(market: DatedMarket) -> LineItems | None:
     if not pool.start or pool.period or any(isinstance(each.floor, str) or each.further_limits for each in resources):
         return None
     start, end = span_of(pool, pool.zone)
-    lookup = ResourceLookup(pool.resources)
+    lookup = ResourceLookup(list(pool.resources))
     history, impressions = (_impressions(log(), lookup, len(resources), start) for log in (market.history, market.log))
     if history is None or impressions is None:
         return None

@@ -92,7 +92,7 @@ def _part(market: Market, rows: slice) -> Market:
 
 
 def _program(market: Market, floor: Floats, cap: Floats) -> Program:
-    resolve = ResourceLookup(market.pool.resources).resolve
+    resolve = ResourceLookup(list(market.pool.resources)).resolve
     return Program([resolve(part)[0].options for part in market.log()], floor, cap, market.pool.must_assign)
 
 

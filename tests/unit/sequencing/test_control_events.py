@@ -143,3 +143,17 @@ def test_a_bad_control_event_is_refused_and_changes_nothing(event, said):
     assert raised.value.reason == "bad_field"
     assert said in raised.value.detail
     assert allocator.snapshot() == before
+
+
+@pytest.mark.parametrize("resources", [3, 1000])
+def test_resources_added_one_by_one_are_found_and_limited_as_after_a_restore(resources):
+    terms = {"cap": 3, "limits": [{"period": "hour", "cap": 1}]}
+    kept = Allocator(Pool("p", {f"r{number}": terms for number in range(resources)}, period="day"))
+    for number in range(12):
+        name = f"new{number}"
+        records = [amend(name, **{name: terms if number % 3 else {"cap": 1}})]
+        records += [request(f"{name}-{each}", at(number / 20), **{name: 1}) for each in range(2)]
+        restored, decided = Allocator.restore(kept.snapshot()), kept.decide_many(records)
+        assert decided == restored.decide_many(records)
+        assert kept.snapshot() == restored.snapshot()
+        assert sum(each.channel == name for each in decided) == 1

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from allocator.contracts.local_time import DAY, HOUR
-from allocator.contracts.terms import zero_padded
+from allocator.contracts.terms import grown
 from allocator.forecast.traffic import TrafficForecast
 from allocator.forecast.weekly_sample import PER_HOUR, DrawTooLargeError, TimedRequests, WeeklySample
 from allocator.kernels.compilation import Flags, Floats, kernel, unsigned
@@ -54,7 +54,7 @@ class Evidence:
 
     def resize(self, resources: int) -> None:
         for name in ("observed", "expected", "missing"):
-            setattr(self.check, name, zero_padded(getattr(self.check, name), resources))
+            setattr(self.check, name, grown(getattr(self.check, name), resources))
         self.__dict__.pop("_statistics", None)
 
     def add(self, view: PlannedView, new: TimedRequests, offset: float, *, history: bool) -> list[str]:

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from allocator.contracts.amendments import Contracts
+from allocator.contracts.terms import grown
 from allocator.forecast.traffic import TrafficForecast
 from allocator.forecast.weekly_sample import TimedRequests, is_sound
 from allocator.kernels.compilation import Flags, Floats
@@ -42,12 +43,19 @@ class Planner:
         self._packed: Parts = {}  # The schedule and the evidence grow with the resources, and no request changes them.
         self.amended()
 
-    def amended(self) -> StructuredArray[PlannedLimit]:
-        """Follow a change of the contracts, and return the array that is now `view.plan`."""
-        resources, old, self._packed = len(self._contracts.terms), self.plan, {}
-        if (resources, len(self._contracts.limits)) != (self._resources, len(old) - self._resources):
-            self.plan, self._schedule.curves = zeros_of(PlannedLimit, resources + len(self._contracts.limits)), None
-            self.plan[: self._resources], self._resources = old[: self._resources], resources
+    def amended(self, *, limits_moved: bool = True) -> StructuredArray[PlannedLimit]:
+        """Follow a change of the contracts, and return the array that is now `view.plan`.
+
+        Unless the further limits have moved, they keep their plans. Whatever is new has none until the next forecast.
+        """
+        resources, limits, self._packed = len(self._contracts.terms), len(self._contracts.limits), {}
+        before, planned = self._resources, len(self.plan) - self._resources
+        if (resources, limits) != (before, planned):
+            kept = 0 if limits_moved else planned
+            self.plan = grown(self.plan if kept == planned else self.plan[:before].copy(), resources + limits)
+            rows = self.plan.view((np.void, self.plan.itemsize))  # Whole rows are copied far faster than their fields.
+            rows[resources : resources + kept] = rows[before : before + kept]
+            self.plan[before:resources], self._resources, self._schedule.curves = 0, resources, None
             self._evidence.resize(resources)
         self._schedule.holds_until = -np.inf
         return self.plan
