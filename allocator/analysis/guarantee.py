@@ -9,6 +9,7 @@ from typing import NamedTuple
 from allocator.contracts.pool import Pool, require_horizon, require_pool
 from allocator.policies.paper.assumptions import UNBOUNDED, broken_assumption, no_guarantee
 from allocator.policies.paper.expected import ROUGH, ExpectedProgram
+from allocator.policies.paper.schedule import DoublingSchedule
 from allocator.policies.paper.sizes import declared_sizes
 from allocator.policies.paper.theorems import (
     KNOWN_PARAMETER_POLICIES,
@@ -21,6 +22,7 @@ from allocator.policies.paper.theorems import (
     promise,
 )
 from allocator.sequencing.sequenced_log import Log, sequenced
+from allocator.sequencing.stages import MOST_SAMPLE_BYTES
 from allocator.sequencing.steps import Step
 
 _POLICIES = (*KNOWN_PARAMETER_POLICIES, *STAGED_POLICIES)
@@ -87,6 +89,8 @@ def _tested_promise(pool: Pool, policy: str, expected: ExpectedProgram) -> Promi
     if found.holds is False and (larger := _larger_epsilon(pool, policy, expected, found)):
         problem, _, longer = found.summary.partition(". ")
         found = replace(found, summary=f"{problem}. {larger}" + f" {longer}" * bool(found.requests_needed))
+    if found.holds and policy in STAGED_POLICIES:
+        keys += _thinning(expected, found)
     return _with_keys(found, policy, pool, [*keys, *_lag(pool, policy)])
 
 
@@ -157,6 +161,17 @@ def _lag(pool: Pool, policy: str) -> list[_Key]:
         return []
     problem = f"`estimate_lag` is {lag}, but the proof has each estimate take effect at once"
     return [_Key(Condition("`estimate_lag` ≤ 0", lag, 0, lag == 0), problem, "`estimate_lag = 0`")]
+
+
+def _thinning(expected: ExpectedProgram, found: Promise) -> list[_Key]:
+    """Return a failed test if a stage's sample would be thinned, since the ratio assumes its planned size."""
+    schedule = DoublingSchedule(round(expected.horizon), len(expected.floor), found.epsilon or 0.0)
+    requests = max(map(schedule.sampled, range(len(schedule.lengths) - 1)), default=0)
+    if (size := requests * float(expected.options.request_bytes().mean())) <= MOST_SAMPLE_BYTES:
+        return []
+    problem = f"a stage's sample would take {size / 2**20:,.0f} MiB, and be thinned to {MOST_SAMPLE_BYTES >> 20}"
+    condition = Condition("a sample's bytes ≤ their limit", size, MOST_SAMPLE_BYTES, False)
+    return [_Key(condition, problem, "`known-optimum`, which takes no samples")]
 
 
 def _with_keys(found: Promise, policy: str, pool: Pool, keys: list[_Key]) -> Promise:

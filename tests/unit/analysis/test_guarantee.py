@@ -99,6 +99,16 @@ def test_a_staged_policys_optimum_is_tested_where_it_sets_gamma():
     assert "the requests give W_(ε+τ1)" in guarantee(pool, TYPE).promises["staged-auto"].summary
 
 
+def test_a_sample_that_would_be_thinned_voids_the_staged_policies():
+    wide = [
+        TYPE[0]
+        | {"options": [each | {"channel": f"{each['channel']}{n}"} for each in TYPE[0]["options"] for n in range(5)]}
+    ]
+    found = guarantee(pool_of(2**22), wide, epsilon=1 / 64).promises
+    assert [promise.holds for promise in found.values()] == [True, True, False, False]
+    assert "thinned to 48" in found["staged"].summary
+
+
 def test_keys_that_are_too_low_are_promised_less():
     right, low = (
         guarantee(pool_of(2**22, epsilon=1 / 64, **keys), TYPE).promises
