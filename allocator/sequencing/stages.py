@@ -18,6 +18,8 @@ from allocator.state.packing import Count, Parts, nested, pack, require, unpack,
 
 # A larger sample is thinned. With the contracts of a million resources, this stays under Dataflow's 80 MB for a value.
 MOST_SAMPLE_BYTES = 48 << 20
+# A request's bytes beyond this count three times, since prices gain less from more options than from more requests.
+_USUAL_REQUEST_BYTES = 1024
 _MOST_PICKED = 2_000_000  # More requests than this would not fit even with one option and one use each.
 
 
@@ -151,7 +153,7 @@ class StageSampler(Stages):
         segments = within("sample", parts)
         self._packed = [segments[str(place)] for place in range(len(segments))]
         self._segments = [unpack(segment, Options) for segment in self._packed]
-        self._bytes = sum(segment.nbytes for segment in self._segments)
+        self._bytes = sum(int(_counted_bytes(segment).sum()) for segment in self._segments)
         if "thinning" in parts:
             self._share, self._carried = unpack(parts["thinning"], tuple[float, Count])
             require(0 < self._share < 1 and self._carried <= MOST_SAMPLE_BYTES // 4, "sample")
@@ -162,7 +164,7 @@ class StageSampler(Stages):
     def _append(self, segment: Options) -> None:
         segments = self._segments
         segments.append(segment)
-        self._bytes += segment.nbytes
+        self._bytes += int(_counted_bytes(segment).sum())
         while len(segments) > 1 and segments[-2].nbytes <= min(segments[-1].nbytes, SEGMENT_BYTES):
             segments[-2:] = [join_options(segments[-2:])]
             del self._packed[len(segments) - 1 :]
@@ -170,7 +172,7 @@ class StageSampler(Stages):
     def _thin(self, position: int) -> None:
         """Drop requests until the sample, which reaches up to this position, fits again."""
         ranks, segments = self._kept_ranks(position), self._segments[::-1]
-        sizes = np.concatenate([segment.request_bytes() for segment in self._segments])
+        sizes = np.concatenate([_counted_bytes(segment) for segment in self._segments])
         self._share = fitting_share(ranks, sizes, self._share, MOST_SAMPLE_BYTES)
         self._clear()
         while segments:  # Each is let go as soon as it is copied.
@@ -193,6 +195,11 @@ class StageSampler(Stages):
         self._picks = (
             _stratified_positions(start, stage, [self._pool.seed, self.index]) if stage else np.empty(0, np.int64)
         )
+
+
+def _counted_bytes(options: Options) -> Longs:
+    sizes = options.request_bytes()
+    return sizes + 2 * np.maximum(sizes - _USUAL_REQUEST_BYTES, 0)
 
 
 def _ranks(first: int, stop: int) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow
 from pyarrow import parquet
 
 from allocator import Allocator, Pool
+from allocator.policies.adaptive.policy import LONGEST_LAG
 from benchmarks.speed.measuring import python, size
 from testkit.market import contracts_text
 
@@ -32,6 +34,20 @@ def rows(quick: bool) -> Iterator[tuple[str, str, str]]:
             f"{large:.1f} against {small:.1f} MB: {large / small:.0f}×",
             "under 80 MB",
         )
+    if not quick:
+        yield _replay_row()
+
+
+def _replay_row() -> tuple[str, str, str]:
+    """Replay the log until its last stage has ended, after which no sample is held."""
+    requests, peaks = REQUESTS // 2 + LONGEST_LAG, []
+    for options in (OPTIONS, FEW_OPTIONS):
+        with TemporaryDirectory() as folder:
+            python("-m", __name__, "counted", REQUESTS, options, folder, requests)
+            files = f"{folder}/log.parquet", "--pools", f"{folder}/pools.toml", "--out", f"{folder}/run"
+            peaks.append(python("-m", "pipelines.cli", "replay", *files, "--no-bound").peak_bytes)
+    shape = f"The first {requests:,} of those requests, counted horizon: the peak memory of a replay on Beam, no bound"
+    return shape, f"{size(peaks[0])} against {size(peaks[1])}: {peaks[0] / peaks[1]:.1f}×", "under 1 GiB"
 
 
 def pool_of(kind: str, requests: int, options: int) -> Pool:
@@ -55,10 +71,10 @@ def tables(requests: int, options: int) -> Iterator[pyarrow.Table]:
         yield pyarrow.table(columns | {"resource": channel, "amount": np.ones(len(option))})
 
 
-def write(folder: Path, kind: str, requests: int, options: int) -> None:
+def write(kind: str, requests: int, options: int, folder: Path, written: int) -> None:
     (folder / "pools.toml").write_text(contracts_text(pool_of(kind, requests, options)))
     with parquet.ParquetWriter(folder / "log.parquet", next(tables(1, options)).schema) as writer:
-        for table in tables(requests, options):
+        for table in islice(tables(requests, options), -(-written // BATCH)):
             writer.write_table(table)
 
 
@@ -72,4 +88,8 @@ def largest_snapshot(kind: str, requests: int, options: int) -> int:
 
 
 if __name__ == "__main__":
-    print(largest_snapshot(sys.argv[1], *map(int, sys.argv[2:])))
+    shape = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
+    if sys.argv[4:]:
+        write(*shape, Path(sys.argv[4]), int(sys.argv[5]))
+    else:
+        print(largest_snapshot(*shape))

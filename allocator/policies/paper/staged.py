@@ -121,7 +121,7 @@ class StagedAuto(PaperPolicy, Potentials):
         sampled = int(estimate.get("requests", [planned])[0])  # An estimate stored in format 2 does not say.
         if sampled < planned:
             warnings.append(
-                f"The paper's guarantee does not hold as stated: a stage's sample was thinned to "
+                f"The paper's guarantee does not hold as stated: a stage's sample was thinned to fit in "
                 f"{MOST_SAMPLE_BYTES >> 20} MiB. The revenue target allows for the larger sampling error."
             )
         self._set_targets(view, float(estimate["optimum"][0]), max(sampled, 1))
