@@ -73,9 +73,11 @@ def _take_segment(chunks: Iterator[InputChunk]) -> Iterator[InputChunk]:
 def _decode(decoder: Decoder, raw: InputChunk) -> InputChunk:
     assert raw.chunk is not None
     decoded = decode_chunk(raw.chunk, decoder)
-    # The columns are views of much larger buffers, which a whole segment would keep alive. A copy has only their size.
-    blocks = [replace(block, requests=deepcopy(block.requests)) for block in decoded.blocks]
-    return InputChunk(number=raw.number, decoded=decoded._replace(blocks=blocks))
+    if len(decoded.blocks) == 1:  # Splitting a chunk among pools has copied its columns already.
+        # They are views of much larger buffers, which a whole segment would keep alive. A copy has only their size.
+        (block,) = decoded.blocks
+        decoded = decoded._replace(blocks=[replace(block, requests=deepcopy(block.requests))])
+    return InputChunk(number=raw.number, decoded=decoded)
 
 
 def _replay_in_one_job(allocate: AllocateChunks, config: ReplayConfig, options: PipelineOptions) -> None:
