@@ -7,7 +7,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, BinaryIO
 
 from allocator.errors import InputError
@@ -25,6 +25,11 @@ def read_buffers(file: BinaryIO, progress: Progress) -> Buffers:
     while buffer := file.read(BUFFER_BYTES):
         progress(len(buffer))
         yield buffer
+
+
+def joined(buffers: Buffers, count: int) -> Buffers:
+    """Return the same bytes, with every `count` buffers joined into one."""
+    return buffers if count == 1 else iter(lambda: b"".join(islice(filter(None, buffers), count)), b"")
 
 
 def peek(buffers: Buffers) -> tuple[bytes, Buffers]:

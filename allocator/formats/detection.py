@@ -6,7 +6,16 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from allocator.errors import InputError, shown
-from allocator.formats.byte_stream import GZIP_SIGNATURE, Buffers, Progress, as_utf8, decompressed, peek, read_buffers
+from allocator.formats.byte_stream import (
+    GZIP_SIGNATURE,
+    Buffers,
+    Progress,
+    as_utf8,
+    decompressed,
+    joined,
+    peek,
+    read_buffers,
+)
 from allocator.formats.csv_log import CsvChunk, csv_header, read_csv
 from allocator.formats.json_array import read_json_array
 from allocator.formats.json_lines import read_json_lines
@@ -25,8 +34,11 @@ _PRETTY_OBJECT = re.compile(rb'\{\s*\n\s*"')
 _OBJECT_LINE = re.compile(rb'^[ \t]*\{[ \t]*"', re.MULTILINE)
 
 
-def read_log(file: BinaryIO, name: str, progress: Progress = lambda _: None) -> Iterator[Chunk]:
-    """Return the chunks of a log in any format. `name` is what messages and dead letters call the file."""
+def read_log(file: BinaryIO, name: str, progress: Progress = lambda _: None, scale: int = 1) -> Iterator[Chunk]:
+    """Return the chunks of a log in any format. `name` is what messages and dead letters call the file.
+
+    A chunk of text is `scale` times the usual size.
+    """
     if file.seekable() and not file.tell():
         is_parquet = file.read(len(PARQUET_SIGNATURE)) == PARQUET_SIGNATURE
         file.seek(0)
@@ -39,7 +51,7 @@ def read_log(file: BinaryIO, name: str, progress: Progress = lambda _: None) -> 
         return _copied_parquet(buffers, name)
     if advice := other_format(head):
         raise InputError(f"{name}: this file is {advice}.")
-    return _read_text(as_utf8(buffers, name), name)
+    return _read_text(as_utf8(buffers, name), name, scale)
 
 
 def _copied_parquet(buffers: Buffers, name: str) -> Iterator[Chunk]:
@@ -51,9 +63,9 @@ def _copied_parquet(buffers: Buffers, name: str) -> Iterator[Chunk]:
         yield from read_parquet(copy, name, lambda _: None)
 
 
-def _read_text(buffers: Buffers, name: str) -> Iterator[Chunk]:
+def _read_text(buffers: Buffers, name: str, scale: int) -> Iterator[Chunk]:
     head, buffers = peek(buffers)
-    top = head.lstrip()
+    top, buffers = head.lstrip(), joined(buffers, scale)
     if _ARRAY.match(top) and not _ARRAY_THEN_LINES.match(top):
         return read_json_array(buffers, name, by_line=b"\n" in top.rstrip())
     if _PRETTY_OBJECT.match(top):

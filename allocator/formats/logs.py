@@ -18,9 +18,10 @@ from allocator.requests.blocks import JsonChunk
 from allocator.requests.decoding import Decoded, Decoder
 from allocator.requests.tables import decode_table
 
-__all__ = ["Chunk", "Progress", "decode_chunk", "find_logs", "read_logs", "spooled"]
+__all__ = ["Chunk", "Progress", "chunk_scale", "decode_chunk", "find_logs", "read_logs", "spooled"]
 
 STANDARD_INPUT = "-"
+_POOLS_IN_A_CHUNK, _LARGEST_SCALE = 12, 8
 _SPOOLED = "spooled-input-"  # Messages name a file in a folder with this prefix as the pipe that it came from.
 
 
@@ -49,14 +50,21 @@ def spooled(patterns: Sequence[str]) -> Iterator[list[str]]:
         yield [_spool(pattern, folders) if _is_pipe(pattern) else pattern for pattern in patterns]
 
 
-def read_logs(paths: Sequence[str], files: Files, progress: Progress = lambda _: None) -> Iterator[Chunk]:
+def chunk_scale(pools: int) -> int:
+    """Return how many times the usual size a chunk should be, so that each pool's block outweighs its fixed cost."""
+    return min(1 + pools // _POOLS_IN_A_CHUNK, _LARGEST_SCALE)
+
+
+def read_logs(
+    paths: Sequence[str], files: Files, progress: Progress = lambda _: None, scale: int = 1
+) -> Iterator[Chunk]:
     """Yield the chunks of the logs in order. Raise InputError for a file that cannot be read."""
     for path in paths:
         folder, _, base = path.rpartition("/")
         name = base if folder.rpartition("/")[2].startswith(_SPOOLED) else path
         try:
             with _standard_input() if path == STANDARD_INPUT else files.open(path) as file:
-                yield from read_log(file, "stdin" if path == STANDARD_INPUT else name, progress)
+                yield from read_log(file, "stdin" if path == STANDARD_INPUT else name, progress, scale)
         except OSError as error:
             raise _unreadable(name, error) from None
 

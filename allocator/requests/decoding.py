@@ -48,6 +48,9 @@ class Decoder:
         self.resources = resources
         self.pools, self.zones = list(zones), list(zones.values())
         self._index: dict[str | None, int] = {name: index for index, name in enumerate(zones)}
+        # Times are read for a zone at once, which its first pool stands for. The last entry serves an UNKNOWN pool.
+        first: dict[tzinfo, int] = {}
+        self._zone_of_pool = np.array([*(first.setdefault(z, index) for index, z in enumerate(self.zones)), UNKNOWN])
         if len(zones) == 1:
             self._index[None] = 0
 
@@ -106,9 +109,11 @@ class Decoder:
         indices = [self._index.get(scanned.names[code] if code >= 0 else None, UNKNOWN) for code in named.tolist()]
         pool = np.where(scanned.accepted, np.array(indices, np.int32)[place], np.int32(UNKNOWN))
         time = np.full(len(pool), NO_TIME)
-        for index in set(indices) - {UNKNOWN}:
-            rows = np.flatnonzero(pool == index)
-            time[rows] = parse_times(scanned.times.take(rows), self.zones[index])
+        zone = self._zone_of_pool[pool]
+        for index in np.unique(self._zone_of_pool[indices]).tolist():
+            if index != UNKNOWN:
+                rows = np.flatnonzero(zone == index)
+                time[rows] = parse_times(scanned.times.take(rows), self.zones[index])
         pool[time == BAD_TIME] = UNKNOWN
         return pool, time
 

@@ -251,8 +251,10 @@ class Sequencer:
         if saved.notes.amended:
             self._horizon.amended()
         out.steps.extend((Rewind(number, self.estimates_due), Notice(warning)))
-        if saved.notes.latest is None and self.pool.period and 0 < time - latest <= LEAP:
-            out.steps.extend(self._move_clock(latest))  # That time may have been true, so its period is reported.
+        if saved.notes.latest is None and 0 < time - latest <= LEAP:
+            has_windows = self.pool.period or not self._contracts.limits["paced"].all()
+            # The first time may have been true, so the windows from there on are still judged.
+            out.steps.extend(self._move_clock(latest) if has_windows else ())
         return saved.notes.latest is None
 
     def _push_rows(self, block: Block, rows: Longs, out: SequencerOutput) -> None:

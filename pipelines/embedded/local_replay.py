@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from allocator.engine import DecidedBlock, Engine
-from allocator.formats.logs import Progress, decode_chunk, read_logs
+from allocator.formats.logs import Progress, chunk_scale, decode_chunk, read_logs
 from allocator.kernels.threads import mapped_ahead
 from allocator.reporting import entries
 from allocator.reporting.shards import Entry, ShardWriter
@@ -20,7 +20,7 @@ def replay_locally(config: ReplayConfig, progress: Progress) -> None:
     }
     pool_index = {name: index for index, name in enumerate(config.pools)}
     shard = ShardWriter(config.folder.unfinished, config.folder.files)
-    chunks = read_logs(config.logs, config.files, progress)
+    chunks = read_logs(config.logs, config.files, progress, chunk_scale(len(config.pools)))
     decode = partial(decode_chunk, decoder=Decoder.for_pools(config.pools))
     for number, decoded in enumerate(mapped_ahead(decode, chunks)):
         shard.write(entries.diagnostics_entry(entries.Diagnostics(number, -1, decoded.dead_letters, decoded.warnings)))

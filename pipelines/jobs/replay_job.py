@@ -13,7 +13,7 @@ from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions
 from msgspec.structs import replace
 
 from allocator.formats.files import Files
-from allocator.formats.logs import Progress, decode_chunk, read_logs
+from allocator.formats.logs import Progress, chunk_scale, decode_chunk, read_logs
 from allocator.kernels.threads import mapped_ahead
 from allocator.reporting import entries
 from allocator.reporting.shards import Entry, ShardWriter
@@ -44,29 +44,31 @@ def replay_on_beam(config: ReplayConfig, progress: Progress, options: PipelineOp
 def _replay_in_segments(
     allocate: AllocateChunks, config: ReplayConfig, progress: Progress, options: PipelineOptions
 ) -> None:
-    numbered = enumerate(read_logs(config.logs, config.files, progress))
+    scale = chunk_scale(len(config.pools))
+    numbered = enumerate(read_logs(config.logs, config.files, progress, scale))
     chunks: Iterator[InputChunk] = (InputChunk(chunk, number=number) for number, chunk in numbered)
     if options.view_as(DirectOptions).direct_num_workers == 1:
         # A lone worker leaves the other cores free, so they start on the next segment while this one is decided.
-        chunks = mapped_ahead(partial(_decode, Decoder.for_pools(config.pools)), chunks, _CHUNKS_AHEAD)
+        chunks = mapped_ahead(partial(_decode, Decoder.for_pools(config.pools)), chunks, _CHUNKS_AHEAD // scale)
     snapshots: dict[str, bytes] = {}
     # An empty log needs a pipeline too, for its pools' snapshots.
     for segment, first in enumerate(chain([next(chunks, InputChunk())], chunks)):
         add_sinks = partial(_write_outputs, config, first_step=segment * _STEPS_PER_SEGMENT)
-        snapshots = run_segment(allocate, _take_segment(chain([first], chunks)), snapshots, options, add_sinks)
+        taken = _take_segment(chain([first], chunks), max(CHUNKS_PER_SEGMENT // scale, 1))
+        snapshots = run_segment(allocate, taken, snapshots, options, add_sinks)
     shard = ShardWriter(config.folder.unfinished, config.folder.files)
     for pool, snapshot in snapshots.items():
         shard.write(entries.snapshot_entry(pool, snapshot))
     shard.close()
 
 
-def _take_segment(chunks: Iterator[InputChunk]) -> Iterator[InputChunk]:
+def _take_segment(chunks: Iterator[InputChunk], most: int) -> Iterator[InputChunk]:
     """Yield the next chunks until they fill a segment, and leave the rest in the iterator."""
     dead_letters = 0
     for count, chunk in enumerate(chunks, 1):
         yield chunk
         dead_letters += len(chunk.decoded.dead_letters) if chunk.decoded else 0
-        if count == CHUNKS_PER_SEGMENT or dead_letters >= DEAD_LETTERS_PER_SEGMENT:
+        if count == most or dead_letters >= DEAD_LETTERS_PER_SEGMENT:
             return
 
 
@@ -82,17 +84,18 @@ def _decode(decoder: Decoder, raw: InputChunk) -> InputChunk:
 
 def _replay_in_one_job(allocate: AllocateChunks, config: ReplayConfig, options: PipelineOptions) -> None:
     with explained_failures(), beam.Pipeline(options=options) as pipeline:
-        read = pipeline | beam.Create([list(config.logs)]) | "Read" >> beam.FlatMap(_read_chunks, config.files)
+        reading = beam.FlatMap(_read_chunks, config.files, chunk_scale(len(config.pools)))
+        read = pipeline | beam.Create([list(config.logs)]) | "Read" >> reading
         spread = typed(read, InputChunk) | "Spread" >> beam.Reshuffle()  # This lets any worker decode.
         outputs = typed(spread, InputChunk) | "Allocate" >> allocate
         _write_outputs(config, outputs)
         outputs.snapshots | "WriteSnapshots" >> _write_shards(config, _snapshot_entry)
 
 
-def _read_chunks(logs: Sequence[str], files: Files) -> Iterator[InputChunk]:
+def _read_chunks(logs: Sequence[str], files: Files, scale: int) -> Iterator[InputChunk]:
     """Yield the logs' chunks in order, and then a checkpoint, which makes each pool give its final snapshot."""
     number = 0
-    for chunk in read_logs(logs, files):
+    for chunk in read_logs(logs, files, scale=scale):
         yield InputChunk(chunk, Span("logs", number, number + 1), number)
         number += 1
     yield InputChunk(None, Span("logs", number, number + 1), number, checkpoint=True)

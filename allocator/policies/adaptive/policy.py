@@ -23,6 +23,7 @@ SHORTEST_STAGE = 50
 SAMPLE_PER_RESOURCE, SMALLEST_SAMPLE, LARGEST_SAMPLE = 120, 10_000, 100_000
 # Early stages grow slowly, because an LP then learns faster than steering, above all where couplings are not modelled.
 EARLY_GROWTH, UNCOUPLED_EARLY_GROWTH = math.sqrt(2), 1.25
+FEW_RESOURCES = 16  # Steering learns this many prices as fast as more LPs would, so their stages always double.
 MIN_SAMPLE_PER_RESOURCE = 2  # With fewer sampled requests per resource, an estimated response is worse than a guess.
 LONGEST_LAG = 2000
 # A price is updated this many times while the requests seen, or those left, change by a factor of e.
@@ -82,7 +83,8 @@ class Adaptive(Policy):
         shortest = max(SHORTEST_STAGE, resources // 8)
         sample = min(max(SAMPLE_PER_RESOURCE * resources, SMALLEST_SAMPLE), LARGEST_SAMPLE)
         early = min(SAMPLE_PER_RESOURCE * resources // 2, sample)
-        growth = EARLY_GROWTH if self._coupled else 2 if self._undersampled else UNCOUPLED_EARLY_GROWTH
+        slow_growth = EARLY_GROWTH if self._coupled else UNCOUPLED_EARLY_GROWTH
+        growth = 2 if resources <= FEW_RESOURCES or self._undersampled else slow_growth
         end = (self.pool.requests or 0) // 2
         sample_too_small = self._undersampled and start > 4 * sample  # Steering has seen far more by now.
         if end <= start or end < shortest or sample_too_small:
