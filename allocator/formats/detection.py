@@ -37,7 +37,7 @@ _OBJECT_LINE = re.compile(rb'^[ \t]*\{[ \t]*"', re.MULTILINE)
 def read_log(file: BinaryIO, name: str, progress: Progress = lambda _: None, scale: int = 1) -> Iterator[Chunk]:
     """Return the chunks of a log in any format. `name` is what messages and dead letters call the file.
 
-    A chunk of text is `scale` times the usual size.
+    A chunk of JSON Lines is `scale` times the usual size. One of a table has far more records anyway.
     """
     if file.seekable() and not file.tell():
         is_parquet = file.read(len(PARQUET_SIGNATURE)) == PARQUET_SIGNATURE
@@ -65,7 +65,7 @@ def _copied_parquet(buffers: Buffers, name: str) -> Iterator[Chunk]:
 
 def _read_text(buffers: Buffers, name: str, scale: int) -> Iterator[Chunk]:
     head, buffers = peek(buffers)
-    top, buffers = head.lstrip(), joined(buffers, scale)
+    top = head.lstrip()
     if _ARRAY.match(top) and not _ARRAY_THEN_LINES.match(top):
         return read_json_array(buffers, name, by_line=b"\n" in top.rstrip())
     if _PRETTY_OBJECT.match(top):
@@ -73,7 +73,7 @@ def _read_text(buffers: Buffers, name: str, scale: int) -> Iterator[Chunk]:
     if not top.startswith(b"{") and (header := csv_header(head)) and not _is_json(head, header):
         return read_csv(buffers, name, header)
     if not top or top.startswith((b"{", b"[")) or b"\n" not in head or _OBJECT_LINE.search(top):
-        return read_json_lines(buffers, name)
+        return read_json_lines(joined(buffers, scale), name)
     first = shown(top[:200].partition(b"\n")[0].decode(errors="replace").strip())
     raise InputError(
         f"{name}: not a log: it begins with {first}, and has neither JSON records nor, in its first "

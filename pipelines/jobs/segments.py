@@ -32,6 +32,7 @@ from pipelines.transforms.coders import references_in_memory, references_to_file
 from pipelines.transforms.elements import InputChunk
 from pipelines.transforms.graph import AllocateChunks, Outputs
 from pipelines.transforms.order import Span
+from pipelines.transforms.pool_state import states_in_memory
 
 _SOURCE = "segment"
 
@@ -75,8 +76,10 @@ def run_segment(
         references = references_in_memory() if in_process else references_to_files(folder)
         # A worker in the calling thread raises its errors as they are. Those of any other come back as text.
         in_thread = in_process and direct.direct_running_mode == "in_memory"
+        alone = in_thread and direct.direct_num_workers == 1 and not direct.direct_runner_bundle_repeat
         with (
             references,
+            states_in_memory() if alone else nullcontext(),
             nullcontext() if in_thread else explained_failures(),
             beam.Pipeline(runner, options) as pipeline,
         ):

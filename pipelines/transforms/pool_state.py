@@ -5,6 +5,7 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Generic, Protocol, TypeVar
 
 import apache_beam as beam
@@ -34,6 +35,22 @@ class Stateful(Protocol):
 Live = TypeVar("Live", bound=Stateful)
 
 
+_held: ContextVar[dict[tuple[str, str], Any] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def states_in_memory() -> Iterator[None]:
+    """Keep the objects out of Beam state, for a pipeline whose one worker is this thread and repeats no bundle.
+
+    FnApiRunner walks all modules to weigh each value that it caches, which costs more than a small pool's work.
+    """
+    token = _held.set({})
+    try:
+        yield
+    finally:
+        _held.reset(token)
+
+
 class _Cache(dict[str, tuple[bytes, Any, Journal]]):
     """Beam's `Shared` needs a weak reference, which a plain dict does not allow."""
 
@@ -48,12 +65,15 @@ class PoolStates(Generic[Live]):
     def __init__(self, touched_rows: Callable[[Live], Longs | None] | None = None) -> None:
         """`touched_rows` returns the rows of the object's columns that may have changed since it was last asked."""
         self._touched_rows = touched_rows
-        self._shared = Shared()
+        self._shared, self._name = Shared(), uuid.uuid4().hex
         self._cache: _Cache | None = None
 
     @contextmanager
     def open(self, pool: str, journal_state: Any, version_state: Any, new: Callable[[], Live]) -> Iterator[Live]:
         """Yield the pool's object, and store what has changed in it afterwards."""
+        if (held := _held.get()) is not None:
+            yield held.get((self._name, pool)) or held.setdefault((self._name, pool), new())
+            return
         if self._cache is None:
             self._cache = self._shared.acquire(_Cache)
         version = version_state.read()
