@@ -76,7 +76,7 @@ def _requests(day: int, count: int, resources: int) -> list[tuple[bytes, bytes]]
     for number in range(count):
         names = [f"r{each}" for each in random.choice(resources, _OPTIONS, replace=False)]
         options = [{"channel": name, "revenue": round(random.uniform(1, 2), 3), "uses": {name: 1}} for name in names]
-        record = {"id": f"{day}-{number}", "time": _MIDNIGHT + (day + number / count) * _DAY, "options": options}
+        record = {"id": f"{day}-{number}", "time": _MIDNIGHT + day * _DAY + number * _DAY // count, "options": options}
         messages.append((b"daily", json.dumps(record).encode()))
     return messages
 
