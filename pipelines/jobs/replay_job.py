@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
 from functools import partial
@@ -27,6 +28,7 @@ from pipelines.transforms.graph import AllocateChunks, Outputs
 from pipelines.transforms.order import Span
 
 CHUNKS_PER_SEGMENT = 64  # A longer segment spreads a pipeline's fixed cost, and takes more memory.
+_MANY_OPTIONS = 100  # Requests with more have large samples, of which a pipeline holds copies, so a chunk counts twice.
 _CHUNKS_AHEAD = 16  # Decoding further ahead keeps the other cores busy for longer, and takes more memory.
 DEAD_LETTERS_PER_SEGMENT = 500_000  # Each is a Python object, so short bad lines take far more memory than their size.
 _STEPS_PER_SEGMENT = 1 << 32  # Each pipeline numbers its steps from 0, so each segment gets a range of its own.
@@ -56,6 +58,7 @@ def _replay_in_segments(
         add_sinks = partial(_write_outputs, config, first_step=segment * _STEPS_PER_SEGMENT)
         taken = _take_segment(chain([first], chunks), max(CHUNKS_PER_SEGMENT // scale, 1))
         snapshots = run_segment(allocate, taken, snapshots, options, add_sinks)
+        gc.collect(1)  # The finished pipeline holds its pools' states in cycles, which would otherwise pile up.
     shard = ShardWriter(config.folder.unfinished, config.folder.files)
     for pool, snapshot in snapshots.items():
         shard.write(entries.snapshot_entry(pool, snapshot))
@@ -64,11 +67,13 @@ def _replay_in_segments(
 
 def _take_segment(chunks: Iterator[InputChunk], most: int) -> Iterator[InputChunk]:
     """Yield the next chunks until they fill a segment, and leave the rest in the iterator."""
-    dead_letters = 0
-    for count, chunk in enumerate(chunks, 1):
+    count = dead_letters = 0
+    for chunk in chunks:
         yield chunk
+        blocks = chunk.decoded.blocks if chunk.decoded else ()
+        count += 1 + any(len(block.requests.channel) > _MANY_OPTIONS * len(block.requests) for block in blocks)
         dead_letters += len(chunk.decoded.dead_letters) if chunk.decoded else 0
-        if count == most or dead_letters >= DEAD_LETTERS_PER_SEGMENT:
+        if count >= most or dead_letters >= DEAD_LETTERS_PER_SEGMENT:
             return
 
 
