@@ -116,8 +116,12 @@ class Allocator:
         record = as_json(request)
         if not self._explain and self._sequenced == self._decided:
             self._shortcut = self._shortcut or SingleRequestPath(*self._own_engine, self._decoder)
-            if assignment := self._shortcut.decide(record):
-                return assignment
+            try:
+                if assignment := self._shortcut.decide(record):
+                    return assignment
+            except Exception:
+                self._sequenced += 1  # The request may be half booked, as in a block that was cut short.
+                raise
         result = self._push(decode_any([record], self._decoder))
         for letter in result.dead_letters:
             raise BadRecord(letter.reason, letter.detail)
@@ -142,11 +146,11 @@ class Allocator:
 
     def _raise_if_failed(self) -> None:
         """Pass on what stopped the pool, since a caller has no other pool that would have to go on."""
-        decider = self._own_engine.decider
-        if decider.error and decider.stopped:
-            if request := decider.stopped.request:
-                decider.error.add_note(f"The pool {shown(self.pool.name)} stopped at the request {shown(request)}.")
-            raise decider.error
+        if failure := self._own_engine.decider.failure:
+            error, stopped = failure
+            if stopped.request:
+                error.add_note(f"The pool {shown(self.pool.name)} stopped at the request {shown(stopped.request)}.")
+            raise error
 
     def _push(self, chunks: Iterable[Decoded], *, overlap: bool = False) -> Assignments:
         """Decide the decoded records. With `overlap`, a second thread decides while this one sequences."""

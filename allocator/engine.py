@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from allocator.contracts.pool import Pool, require_horizon
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Decider, Measurement
+from allocator.decision.decider import Decider
+from allocator.decision.measurement import Measurement
 from allocator.policies.adaptive.planned import Planned
 from allocator.policies.estimation import Estimate, estimate_stage
 from allocator.policies.registry import make_policy

@@ -20,12 +20,14 @@ from allocator.decision.assignments import AssignmentBlock, Explanation, explana
 from allocator.decision.cap_guard import CLOSED
 from allocator.decision.ledger import Ledger
 from allocator.decision.loop import Choices, decision_loop, describe_taken
+from allocator.decision.measurement import Measurement
 from allocator.decision.periods import HorizonResult, judge_horizon
+from allocator.decision.rewinding import DeciderMarks, SinceMark, carry_over
 from allocator.decision.stopping import Stopped
-from allocator.decision.strays import Booking, bookings_of, check_bookings, counts_of, rejections_of, with_reserved
+from allocator.decision.strays import Booking, bookings_of, counts_of, rejections_of, with_reserved
 from allocator.errors import AllocatorError, InputError, described, shown
 from allocator.forecast.traffic import TrafficForecast
-from allocator.kernels.compilation import Bytes, Floats, Indices
+from allocator.kernels.compilation import Bytes, Floats
 from allocator.kernels.structured_arrays import float_fields
 from allocator.policies.adaptive.planned import Planned
 from allocator.policies.adaptive.planning.outlook import Outlook
@@ -51,31 +53,10 @@ from allocator.sequencing.steps import (
     Step,
     Stop,
 )
-from allocator.state.marks import Marks, Saved
+from allocator.state.marks import Saved
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
 _log = logging.getLogger("allocator")
-
-
-class Measurement(msgspec.Struct, frozen=True):
-    """Every resource's use and price at a review or at the end of a horizon. Charts and alerts are made from these."""
-
-    pool: str
-    seq: int
-    clock: float
-    revenue: float
-    used: Floats
-    price: Floats
-    at_risk: Indices  # These resources are expected to miss a floor.
-    period: str | None = None  # `revenue` and `used` start again from 0 in each period.
-    planned: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # The plan expected this use by now.
-
-
-class SinceMark(msgspec.Struct):
-    """What must be carried over if the pool goes back to a mark."""
-
-    events: list[Booking | Amend | Adjust] = []
-    adopted: dict[int, bytes] = {}  # These estimates have been used up, and may be needed again.
 
 
 class Decider:
@@ -101,9 +82,9 @@ class Decider:
         self._add_new_resources()
         self._estimates: dict[str, bytes] = {}
         self._packed_table = b""
-        self._marks = Marks[SinceMark]()
+        self._marks = DeciderMarks()
         self.stopped: Stopped | None = None
-        self.error: Exception | None = None  # This is what stopped the pool, if that happened in this process.
+        self.failure: tuple[Exception, Stopped] | None = None  # This last stopped the pool in this process.
 
     @property
     def provisional(self) -> bool:
@@ -180,11 +161,11 @@ class Decider:
             case Notice():
                 ledger.warn([step.warning])
             case Amend():
-                self._note_since_marks([step])
+                self._marks.note([step])
                 self._add_new_resources(limits_moved=ledger.amend(step)[1] is not None)
                 self._resume()
             case Adjust():
-                self._note_since_marks([step])
+                self._marks.note([step])
                 ledger.adjust(step)
         return None
 
@@ -274,8 +255,7 @@ class Decider:
 
     def _adopt(self, step: Adopt) -> None:
         packed, stage = self._estimates.pop(str(step.stage)), step.stage - step.discarded
-        for saved in self._marks.values():
-            saved.notes.adopted[step.stage] = packed
+        self._marks.note_adoption(step.stage, packed)
         if step.undone:
             return
         if isinstance(estimate := unpack(packed), str):
@@ -307,18 +287,18 @@ class Decider:
     def _stop(self, error: Exception, *, before_start: bool = False) -> None:
         if not self.stopped:
             _log.debug("The pool %s has stopped.", shown(self.pool.name), exc_info=error)
-            self.stopped, self.error = Stopped(described(error), before_start=before_start), error
+            self.stopped = Stopped(described(error), before_start=before_start)
+            self.failure = error, self.stopped
 
     def _resume(self) -> None:
         if stopped := self.stopped:
             self.ledger.warn([stopped.past_warning])
-            self.stopped = self.error = None
-            if stopped.before_start:
-                self.start()
-
-    def _note_since_marks(self, events: Sequence[Booking | Amend | Adjust]) -> None:
-        for saved in self._marks.values():
-            saved.notes.events += events
+            self.stopped = None
+            try:
+                if stopped.before_start:
+                    self.start()
+            except InputError as error:
+                self._stop(error, before_start=True)
 
     def _rewind(self, step: Rewind) -> None:
         saved = self._marks.pop(step.number)
@@ -329,18 +309,12 @@ class Decider:
 
     def _at_mark(self, saved: Saved[SinceMark]) -> Decider:
         """Return the decider as it was at a mark, with the control events since, and the requests since as strays."""
-        earlier, now = Decider(self.pool), self.ledger.lifetime
+        earlier = Decider(self.pool)
         earlier.load(saved.parts)
-        then = earlier.ledger.lifetime
-        then.requests, then.passed_over, then.rejections = now.requests, now.passed_over, now.rejections
         for event in saved.notes.events:
-            if isinstance(event, Booking):
-                then.strays.append(msgspec.structs.replace(event))
-            else:
+            if not isinstance(event, Booking):
                 earlier._take(event, measure=False)
-        require(earlier.contracts.names == self.contracts.names, "resources at the mark")
-        check_bookings(then.strays, len(self.contracts.names))
-        earlier.ledger.reserve()
+        carry_over(self.ledger, earlier.ledger, saved.notes)
         return earlier
 
     def _set_table(self, table: Floats) -> None:
@@ -361,7 +335,7 @@ class Decider:
         self._choose(block, choices)
         self.ledger.count(block, choices.reason)
         if self._marks:
-            self._note_since_marks(list(bookings_of(requests, choices, self.ledger.limits.position.time)))
+            self._marks.note(list(bookings_of(requests, choices, self.ledger.limits.position.time)))
         channel, revenue = np.empty(count, np.int32), np.empty(count)
         describe_taken(choices.option, requests.channel, requests.options.revenue, channel, revenue)
         explain = explanations(requests, choices, self.contracts.names) if self._explain else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import islice
+from statistics import mode
 
 import msgspec
 import numpy as np
@@ -161,8 +162,11 @@ class Ledger:
                     rejections[reason] = rejections.get(reason, 0) + count
 
     def warn(self, warnings: Iterable[str]) -> None:
-        """Keep each new warning once, and the latest MAX_WARNINGS in all."""
-        self.lifetime.warnings = list(dict.fromkeys([*self.lifetime.warnings, *warnings]))[-MAX_WARNINGS:]
+        """Keep each new warning once. Past MAX_WARNINGS, drop the oldest of those with the most common beginning."""
+        kept = self.lifetime.warnings = list(dict.fromkeys([*self.lifetime.warnings, *warnings]))
+        while len(kept) > MAX_WARNINGS:
+            beginnings = [warning[:10] for warning in kept]
+            del kept[beginnings.index(mode(beginnings))]
 
     def state(self) -> Parts:
         return (

@@ -18,7 +18,8 @@ class Stopped(msgspec.Struct):
     def warning(self) -> str:
         return (
             f"The pool has stopped{self._why}. It rejects every request as `stopped`. "
-            'Mend its policy, and then send any amendment, such as {"id": "resume", "amend": {}}.'
+            "Mend its policy, after a clean stop if this is a stream, and then send any amendment, "
+            'such as {"id": "resume", "amend": {}}.'
         )
 
     @property

@@ -47,7 +47,7 @@ def dtype_of(element: type) -> np.dtype:
 
 def zeros_of(element: type[Element], length: int) -> StructuredArray[Element]:
     """Return an array of `length` elements whose fields are all 0."""
-    return cast(StructuredArray[Element], np.zeros(length, dtype_of(element)))
+    return cast(StructuredArray[Element], np.zeros(length, dtype_of(cast(type, element))))
 
 
 def float_fields(names: tuple[str, ...], length: int) -> StructuredArray[Any]:

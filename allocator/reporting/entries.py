@@ -6,7 +6,7 @@ import msgspec
 
 from allocator.analysis.hindsight_log import reduced
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Measurement
+from allocator.decision.measurement import Measurement
 from allocator.reporting.shards import Entry
 from allocator.requests.dead_letters import DeadLetter
 from allocator.sequencing.steps import Step

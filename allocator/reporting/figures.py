@@ -9,7 +9,8 @@ import numpy as np
 
 from allocator.contracts.terms import zero_padded
 from allocator.decision import pace
-from allocator.decision.decider import Decider, Measurement
+from allocator.decision.decider import Decider
+from allocator.decision.measurement import Measurement
 from allocator.decision.pool_status import HorizonStatus, Status
 from allocator.formats.wording import describe_limit, who_is_behind
 from allocator.kernels.compilation import Flags, Floats, Longs

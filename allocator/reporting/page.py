@@ -12,7 +12,8 @@ from string import Template
 
 import msgspec
 
-from allocator.decision.decider import Decider, Measurement
+from allocator.decision.decider import Decider
+from allocator.decision.measurement import Measurement
 from allocator.decision.pool_status import Status
 from allocator.formats.wording import count_of, number
 from allocator.reporting.figures import Figures, pool_figures

@@ -19,7 +19,8 @@ import msgspec
 from allocator.analysis.bound import add_bound
 from allocator.analysis.hindsight_log import reduced
 from allocator.contracts.pool import Pool
-from allocator.decision.decider import Decider, Measurement
+from allocator.decision.decider import Decider
+from allocator.decision.measurement import Measurement
 from allocator.decision.pool_status import Status, pool_status
 from allocator.errors import AllocatorError, InputError
 from allocator.formats.files import Files

@@ -6,33 +6,29 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
 from allocator.contracts.amendments import Changes, Contracts
 from allocator.contracts.pool import Pool, require_horizon
 from allocator.contracts.values import ContractError
 from allocator.contracts.windows import window_name
-from allocator.errors import described, shown, suggestion
+from allocator.errors import shown, suggestion
 from allocator.kernels.compilation import Hashes, Indices, Longs
 from allocator.requests.blocks import Block, Requests
 from allocator.requests.dead_letters import BadRecord, DeadLetter
 from allocator.requests.names import NameIndex
-from allocator.requests.options import Options
 from allocator.requests.record import Adjust, Amend
 from allocator.requests.times import NO_TIME
 from allocator.sequencing.clock import Clock
 from allocator.sequencing.declared_bounds import first_excess
 from allocator.sequencing.deduplication import WINDOW, Deduplicator
-from allocator.sequencing.history import History, read_history
 from allocator.sequencing.horizon import CountedHorizon, Horizon
 from allocator.sequencing.resource_lookup import ResourceLookup
-from allocator.sequencing.stage_numbers import StageNumbers
-from allocator.sequencing.stages import Sample, Stage, StageSampler, StageSchedule, no_stages
-from allocator.sequencing.steps import Adopt, EndStage, NewWindow, Notice, Rewind, SequencedBlock, Step, Stop
+from allocator.sequencing.sampling import Sampling
+from allocator.sequencing.stages import Sample, StageSchedule, no_stages
+from allocator.sequencing.steps import Adopt, NewWindow, Notice, Rewind, SequencedBlock, Step
 from allocator.sequencing.time_jumps import JUMP, LEAP, MARK_REQUESTS, TimeJumps
 from allocator.sequencing.timed_horizon import TimedHorizon
-from allocator.sequencing.timed_stages import HourlySampler
 from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
 
 MAX_NAMES_WARNED_OF = 20
@@ -81,10 +77,8 @@ class Sequencer:
         self._lookup = ResourceLookup(self._contracts.names)
         self._ids = Deduplicator()
         self._horizon: Horizon = TimedHorizon(pool) if pool.timed else CountedHorizon(pool.requests or 1)
-        self._schedule, self._failure = schedule, ""
-        self._stages = HourlySampler(pool) if planning else StageSampler(pool, self._next_stage)
-        self._numbers, self._jumps = StageNumbers(), TimeJumps(pool)
-        self._history = b""  # What is needed of the pool's `history` waits here for the first request.
+        self._sampling = Sampling(self._contracts, self._horizon, schedule, planning=planning)
+        self._jumps = TimeJumps(pool)
         self._warned_of: list[str] = []
         self._within_bounds = True
 
@@ -96,12 +90,12 @@ class Sequencer:
     @property
     def samples_given(self) -> int:
         """Return how many stages have ended and given their sample."""
-        return self._stages.index + self._numbers.discarded
+        return self._sampling.given
 
     @property
     def estimates_due(self) -> list[int]:
         """Return the numbers of the samples whose estimates have yet to take effect."""
-        return list(map(self._numbers.of, self._stages.due))
+        return self._sampling.due
 
     @property
     def marks(self) -> list[int]:
@@ -109,8 +103,7 @@ class Sequencer:
 
     def start(self) -> None:
         """Read the history of a new pool. One that is restored has it in its state."""
-        if self.pool.history and isinstance(self._stages, HourlySampler):
-            self._history = pack(read_history(self.pool))
+        self._sampling.start()
 
     def push(self, block: Block) -> SequencerOutput:
         """Sequence a block of this pool's requests and control events, in their order."""
@@ -123,16 +116,18 @@ class Sequencer:
                     self._accept_control(block, row, out)
                 except BadRecord as fault:
                     out.dead_letters.append(block.dead_letter(row, fault))
-                out.steps.extend(self._jumps.forget_old(self.seq))
+                # An amendment may have removed the last limit, and with it any reason to go back.
+                out.steps.extend(self._jumps.forget_old(self.seq) if self._reads_time else self._jumps.forget_all())
             start = row + 1
+        out.samples.extend(self._sampling.take_samples())
         return out
 
     def lookahead(self, most: int) -> Lookahead:
         """Look ahead over at most `most` requests that can be decided before the sequencer is told of them."""
         clock, position = self._clock, self._position
         requests, until = self._horizon.lookahead(position)
-        requests = min(requests, self._stages.requests_until_step(position) - 1, most)
-        if self._jumps.marks or self._failure or (self._reads_time and clock.latest == NO_TIME):
+        requests = min(requests, self._sampling.requests_until_step(position) - 1, most)
+        if self._jumps.marks or self._sampling.failure or (self._reads_time and clock.latest == NO_TIME):
             requests = 0
         return Lookahead(
             requests,
@@ -162,33 +157,27 @@ class Sequencer:
             self._load_markable(saved.parts)
         self._load_markable(parts)
         require(all(0 <= self.seq - saved.notes.seq < MARK_REQUESTS for saved in self._jumps.marks.values()), "marks")
-        if isinstance(self._stages, HourlySampler) and "history" not in parts:
+        if self._sampling.planning and "history" not in parts:
             self._horizon.amended()  # Format 1 has no plan, and the next forecast makes one.
 
     def _markable_state(self) -> Parts:
         """Return the state that a mark saves. The contracts and the ids stay as they are if the pool goes back."""
         return (
             {"position": pack((self.seq, self._position, self._warned_of)), "clock": self._clock.state()}
-            | {"history": self._history, "numbers": self._numbers.state()}
-            | {"warnings": pack((self._within_bounds, self._failure))}
+            | {"warnings": pack((self._within_bounds, self._sampling.failure))}
             | nested("horizon", self._horizon.state())
-            | nested("stages", self._stages.state())
+            | self._sampling.state()
         )
 
     def _load_markable(self, parts: Parts) -> None:
         self.seq, self._position, self._warned_of = unpack(parts["position"], tuple[Count, Count, list[str]])
         self._clock.load(parts["clock"])
         self._clock.follow(self._contracts.calendars)
-        self._numbers.load(parts.get("numbers"))
         self._horizon.load(within("horizon", parts))
-        self._stages.load(within("stages", parts), self._position)
-        self._stages.check(self._position, len(self._contracts.names))
+        self._sampling.load(parts, self._position)
         self._horizon.check(self._clock.latest)
-        self._history = parts.get("history", b"")
-        if self._history:
-            require(self._position == 0 and isinstance(self._stages, HourlySampler), "history")
-            unpack(self._history, History).check(len(self._contracts.names))
-        self._within_bounds, self._failure = unpack(parts.get("warnings", pack((True, ""))), tuple[bool, str])
+        warnings = parts.get("warnings", pack((True, "")))
+        self._within_bounds, self._sampling.failure = unpack(warnings, tuple[bool, str])
 
     @property
     def _reads_time(self) -> bool:
@@ -212,14 +201,14 @@ class Sequencer:
             count = self._jumps.count_usual(time[rows[:most]], self._clock.latest, self.seq)
             try:
                 if not count:
-                    self._check_record(block, int(rows[0]), out)
+                    self._judge_time(block, int(rows[0]), out)
                 self._push_rows(block, rows[: count or 1], out)
             except BadRecord as fault:
                 out.dead_letters.append(block.dead_letter(int(rows[0]), fault))
             out.steps.extend(self._jumps.forget_old(self.seq))
             rows, most = rows[count or 1 :], 8 * count + 1024  # Many unusual times must not each cost a pass over all.
 
-    def _check_record(self, block: Block, row: int, out: SequencerOutput) -> None:
+    def _judge_time(self, block: Block, row: int, out: SequencerOutput) -> None:
         """Raise BadRecord if one record is a duplicate or its time is implausible. Prepare for a time that jumps."""
         record, jumps, clock = block.requests.between(row, row + 1), self._jumps, self._clock
         if self._ids.holds(record.ids):
@@ -247,7 +236,8 @@ class Sequencer:
         out.steps.extend(Adopt(stage, undone=True) for stage in self.estimates_due)
         seq, given = self.seq, self.samples_given
         self._load_markable(saved.parts)
-        self.seq, self._numbers.discarded = seq, given - self._stages.index
+        self.seq = seq
+        self._sampling.number_from(given)
         if saved.notes.amended:
             self._horizon.amended()
         out.steps.extend((Rewind(number, self.estimates_due), Notice(warning)))
@@ -276,16 +266,16 @@ class Sequencer:
         self, requests: Requests, start: int, times: Longs, passed_over: int, out: SequencerOutput
     ) -> int:
         """Emit the requests up to the next position at which another step is due, and return their number."""
-        horizon, now = self._horizon, int(times[0])
-        out.steps.extend(self._adoptions())
+        horizon, sampling, now = self._horizon, self._sampling, int(times[0])
+        out.steps.extend(sampling.adoptions(self._position))
         if self._reads_time:
             out.steps.extend(self._move_clock(now))
             times = times[: np.searchsorted(times, self._clock.next_edge)]
         if horizon.is_open:
-            self._end_hourly_stage(now, out)
-            out.steps.extend(self._adoptions())
+            out.steps.extend(sampling.end_hour(self._position, now))
+            out.steps.extend(sampling.adoptions(self._position))
             out.steps.extend(horizon.before(self._position, now, self._contracts.terms))
-            times = times[: self._stages.requests_until_step(self._position)]
+            times = times[: sampling.requests_until_step(self._position)]
         left, clock = horizon.advance(self._position, times)
         if self._reads_time:
             self._clock.move_to(int(times[len(left) - 1]))
@@ -297,69 +287,14 @@ class Sequencer:
             self._within_bounds = False
             out.steps.append(Notice(warning))
         if horizon.is_open:
-            self._collect(emitted.options, now, out)
+            out.steps.extend(sampling.collect(self._position, emitted.options, now))
+            self._position += len(emitted)
         return len(emitted)
-
-    def _adoptions(self) -> list[Step]:
-        """Return the steps of the estimates that are due, and one that stops the pool if its policy has failed."""
-        due = self._stages.adoptions(self._position)
-        steps: list[Step] = [self._numbers.adoption(step.stage) for step in due if isinstance(step, Adopt)]
-        failure, self._failure = self._failure, ""
-        return [*steps, Stop(failure)] if failure else steps
-
-    def _next_stage(self, index: int, start: int) -> Stage | None:
-        """Ask the policy for a stage. If it fails there are no more stages, and the pool stops at its next request."""
-        try:
-            stage = self._schedule(index, start)
-            if stage and not (stage.end > start and stage.size > 0 and stage.lag >= 0):
-                raise ValueError(f"the policy's stage {index} must end after {start} and have a sample: {stage}")
-        except Exception as error:
-            self._failure = described(error)
-            return None
-        return stage
-
-    def _give(self, ended: EndStage, sample: Sample, out: SequencerOutput) -> None:
-        number = self._numbers.give(ended.stage)
-        out.steps.append(ended)
-        out.samples.append(msgspec.structs.replace(sample, stage=number, discarded=number - ended.stage))
-
-    def _collect(self, options: Options, time: int, out: SequencerOutput) -> None:
-        """Pass these requests to the sampler, and end the stage that they complete."""
-        position, self._position = self._position, self._position + options.requests
-        if isinstance(self._stages, HourlySampler):
-            self._stages.collect(position, options, time)
-            self._end_hourly_stage(time, out)
-            return
-        self._stages.collect(position, options)
-        if closed := self._stages.close(self._position):
-            self._give(closed[0], self._sample(closed[0].stage, closed[1]), out)
-
-    def _end_hourly_stage(self, time: int, out: SequencerOutput) -> None:
-        """End the planner's stage if it is over by this time. The history is its first stage."""
-        if not (isinstance(self._stages, HourlySampler) and isinstance(self._horizon, TimedHorizon)):
-            return
-        closed = self._stages.close(self._position, time)
-        if self._history:
-            history, self._history = unpack(self._history, History), b""
-            closed = self._stages.begin_with(history.sample, self._horizon.begin_with(history.counts, time))
-            out.steps.extend(map(Notice, history.warnings))
-        if closed:
-            self._give(*closed, out)
 
     def _move_clock(self, time: int) -> list[Step]:
         if new_window := self._clock.move_to(time):
             self._horizon.amended()
         return self._horizon.move_to(self._clock.latest) + new_window
-
-    def _sample(self, stage: int, options: Options) -> Sample:
-        """Build a stage's sample, without the options on closed resources and with the contracts scaled to its size."""
-        terms, size = self._contracts.terms, options.requests
-        rates = self._horizon.contract_rates(terms)
-        if not rates.open.all():
-            options = options.keeping(options.without_any(~rates.open[options.resource]))
-        floor, cap = np.where(rates.open, rates.floor, 0) * size, rates.cap * size
-        penalty = terms["penalty"].copy()
-        return Sample(self.pool.name, stage, float(rates.requests), options, floor, cap, penalty, self.pool.must_assign)
 
     def _accept_control(self, block: Block, row: int, out: SequencerOutput) -> None:
         """Emit the steps of a control event. A bad event raises BadRecord, and its id can be used again."""
@@ -368,7 +303,10 @@ class Sequencer:
         if self._ids.holds(own_id):
             raise _duplicate(block, row)
         changes = self._checked_changes(control)
-        self._check_record(block, row, out)
+        if time != NO_TIME and abs(time - self._clock.latest) <= JUMP:
+            # Its own time bears the clock out. Going back would move its effect to a period that it was not meant for.
+            out.steps.extend(self._jumps.forget_all())
+        self._judge_time(block, row, out)
         self._ids.admit(own_id)
         if isinstance(control, Amend):
             self._amend(changes)

@@ -102,6 +102,8 @@ class StageSampler(Stages):
     def __init__(self, pool: Pool, schedule: StageSchedule) -> None:
         super().__init__(pool)
         self._schedule = schedule
+        self._segments: list[Options] = []
+        self._packed: list[bytes] = []  # This caches the leading segments as they were last saved.
         self._open(0, schedule(0, 0))
 
     def check(self, position: int, resources: int) -> None:
@@ -185,9 +187,7 @@ class StageSampler(Stages):
         return ranks[ranks <= self._share]
 
     def _clear(self) -> None:
-        self._segments: list[Options] = []
-        self._packed: list[bytes] = []  # This caches the leading segments as they were last saved.
-        self._bytes = 0
+        self._segments, self._packed, self._bytes = [], [], 0
 
     def _open(self, start: int, stage: Stage | None) -> None:
         self._start, self._stage, self._share, self._carried = start, stage, 1.0, 0

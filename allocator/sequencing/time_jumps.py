@@ -67,7 +67,7 @@ class TimeJumps:
         times = times[: self.requests_until_forgotten(seq)] if self.marks else times
         unusual = times > latest + JUMP
         if self.marks or not self._tally.many_behind:
-            unusual |= times < np.maximum.accumulate(np.maximum(times, latest)) - (JUMP if self.marks else FAR)
+            unusual |= times < np.maximum.accumulate(np.maximum(times, latest)) - (0 if self.marks else FAR)
         return int(unusual.argmax()) if unusual.any() else len(times)
 
     def requests_until_forgotten(self, seq: int) -> int:
@@ -75,12 +75,14 @@ class TimeJumps:
 
     def mark_for(self, time: int, latest: int) -> int | None:
         """Return the number of the mark from which this time follows better than it does from the clock."""
-        if not self.marks or abs(time - latest) <= JUMP:
+        if not self.marks:
             return None
         clocks = {notes.latest: number for number, (_, notes) in self.marks.items() if notes.latest is not None}
+        if abs(time - latest) <= JUMP:  # After a pause, the true time may be within a jump of one that is a day out.
+            return next((number for clock, number in clocks.items() if abs(time - clock) < latest - time), None)
         if fitting := [clock for clock in (latest, *clocks) if clock <= time + JUMP]:
             best = max(fitting)
-            if best < latest or (best > latest and not self._is_troubled(latest)):
+            if best < latest or (best > latest and not self._has_many_strays(latest)):
                 return clocks[best]
         number, (_, oldest) = next(iter(self.marks.items()))
         # A pool's first record has only the next ones to be compared with, so it may be out in either direction.
@@ -112,7 +114,7 @@ class TimeJumps:
     def check_ahead(self, time: int, latest: int, refused: int) -> None:
         """Raise BadRecord if this time leaps ahead, unless enough records in a row have been `refused` for that."""
         since = latest if latest != NO_TIME and latest >= self._opens else self._closes
-        longest = JUMP if self._is_troubled(latest) else LEAP
+        longest = JUMP if self._has_many_strays(latest) else LEAP
         if latest < self._closes and time > since + longest and refused < CONFIRMATIONS - 1:
             cause = " on a day with many stray times" if longest == JUMP else ""
             raise BadRecord(
@@ -124,7 +126,7 @@ class TimeJumps:
     def mark(self, parts: Parts, seq: int, latest: int, record: Requests) -> list[Step]:
         """Save the sequencer's state before this one record, and return the step that has the decider do so."""
         tally = self._tally
-        if tally.rewinds >= MOST_REWINDS and self._is_troubled(latest):
+        if tally.rewinds >= MOST_REWINDS and self._has_many_strays(latest):
             return []
         notes = MarkNotes(seq, None if latest == NO_TIME else latest, record.ids[0].decode(), int(record.time[0]))
         self.marks[tally.marks] = Saved(parts, notes)
@@ -137,19 +139,22 @@ class TimeJumps:
         self._count_in(latest if notes.latest is None else min(latest, notes.latest))
         self._tally.rewinds += 1
         others = f", with {count_of(seq - notes.seq - 1, 'request')} after it" if seq - notes.seq > 1 else ""
+        first, remedy = "", "Check its `time`."
+        if notes.latest is None:
+            first, remedy = "pool's first ", "Unless the traffic truly paused, check its `time`."
         return saved, (
-            f"The record {shown(notes.first_id)}, dated {self._date(notes.first_time)}, is far in time from those "
-            f"around it{others}. It counts at its own time, and the pool went on as if it had not come. "
-            "Check its `time`."
+            f"The {first}record {shown(notes.first_id)}, dated {self._date(notes.first_time)}, is far in time from "
+            f"those around it{others}. It was answered at its own time, and the pool went on as if it had not come. "
+            f"{remedy}"
         )
 
     def forget_old(self, seq: int) -> list[Step]:
         """Forget the marks that enough requests have followed, and any beyond the newest MOST_MARKS."""
         kept = [number for number, saved in self.marks.items() if seq < saved.notes.seq + MARK_REQUESTS][-MOST_MARKS:]
-        old = [number for number in self.marks if number not in kept]
-        for number in old:
-            del self.marks[number]
-        return [Forget(number) for number in old]
+        return self._forget([number for number in self.marks if number not in kept])
+
+    def forget_all(self) -> list[Step]:
+        return self._forget(list(self.marks))
 
     def state(self) -> Parts:
         return {"tally": pack(self._tally)} | nested("marks", self.marks.state())
@@ -159,12 +164,17 @@ class TimeJumps:
             self._tally = unpack(parts["tally"], _Tally)
             self.marks.load(within("marks", parts), MarkNotes)
 
+    def _forget(self, numbers: list[int]) -> list[Step]:
+        for number in numbers:
+            del self.marks[number]
+        return [Forget(number) for number in numbers]
+
     def _count_in(self, latest: int) -> None:
         tally = self._tally
         if latest // DAY > tally.day or not tally.rewinds + tally.behind:
             tally.day, tally.rewinds, tally.behind = latest // DAY, 0, 0
 
-    def _is_troubled(self, latest: int) -> bool:
+    def _has_many_strays(self, latest: int) -> bool:
         return self._tally.rewinds >= MANY and latest // DAY <= self._tally.day
 
     def _date(self, time: float) -> str:

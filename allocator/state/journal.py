@@ -14,9 +14,8 @@ ENTRY_BYTES = 8 << 20  # Beam's runners limit the size of one stored value.
 SLACK_BYTES = 64 << 10  # This keeps a small state from being rewritten every few entries.
 MOST_ENTRIES = 20_000  # More would save rewriting a large state, and make it slower to load.
 _WORD = 8
-_FEW_ROWS = (
-    8  # Rows are picked out of a column only if it has this many times more. Copying it all is faster otherwise.
-)
+# Rows are picked out of a column only if it has this many times more. Copying it all is faster otherwise.
+_FEW_ROWS = 8
 
 
 class _Patch(msgspec.Struct, array_like=True):

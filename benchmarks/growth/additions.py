@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from allocator import Allocator, Pool
+from allocator import Allocator, Pool, Resource
 from benchmarks.speed.measuring import duration
 
 FEW, MANY, ADDITIONS, EARLIER = 100, 100_000, 1000, 3000
@@ -32,7 +32,7 @@ def rows(quick: bool) -> Iterator[tuple[str, str, str]]:
 def cost(kind: str, resources: int, additions: int) -> float:
     """Return the mean CPU time of an addition, with the request after it, on which any deferred work would fall."""
     (horizon, terms), rng = KINDS[kind], np.random.default_rng(0)
-    allocator = Allocator(Pool("p", {f"r{number}": terms for number in range(resources)}, **horizon))
+    allocator = Allocator(Pool("p", {f"r{number}": Resource(**terms) for number in range(resources)}, **horizon))
 
     def request(number: int, columns: list[int]) -> dict[str, Any]:
         options = [{"channel": f"r{each}", "revenue": rng.random(), "uses": {f"r{each}": 1}} for each in columns]

@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pyarrow
 from pyarrow import parquet
 
-from allocator import Allocator, Pool
+from allocator import Allocator, Pool, Resource
 from allocator.policies.adaptive.policy import LONGEST_LAG
 from benchmarks.speed.measuring import python, size
 from testkit.market import contracts_text
@@ -53,8 +54,10 @@ def _replay_row() -> tuple[str, str, str]:
 
 def pool_of(kind: str, requests: int, options: int) -> Pool:
     """Return a pool with a resource for each option, whose floors and caps lie around an even split."""
-    terms = {"floor": requests // options // 2, "cap": requests // options + 1}
-    horizon = {"start": "2026-03-02", "end": "2026-03-02"} if kind == "timed" else {"requests": requests}
+    terms = Resource(floor=requests // options // 2, cap=requests // options + 1)
+    horizon: dict[str, Any] = (
+        {"start": "2026-03-02", "end": "2026-03-02"} if kind == "timed" else {"requests": requests}
+    )
     return Pool("wide", {f"r{number}": terms for number in range(options)}, **horizon)
 
 

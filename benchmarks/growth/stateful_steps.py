@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from allocator import Pool
+from allocator import Pool, Resource
 from allocator.requests.decoding import Decoder
 from allocator.requests.objects import decode_any
 from benchmarks.speed.measuring import duration
@@ -32,7 +32,7 @@ def rows(quick: bool) -> Iterator[tuple[str, str, str]]:
 def cost(kind: str, resources: int, timed: int) -> tuple[float, int]:
     """Return the median CPU time of a request, and the median of the bytes that it adds to the two journals."""
     names, rng = [f"r{number}" for number in range(resources)], np.random.default_rng(0)
-    pool = Pool("p", dict.fromkeys(names, {"floor": 1, "cap": 1000}), **HORIZONS[kind])  # noqa: RUF024
+    pool = Pool("p", dict.fromkeys(names, Resource(floor=1, cap=1000)), **HORIZONS[kind])
     records = [
         {
             "id": str(number),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator import Pool
+from allocator import Pool, Resource
 from benchmarks.stream.latency import JAVA_OPTIONS, paced_latencies, warm_broker
 from pipelines.embedded.period_log import PERIODS
 from pipelines.kafka.settings import KafkaSettings
@@ -33,7 +33,9 @@ class _Day(NamedTuple):
 
 def rows(quick: bool) -> Iterator[tuple[str, str, str]]:
     resources, days, measured, between = (20, 3, 40, 6) if quick else (2_000, 364, 2_000, 6)
-    pool = Pool("daily", {f"r{number}": {"cap": 2} for number in range(resources)}, period="day", requests=measured)
+    pool = Pool(
+        "daily", {f"r{number}": Resource(cap=2) for number in range(resources)}, period="day", requests=measured
+    )
     with Broker(java_options=JAVA_OPTIONS) as broker, tempfile.TemporaryDirectory() as folder:
         site = StreamSite(KafkaSettings(broker.address), Path(folder), [pool])
         if not quick:

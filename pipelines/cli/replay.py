@@ -52,7 +52,8 @@ def run(args: argparse.Namespace) -> int:
         config = ReplayConfig(pools, logs.paths, logs.files, folder, not args.no_bound, args.explain, prices)
         summary = replay(config, engine or choose_engine(args.engine, [], []), logs.size)
     print_run(summary, args.out)
-    statuses = summary["pools"].values()
+    # A log may well be longer than a pool's dates, so the requests outside them fail no run.
+    statuses = [{**status, "outside_dates": 0} for status in summary["pools"].values()]
     stopped = any("stopped" in failures(status) for status in statuses)
     if (args.strict or stopped) and (clauses := shortcomings(statuses, summary["dead_letters"])):
         terminal.error(f"The run is written, but {listed(clauses)}.")

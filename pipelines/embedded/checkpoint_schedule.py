@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from allocator.decision.decider import Measurement
+from allocator.decision.measurement import Measurement
 from pipelines.kafka.partition_chunk import PartitionChunk
 
 # These bound what a recovery decides again. Smaller ones shorten it, and spend more on checkpoints.

@@ -120,8 +120,8 @@ class Recovery:
         if self._processor.totals.digest == group.digest:
             return
         remedy = (
-            "Start with the contracts, --policy, --history, --warm-start and --state folder of the last run: "
-            "only that folder has the order of a pool that is spread over partitions."
+            "Start with the contracts, --policy and its code, --history, --warm-start and --state folder of the "
+            "last run: only that folder has the order of a pool that is spread over partitions."
             if group.release == RELEASE
             else _upgrade_step(group.release)
         )
@@ -178,9 +178,8 @@ class Recovery:
         raise self._misplaced(f"was moved to {_listed(wanted)} by something other than this stream")
 
     def _require_same_decisions(self, ends: Offsets) -> None:
-        """Refuse to repeat another release's `adaptive` decisions where no digest can show that they are the same."""
-        adaptive = any(pool.policy == "adaptive" for pool in self._config.pools.values())
-        if adaptive and self._stored_release != RELEASE and not _within(ends, self.offsets):
+        """Refuse to repeat another release's decisions where no digest can show that they are the same."""
+        if self._stored_release != RELEASE and not _within(ends, self.offsets):
             raise InputError(
                 f"{self._config.state} lacks the last answers that group {self._config.group!r} has sent, and this "
                 f"release may decide them otherwise. {_upgrade_step(self._stored_release)}"

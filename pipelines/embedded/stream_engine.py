@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Measurement
+from allocator.decision.measurement import Measurement
 from allocator.engine import Engine
 from allocator.policies.estimation import Estimate
 from allocator.requests.blocks import Block, JsonChunk

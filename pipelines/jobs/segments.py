@@ -20,7 +20,7 @@ from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions
 from msgspec.structs import replace
 
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Measurement
+from allocator.decision.measurement import Measurement
 from allocator.errors import AllocatorError
 from allocator.formats.writing import writing
 from allocator.policies.estimation import Estimate

@@ -10,7 +10,8 @@ import apache_beam as beam
 
 from allocator.contracts.pool import Pool
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Decider, Measurement
+from allocator.decision.decider import Decider
+from allocator.decision.measurement import Measurement
 from allocator.decision.touched_rows import TouchedRows
 from allocator.engine import Prices
 from allocator.kernels.compilation import Longs

@@ -11,7 +11,7 @@ import apache_beam as beam
 import msgspec
 
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Measurement
+from allocator.decision.measurement import Measurement
 from allocator.formats.logs import Chunk
 from allocator.policies.estimation import Estimate
 from allocator.reporting.entries import Diagnostics

@@ -9,7 +9,7 @@ import apache_beam as beam
 
 from allocator.contracts.pool import Pool, require_horizon, require_pool
 from allocator.decision.assignments import AssignmentBlock
-from allocator.decision.decider import Measurement
+from allocator.decision.measurement import Measurement
 from allocator.engine import Prices
 from allocator.errors import InputError
 from allocator.policies.estimation import Estimate

@@ -53,12 +53,15 @@ class DualDescent(Policy):
     def begin(view: DescentView, options: Options, request: int) -> float:
         totals, overall = view.totals[0], view.overall[0]
         first, last = options.first_option[request], options.first_option[request + 1]
-        revenues = largest = 0.0
+        total, largest = overall.revenue_sum, 0.0
         for option in range(first, last):
-            revenues, largest = revenues + abs(options.revenue[option]), max(largest, abs(options.revenue[option]))
+            total, largest = total + abs(options.revenue[option]), max(largest, abs(options.revenue[option]))
         mean = overall.revenue_sum / max(overall.revenue_count, 1.0)
         most = largest_believed(overall, largest, mean, MAX_REVENUE_RATIO)
-        overall.revenue_sum = bounded_sum(overall.revenue_sum, overall.revenue_count, revenues, last - first, most)
+        if max(largest, mean / 2) > most:  # Bounding a sum with no outlier would only change how it rounds.
+            added = total - overall.revenue_sum
+            total = bounded_sum(overall.revenue_sum, overall.revenue_count, added, last - first, most)
+        overall.revenue_sum = total
         overall.revenue_count += last - first
         horizon = max(totals.seen + totals.left, 1.0)
         step = overall.step * overall.revenue_sum / max(overall.revenue_count, 1.0) / math.sqrt(horizon)

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from allocator import Allocator, AllocatorError, Policy, Pool, register_policy
+from allocator import Allocator, AllocatorError, InputError, Policy, Pool, register_policy
+from allocator.decision.ledger import MAX_WARNINGS, Ledger
 from allocator.engine import Engine
 from allocator.policies.adaptive.planning import planner
+from allocator.policies.adaptive.policy import Adaptive
 from allocator.policies.registry import make_policy
 from allocator.requests.decoding import Decoder
 from allocator.requests.objects import decode_any
@@ -94,12 +96,41 @@ def test_a_policy_that_gives_no_prices_still_decides(monkeypatch):
     assert Run(pool, records).assignments == expected
 
 
-def test_the_library_passes_the_exception_on_and_names_the_request():
+@pytest.mark.parametrize("after", [[], [amend("resume")]])
+def test_the_library_passes_the_exception_on_and_names_the_request(after):
     allocator = Allocator(FRAGILE)
     with pytest.raises(ValueError, match='stopped at the request "2"'):
-        allocator.decide_many(LOG)
+        allocator.decide_many([*LOG, *after])
     with pytest.raises(AllocatorError, match="Restore it from a snapshot"):
         allocator.status()
+
+
+def test_a_single_request_that_raises_cuts_the_allocator_short_too():
+    allocator = Allocator(replace(FRAGILE, requests=1000))
+    with pytest.raises(ValueError, match="unlucky"):
+        list(map(allocator.decide, LOG))
+    with pytest.raises(AllocatorError, match="Restore it from a snapshot"):
+        allocator.decide(LOG[3])
+
+
+def test_a_pool_that_fails_to_start_twice_can_be_restored_and_resumed(monkeypatch):
+    def refuse(*_):
+        raise InputError("not yet")
+
+    pool = replace(FRAGILE, policy="adaptive")
+    monkeypatch.setattr(Adaptive, "table", fail)
+    engine = Engine.start(pool)
+    monkeypatch.setattr(Adaptive, "table", refuse)
+    assert pushed(engine, [amend("first"), LOG[0]]) == ["stopped"]
+    monkeypatch.undo()
+    assert pushed(Engine.restore(engine.snapshot()), [amend("second"), LOG[1]]) == [None]
+
+
+def test_many_warnings_of_one_kind_push_no_other_out():
+    ledger = Ledger(FRAGILE)
+    ledger.warn(["A rare one", *(f"The record {number} is a stray" for number in range(300))])
+    first, *others = ledger.lifetime.warnings
+    assert (first, len(others), others[-1]) == ("A rare one", MAX_WARNINGS - 1, "The record 299 is a stray")
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ def test_a_true_gap_loses_and_misbooks_no_request(gap, before):
     assert {period["period"]: used for period, used in listed if used} == Counter(days)
 
 
-def test_a_request_that_is_late_across_a_weekend_counts_in_its_own_day():
+def test_a_request_that_is_late_across_a_weekend_is_answered_in_its_own_day():
     hours = [9, 10, 11, 12, 13, 14, 80, 81, 15, 82, 83]
     run = Run(Pool("p", {"a": {}}, period="day"), [request(hour, at(hour), a=1) for hour in hours])
     assert [each.period for each in run.assignments] == [at(hour)[:10] for hour in hours]
@@ -91,6 +91,28 @@ def test_control_events_stand_when_the_pool_goes_back():
     run, clean = (Run(pool, [*log[:8], *extra, *events, *log[8:]], bound=True) for extra in ([stray], []))
     assert outcomes(run.assignments) == outcomes(clean.assignments)
     assert run.status["periods"] == clean.status["periods"]
+
+
+def test_a_dated_control_event_bears_a_jump_out_and_frees_no_room_before_it():
+    log = [request(hour, at(hour), a=1) for hour in [9, 10, 11, 12, 13, 14, 80, 81, 15, 16, 82]]
+    log.insert(8, adjust("refund", a=-2) | {"time": at(81.5)})
+    run = Run(Pool("p", {"a": {"cap": 6}}, period="day", policy="greedy"), log)
+    assert Counter(each.period for each in run.assignments if each.channel) == {"2026-03-02": 6, "2026-03-05": 3}
+
+
+@pytest.mark.parametrize(("strays", "pause"), [([32], 5), ([100 * DAY] * 4, 1)])
+def test_the_pool_comes_back_after_a_pause_or_four_strays(strays, pause):
+    log = [request(hour, at(hour), a=1) for hour in [*range(1, 9), *range(8 + pause, 24)]]
+    log[8:8] = [request(f"stray{index}", at(hour), a=1) for index, hour in enumerate(strays)]
+    run = Run(Pool("p", {"a": {}}, period="day", policy="greedy"), log)
+    assert [period for _, _, period in outcomes(run.assignments)] == ["2026-03-02"] * (len(log) - len(strays))
+
+
+def test_a_pool_that_no_longer_reads_times_keeps_no_mark():
+    allocator = Allocator(Pool("p", {"a": {"daily_cap": 30}}, requests=100, policy="greedy"))
+    log = requests_at(evenly(20, 1, 2), a=(1, 2))
+    allocator.decide_many([log[0], amend("unlimited", a={"daily_cap": None}), *log[1:]])
+    assert Allocator.restore(allocator.snapshot()).status()["assigned"] == 20
 
 
 def test_a_control_event_with_a_stray_time_closes_no_period():

@@ -1,0 +1,38 @@
+"""Note what happens after each of a decider's marks, which must be carried over if the pool goes back to it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import msgspec
+
+from allocator.decision.ledger import Ledger
+from allocator.decision.strays import Booking, check_bookings
+from allocator.requests.record import Adjust, Amend
+from allocator.state.marks import Marks
+from allocator.state.packing import require
+
+
+class SinceMark(msgspec.Struct):
+    events: list[Booking | Amend | Adjust] = []
+    adopted: dict[int, bytes] = {}  # These estimates have been used up, and may be needed again.
+
+
+class DeciderMarks(Marks[SinceMark]):
+    def note(self, events: Sequence[Booking | Amend | Adjust]) -> None:
+        for saved in self.values():
+            saved.notes.events += events
+
+    def note_adoption(self, sample: int, estimate: bytes) -> None:
+        for saved in self.values():
+            saved.notes.adopted[sample] = estimate
+
+
+def carry_over(present: Ledger, earlier: Ledger, since: SinceMark) -> None:
+    """Give the ledger of a mark the present counts, and the requests since the mark as strays."""
+    now, then = present.lifetime, earlier.lifetime
+    then.requests, then.passed_over, then.rejections = now.requests, now.passed_over, now.rejections
+    then.strays += (msgspec.structs.replace(event) for event in since.events if isinstance(event, Booking))
+    require(earlier.contracts.names == present.contracts.names, "resources at the mark")
+    check_bookings(then.strays, len(present.contracts.names))
+    earlier.reserve()
