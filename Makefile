@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := install --quiet --editable
+PACKAGES := import sysconfig; print(sysconfig.get_path("purelib"))
 
 # Beam's Flink runner exists for one release, so the integration tests have an environment of their own with it.
 # With another release, as in `make test-all BEAM=2.78.0`, they run without the tests of Flink.
@@ -25,7 +26,7 @@ test-all: test test-integration
 
 test-integration: $(INTEGRATION)/installed
 	.ci/install-programs
-	$(INTEGRATION)/bin/pytest tests/integration benchmarks/test_benchmarks.py $(WITHOUT_FLINK) $(SIDE_BY_SIDE)
+	$(INTEGRATION)/bin/python -m pytest tests/integration benchmarks/test_benchmarks.py $(WITHOUT_FLINK) $(SIDE_BY_SIDE)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -58,6 +59,8 @@ $(BIN)/pip $(INTEGRATION)/bin/pip:
 	$(BIN)/pip $(PIP_INSTALL) '.[dev]'
 	@touch $@ .venv/installed
 
-$(INTEGRATION)/installed: setup.py | $(INTEGRATION)/bin/pip
+# This environment sees the packages of the first, so only those that differ are installed again.
+$(INTEGRATION)/installed: .venv/installed-dev | $(INTEGRATION)/bin/pip
+	echo "import site; site.addsitedir('$$($(BIN)/python -c '$(PACKAGES)')')" > "$$($(INTEGRATION)/bin/python -c '$(PACKAGES)')/first.pth"
 	$(INTEGRATION)/bin/pip $(PIP_INSTALL) '.[dev]' 'apache-beam==$(BEAM)'
 	@touch $@

@@ -14,9 +14,9 @@ from services.jars import CACHE
 _MODULE = "github.com/apache/beam/sdks/v2"
 
 
-def beam_program(name: str, package: str) -> Path:
-    """Return the path of a program of the installed Beam's release. Building it takes up to four CPU minutes."""
-    release = version("apache-beam")
+def beam_program(name: str, package: str, release: str | None = None) -> Path:
+    """Return the path of a program of Beam, by default the installed one. Building it takes up to four CPU minutes."""
+    release = release or version("apache-beam")
     binary = CACHE / f"{name}-{release}"
     if binary.is_file():
         return binary

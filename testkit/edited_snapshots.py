@@ -54,7 +54,7 @@ def seeds() -> list[bytes]:
 
 @cache
 def real_states() -> list[Parts]:
-    """Return the parts of real snapshots: each policy's on a counted horizon, then timed and unused pools."""
+    """Return the parts of real snapshots: each policy's on a counted horizon, then timed, unused and marked pools."""
     known: Any = {"max_revenue": 9, "epsilon": 0.25, "margin": 0.2, "optimum": 1500}
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "distribution.jsonl")
@@ -64,7 +64,11 @@ def real_states() -> list[Parts]:
         allocators = [Allocator(pool) for pool in pools]
     for allocator in allocators:
         allocator.decide_many([*_requests(0, _STOP), *_CONTROLS])
-    return [unseal(allocator.snapshot()) for allocator in (*allocators, Allocator(pools[0]), Allocator(pools[-1]))]
+    states = [unseal(allocator.snapshot()) for allocator in (*allocators, Allocator(pools[0]), Allocator(pools[-1]))]
+    for number in (5000, _STOP):  # The first is a stray, and the pool goes back at the second.
+        allocators[-2].decide_many(_requests(number, number + 1))
+        states.append(unseal(allocators[-2].snapshot()))
+    return states
 
 
 @cache

@@ -39,8 +39,9 @@ def image(tmp_path_factory):
     variables = os.environ | {"PYTHONPATH": "", "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     is_root = True
     for word, rest in re.findall(r"^([A-Z]+) (.*)", DOCKERFILE, re.MULTILINE):
-        # pip may use this machine's cache, which the image leaves out only to be small.
-        rest = re.sub(r"(?<![\w/])/(?=tmp|opt|home|data)", f"{root}/", rest).replace("PIP_NO_CACHE_DIR=1 ", "")
+        # pip may use this machine's cache, which the image leaves out only to be small, and need write no bytecode.
+        rest = re.sub(r"(?<![\w/])/(?=tmp|opt|home|data)", f"{root}/", rest)
+        rest = rest.replace("PIP_NO_CACHE_DIR=1", "PIP_COMPILE=0")
         if word == "USER":
             is_root = rest == "root"
         elif word == "ENV":

@@ -11,9 +11,11 @@ from pipelines.kafka.admin import Admin
 from pipelines.kafka.client import Committed
 from pipelines.kafka.failures import FencedError, RetryableError
 from pipelines.kafka.reader import Reader
+from pipelines.kafka.settings import KafkaSettings
 from pipelines.kafka.topics import ensure_topic
 from pipelines.kafka.transactions import TransactionalWriter
 from pipelines.kafka.writer import Writer
+from services.kafka import Broker
 
 
 def pairs(records):
@@ -137,8 +139,16 @@ def test_a_commit_past_its_deadline_ends_the_writer_and_repeats_nothing(broker, 
     assert pairs(read_committed(topic, at_least=1)) == [(None, b"a")]
 
 
-def test_clients_go_on_through_a_crash_of_the_broker_or_give_up_retryably(broker, kafka, new_topic):
-    topic = new_topic()
+@pytest.fixture(scope="module")
+def small_broker():
+    """The shared broker has hundreds of topics by now, and recovering those after a crash can outlast a transaction."""
+    with Broker() as broker:
+        yield broker
+
+
+def test_clients_go_on_through_a_crash_of_the_broker_or_give_up_retryably(small_broker, kafka_client):
+    broker, kafka, topic = small_broker, KafkaSettings(small_broker.address, client=kafka_client), kafka_client
+    ensure_topic(kafka, topic)
     with (
         TransactionalWriter(kafka, topic, patience=120) as writer,
         Reader(kafka, topic, patience=120) as reader,

@@ -152,7 +152,7 @@ def a_year():
             r | {"id": f"{day}-{n}", "time": f"{stamp}T{n * 24 // len(log):02}:00:00Z"} for n, r in enumerate(log)
         ]
     resources = {f"channel_{letter}": {"floor": 1, "cap": 15} for letter in "abcd"} | {"quality": {"floor": 8}}
-    return Pool("market", resources, period="day"), records
+    return Pool("market", resources, period="day", policy="dual-descent"), records
 
 
 def test_a_year_of_days_shows_each_and_marks_those_missed(browser, tmp_path):

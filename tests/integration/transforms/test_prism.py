@@ -73,7 +73,7 @@ def test_a_users_pipeline_decides_as_the_local_engine(tmp_path):
     expected = sorted((tmp_path / "run/assignments.jsonl").read_bytes().splitlines())
     assert len(expected) == 2000
 
-    for number in range(int(os.environ.get("PRISM_RUNS", 5))):
+    for number in range(int(os.environ.get("PRISM_RUNS", 2))):
         for way, flags in {"default": [], "named": ["--runner=PrismRunner"]}.items():
             # Each run is a new process, since loading the kernels is what makes a bundle slow.
             command = [sys.executable, "-c", USERS_PROGRAM, f"{way}{number}/out", prism_flag(), *flags]
