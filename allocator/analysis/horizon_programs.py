@@ -27,6 +27,9 @@ from allocator.sequencing.steps import NewWindow, Open, SequencedBlock, Step
 
 OWN, PACING = "own", "pacing"
 
+# A use counts as at most this many times its cap. It can never be taken anyway, and a larger one defeats the solver.
+_FAR_PAST_A_CAP = 1e9
+
 
 class HorizonProgram(NamedTuple):
     """One horizon's program. Row k is the resource `names[k]`, and further rows are limits' windows and pacing."""
@@ -131,15 +134,20 @@ class _ProgramBuilder:
                         options, np.append(limited, paced), np.append(first_window + window, first_pacing + point)
                     )
                 parts.append(options)
-            return join_options(parts)
+            options = join_options(parts)
+            if options.amount.max(initial=0) > largest.min(initial=np.inf):
+                return options._replace(amount=np.minimum(options.amount, largest[options.resource]))
+            return options
 
         blocks = [list(part) for _, part in groupby(self._locations, lambda location: location.entry)]
         floor = np.maximum(floors_over(terms, requests) - self._adjusted, 0)
         cap = np.maximum(np.minimum(caps_over(terms, assured), pacing.paced_cap) - self._adjusted, 0)
+        cap = np.concatenate([cap, windows["cap"], pacing.cap])
+        largest = np.where(cap > 0, _FAR_PAST_A_CAP * cap, np.inf)
         program = Program(
             Lazy(lru_cache(1)(lambda place: load(blocks[place])), range(len(blocks))),
             np.concatenate([floor, windows["floor"], np.zeros(len(pacing.cap))]),
-            np.concatenate([cap, windows["cap"], pacing.cap]),
+            cap,
             pool.must_assign,
             np.concatenate([terms["penalty"], windows["penalty"], np.full(len(pacing.cap), np.inf)]),
         )

@@ -91,6 +91,11 @@ class Decider:
         """Return whether the pool may yet go back to a mark, which would open its latest periods again."""
         return bool(self._marks)
 
+    @property
+    def unconfirmed_jumps(self) -> list[str]:
+        """Return a warning for each long jump in time that the requests so far have not borne out."""
+        return [saved.notes.doubt for saved in self._marks.values() if saved.notes.doubt]
+
     def start(self, prices: Mapping[str, float] | None = None) -> None:
         """Set up the policy for a new pool, with an earlier run's prices if they are given."""
         if prices:
@@ -151,7 +156,7 @@ class Decider:
             case Adopt():
                 self._adopt(step)
             case Mark():
-                self._marks[step.number] = Saved(self._own_state(), SinceMark())
+                self._marks[step.number] = Saved(self._own_state(), SinceMark(doubt=step.doubt))
             case Rewind():
                 self._rewind(step)
             case Forget():

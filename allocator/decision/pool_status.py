@@ -88,9 +88,9 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
         "rejections": dict(sorted(lifetime.rejections.items())),
         "options_passed_over": lifetime.passed_over,
         "warnings": [
-            *([decider.stopped.warning] if decider.stopped else ()),
+            *([decider.stopped.warning(decider.pool.name)] if decider.stopped else ()),
             *lifetime.warnings,
-            *(_early_end_warnings(decider) if ended else ()),
+            *([*decider.unconfirmed_jumps, *_early_end_warnings(decider)] if ended else ()),
             *_past_period_warnings(decider),
             *latest["warnings"],
             *limits.warnings,

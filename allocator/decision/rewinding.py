@@ -16,6 +16,7 @@ from allocator.state.packing import require
 class SinceMark(msgspec.Struct):
     events: list[Booking | Amend | Adjust] = []
     adopted: dict[int, bytes] = {}  # These estimates have been used up, and may be needed again.
+    doubt: str | None = None  # This is the Mark step's own.
 
 
 class DeciderMarks(Marks[SinceMark]):

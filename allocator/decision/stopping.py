@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+
 import msgspec
 
 from allocator.errors import shown
@@ -14,12 +16,12 @@ class Stopped(msgspec.Struct):
     request: str | None = None  # This is the id of the request that was being decided, or else of the next one.
     before_start: bool = False
 
-    @property
-    def warning(self) -> str:
+    def warning(self, pool: str) -> str:
+        # An id that was used at an earlier stop would be a duplicate.
+        resume = json.dumps({"id": f"resume-{(self.request or '')[-40:]}", "pool": pool, "amend": {}})
         return (
             f"The pool has stopped{self._why}. It rejects every request as `stopped`. "
-            "Mend its policy, after a clean stop if this is a stream, and then send any amendment, "
-            'such as {"id": "resume", "amend": {}}.'
+            f"Mend its policy, after a clean stop if this is a stream, and then send any amendment, such as {resume}."
         )
 
     @property

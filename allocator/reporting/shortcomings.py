@@ -40,6 +40,8 @@ def shortcomings(statuses: Collection[Mapping[str, Any]], dead_letters: int = 0)
         clauses.append(f"{count_of(dead_letters, 'record')} could not be used")
     if not any(status["assigned"] for status in statuses):
         clauses.append("no request was assigned")
+    elif idle := sum(status["requests"] > 0 == status["assigned"] for status in statuses):
+        clauses.append(f"{count_of(idle, 'pool')} assigned no request")
     return clauses
 
 

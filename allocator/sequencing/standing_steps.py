@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from allocator.requests.record import Adjust, Amend
-from allocator.sequencing.steps import Forget, Mark, Rewind, Step
+from allocator.sequencing.steps import Forget, Mark, Notice, Rewind, Step
 
 
 class PlacedStep(NamedTuple):
@@ -16,13 +16,18 @@ class PlacedStep(NamedTuple):
 
 
 def standing_steps(log: Iterable[list[Step]]) -> Iterator[PlacedStep]:
-    """Yield the steps that stand. Those after a mark are held back until no mark is left."""
+    """Yield the steps that stand. Those after a mark are held back until no mark is left.
+
+    A mark that the log leaves open gives its doubt as a last notice.
+    """
     held: list[PlacedStep] = []
     at_marks: dict[int, list[PlacedStep]] = {}
+    doubts: dict[int, PlacedStep] = {}
     for entry, steps in enumerate(log):
         for place, step in enumerate(steps):
             if isinstance(step, Mark):
                 at_marks[step.number] = held.copy()
+                doubts |= {step.number: PlacedStep(entry, place, Notice(step.doubt))} if step.doubt else {}
             elif isinstance(step, Rewind):
                 held = at_marks.pop(step.number)
             elif isinstance(step, Forget):
@@ -34,3 +39,4 @@ def standing_steps(log: Iterable[list[Step]]) -> Iterator[PlacedStep]:
                 yield from held
                 held = []
     yield from held
+    yield from (doubts[number] for number in at_marks if number in doubts)

@@ -76,6 +76,7 @@ class Mark(msgspec.Struct, frozen=True, tag=True):
     """The state is saved under this number, because the next record's time may be a stray."""
 
     number: int
+    doubt: str | None = None  # This is the warning to give if the log ends while the mark is open.
 
 
 class Rewind(msgspec.Struct, frozen=True, tag=True):

@@ -131,7 +131,14 @@ class TimeJumps:
         notes = MarkNotes(seq, None if latest == NO_TIME else latest, record.ids[0].decode(), int(record.time[0]))
         self.marks[tally.marks] = Saved(parts, notes)
         tally.marks += 1
-        return [Mark(tally.marks - 1)]
+        doubt = None
+        if notes.latest is not None and notes.first_time - latest > FAR:
+            doubt = (
+                f"The log ends too soon after the record {shown(notes.first_id)} to show whether its date, "
+                f"{self._date(notes.first_time)}, is a stray. The time since {self._date(latest)} counts as having had "
+                "no requests. Check its `time`."
+            )
+        return [Mark(tally.marks - 1, doubt)]
 
     def take(self, number: int, seq: int, latest: int) -> tuple[Saved[MarkNotes], str]:
         """Give up a mark that the pool is going back to, with the warning that names the strays."""

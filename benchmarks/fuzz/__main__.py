@@ -16,7 +16,7 @@ from testkit.markdown import header, row
 
 # The timeout is for hangs. Inputs that are merely slow fail by their CPU time.
 LIMITS = ["-timeout=300", "-rss_limit_mb=1024", "-max_len=8192"]
-LONGEST_PART = 200  # The fuzzer itself keeps some memory for each input, so it starts afresh after this many seconds.
+LONGEST_PART = 100  # The fuzzer itself keeps some memory for each input, so it starts afresh after this many seconds.
 
 
 class Part(NamedTuple):

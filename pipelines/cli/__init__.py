@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import atexit
 import gc
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -25,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     reserve_little_if_capped()
     if arguments is None:
         _start_and_stop_quickly()
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="replace")  # Its encoding may lack a dash or a letter of a name.
     args = _parse(sys.argv[1:] if arguments is None else arguments)
     terminal.route_logs()
     try:

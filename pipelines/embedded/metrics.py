@@ -87,7 +87,9 @@ class Metrics:
         """Show each pool's revenue, and the resources that matter most."""
         revenue = GaugeMetricFamily("allocator_revenue", "Revenue so far, over all periods.", labels=["pool"])
         self._by_pool(revenue, {name: status["revenue"] for name, status in pools.items()})
-        families: list[Metric] = [revenue]
+        stopped = CounterMetricFamily("allocator_stopped", "Requests that a stopped pool rejected.", labels=["pool"])
+        self._by_pool(stopped, {name: status["rejections"].get("stopped", 0) for name, status in pools.items()})
+        families: list[Metric] = [revenue, stopped]
         for key, meaning in _COUNTED_FLOORS.items():
             families.append(floors := GaugeMetricFamily(f"allocator_floors_{key}", meaning, labels=["pool"]))
             flags = {name: [each.get(key) for each in status["resources"].values()] for name, status in pools.items()}

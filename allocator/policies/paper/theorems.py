@@ -92,8 +92,10 @@ def promise(policy: str, sizes: ProblemSize, epsilon: float, optimum: float | No
     if failed := [condition for condition in conditions if condition.holds is False]:
         return replace(found, holds=False, summary=_failure(found, failed))
     if margin is None or optimum is None or not sizes.max_revenue:
-        unknown = "Whether the paper's guarantee holds is not known without `margin`, `optimum` and `max_revenue`"
-        return replace(found, summary=f"{unknown}, or requests to work them out from.")
+        keys = {"`margin`": margin, "`optimum`": optimum, "`max_revenue`": sizes.max_revenue or None}
+        lacking = " and ".join(key for key, value in keys.items() if value is None)
+        unknown = f"Whether the paper's guarantee holds is not known without {lacking}"
+        return replace(found, summary=f"{unknown}. `allocator check` works that out from a log.")
     ratio = max(_ratio(policy, sizes, epsilon, optimum, margin), 0.0)
     summary = (
         f"The paper's guarantee holds at ε = {epsilon:g}: if requests are independent draws, then with probability "

@@ -67,9 +67,11 @@ function revenueSection(pool, axis) {
 /** Pools or periods, a row each. */
 function resultsTable({ id, title, noun, rows, name, matches, note }) {
   const body = html("tbody");
-  const headings = [noun[0].toUpperCase() + noun.slice(1), "Floors missed", "Caps broken", "Of hindsight", "Revenue", "Requests"];
+  const unassigned = rows.some((row) => row.unassigned);
+  const headings = [noun[0].toUpperCase() + noun.slice(1), "Floors missed", "Caps broken", ...(unassigned ? ["Unassigned"] : []), "Of hindsight", "Revenue", "Requests"];
   const cells = (row) => [
     name(row), alarming("floors_missed", row.floors_missed), alarming("caps_broken", row.caps_broken),
+    ...(unassigned ? [alarming("unassigned", row.unassigned ?? 0)] : []),
     ofHindsight(row), figure("revenue", row.revenue), figure("requests", row.requests),
   ];
   const draw = (place) => html("tr", {}, cells(rows[place]).map((cell) => html("td", {}, cell)));

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from base64 import b64decode
@@ -204,3 +205,11 @@ def test_help_imports_neither_beam_nor_the_compiler():
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "pipelines.cli.replay" in modules
     assert not {"apache_beam", "numba"} & set(modules)
+
+
+def test_an_output_encoding_that_lacks_a_character_ends_in_no_traceback(tmp_path):
+    pool, records = market(0, 20, "東京")
+    files = write_log(tmp_path / "log.jsonl", records), "--pools", write_pools(tmp_path / "pools.toml", pool)
+    command = [sys.executable, "-m", "pipelines.cli", "replay", *files, "--engine=local", f"--out={tmp_path / 'run'}"]
+    run = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True, text=True)
+    assert (run.returncode, run.stdout[:13]) == (0, "?? (adaptive)"), run.stderr

@@ -1,10 +1,11 @@
 """An estimate that fails stops nothing, and any other exception of a pool's code stops that pool alone."""
 
+import json
 from dataclasses import replace
 
 import pytest
 
-from allocator import Allocator, AllocatorError, InputError, Policy, Pool, register_policy
+from allocator import Allocator, AllocatorError, InputError, Policy, Pool, hindsight, register_policy
 from allocator.decision.ledger import MAX_WARNINGS, Ledger
 from allocator.engine import Engine
 from allocator.policies.adaptive.planning import planner
@@ -76,7 +77,9 @@ def test_a_policy_that_raises_stops_its_pool_at_that_request_until_an_amendment(
     engine = Engine.start(FRAGILE)
     assert pushed(engine, LOG) == [None, None, "stopped", "stopped"]
     engine = Engine.restore(engine.snapshot())
-    assert pushed(engine, [request("late", a=1), amend("resume"), request("next", a=1)]) == ["stopped", None]
+    resume = json.loads(status["warnings"][0].partition("such as ")[2].rstrip("."))
+    assert resume == {"id": "resume-2", "pool": "p", "amend": {}}
+    assert pushed(engine, [request("late", a=1), resume, request("next", a=1)]) == ["stopped", None]
 
 
 @pytest.mark.parametrize("method", ["table", "start", "stage", "end_stage", "adopt"])
@@ -148,3 +151,13 @@ def test_a_value_above_its_declared_bound_voids_the_guarantee(option, excess, si
     list(map(allocator.decide, log[2:])) if singly else allocator.decide_many(log[2:])
     (warning,) = allocator.status()["warnings"]
     assert warning.startswith(f'The paper\'s guarantee is void: the request "5" offers {excess}')
+
+
+@pytest.mark.parametrize("command", ["check", "replay"])
+def test_a_huge_use_leaves_hindsight_as_it_is_without_that_option(ask, tmp_path, command):
+    pool, log = market(0, 200)
+    flags = ["--engine=local", f"--out={tmp_path / 'run'}"] if command == "replay" else []
+    best = hindsight(pool, [*log[:5], log[5] | {"options": []}, *log[6:]]).bound
+    log[5]["options"] = [{"channel": "huge", "revenue": 1, "uses": {"channel_a": 2**63 - 1}}]
+    status, output = ask(command, pool, log, *flags)
+    assert (status, f"{best:.0f}" in output or f"{int(best)}." in output) == (0, True), output

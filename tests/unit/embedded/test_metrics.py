@@ -27,10 +27,12 @@ def test_the_plan_who_is_behind_and_further_limits_have_series():
     status = allocator.status()
     weekly = {"period": "week", "floor": 7, "current_floor": 5, "cap": None, "used": 3, "floors_missed": 2}
     status["resources"]["free"]["limits"] = [weekly, weekly | {"current_floor": 1, "floors_missed": 0}]
+    status["rejections"]["stopped"] = 4
     shown = metrics.Metrics(["p"])
     shown.show_totals(OutputTotals())
     shown.show_status({"p": status})
     series = {each.name: {tuple(s.labels.values()): s.value for s in each.samples} for each in shown.collect()}
+    assert series["allocator_stopped"] == {("p",): 4}
     assert series["allocator_floors_behind"] == {("p",): 1}
     assert series["allocator_resource_behind"] == {("p", "owed"): 1, ("p", "free"): 0}
     assert series["allocator_resource_planned"]["p", "owed"] == 100

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import pytest
 
@@ -44,6 +45,13 @@ def test_a_share_below_hindsights_is_shown_with_its_shortcoming(ask, tmp_path):
     log = [*vans(1, 1), *vans(1, 4, "2026-03-26"), b"{"]
     status, output = ask("replay", pool_of({"cap": 1}), log, "--engine=local", f"--out={tmp_path / 'run'}")
     assert (status, "25.00% of the best in hindsight (4), but 1 record could not be used." in output) == (0, True)
+
+
+def test_a_pool_that_assigns_nothing_fails_a_strict_run_beside_one_that_works(ask, tmp_path):
+    log = [record | {"pool": name} for name, revenue in (("p", 1), ("idle", -1)) for record in vans(2, revenue)]
+    pools = [pool_of({}), replace(pool_of({}), name="idle")]
+    status, output = ask("replay", pools, log, "--engine=local", f"--out={tmp_path / 'run'}", "--strict")
+    assert (status, "1 pool assigned no request" in output) == (3, True)
 
 
 def test_unassigned_requests_are_counted_in_each_period_and_warned_of_in_words_that_stay_the_same():

@@ -64,7 +64,7 @@ def test_a_true_gap_loses_and_misbooks_no_request(gap, before):
 
 
 def test_a_request_that_is_late_across_a_weekend_is_answered_in_its_own_day():
-    hours = [9, 10, 11, 12, 13, 14, 80, 81, 15, 82, 83]
+    hours = [9, 10, 11, 12, 13, 14, 80, 81, 15, 82, 83, 84]
     run = Run(Pool("p", {"a": {}}, period="day"), [request(hour, at(hour), a=1) for hour in hours])
     assert [each.period for each in run.assignments] == [at(hour)[:10] for hour in hours]
     assert [warning[:15] for warning in run.status["warnings"]] == ['The record "15"']
@@ -106,6 +106,15 @@ def test_the_pool_comes_back_after_a_pause_or_four_strays(strays, pause):
     log[8:8] = [request(f"stray{index}", at(hour), a=1) for index, hour in enumerate(strays)]
     run = Run(Pool("p", {"a": {}}, period="day", policy="greedy"), log)
     assert [period for _, _, period in outcomes(run.assignments)] == ["2026-03-02"] * (len(log) - len(strays))
+
+
+@pytest.mark.parametrize("command", ["replay", "check"])
+@pytest.mark.parametrize(("after", "named"), [(0, True), (3, True), (5, False)])
+def test_a_jump_at_the_logs_end_is_named(ask, tmp_path, command, after, named):
+    log = [*LOG[:12], request("last", at(9 * DAY), owed=1), *requests_at([9 * DAY] * after, seed=1, owed=(0, 1))]
+    flags = ["--engine=local", f"--out={tmp_path / 'run'}"] * (command == "replay")
+    output = ask(command, replace(POOLS["daily"], policy="greedy"), log, *flags)[1]
+    assert ('too soon after the record "last"' in " ".join(output.split())) == named
 
 
 def test_a_pool_that_no_longer_reads_times_keeps_no_mark():
