@@ -1,5 +1,7 @@
 """Short runs of the benchmarks behind the manual's tables and plots."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +9,6 @@ import pytest
 
 from benchmarks.dated import __main__ as dated
 from benchmarks.dated.high_water_mark import plan
-from benchmarks.growth import __main__ as growth
 from benchmarks.paper import horizons
 from benchmarks.quality import __main__ as benchmark
 from testkit.dated_markets import dear_evenings
@@ -62,8 +63,8 @@ def test_the_high_water_mark_serves_the_scarce_item_first_and_the_other_from_wha
     assert plan(supply, suits, np.array([121.0, 80.0]))[1][0] == 1
 
 
-def test_the_measures_of_growth_give_their_rows(capsys: pytest.CaptureFixture[str]) -> None:
-    growth.main(["--quick", "additions", "stateful-steps", "stream-periods"])
-    rows = [line for line in capsys.readouterr().out.splitlines() if " against " in line]
+def test_the_measures_of_growth_give_their_rows() -> None:
+    command = [sys.executable, "-m", "benchmarks.growth", "--quick", "additions", "stateful-steps", "stream-periods"]
+    rows = [line for line in subprocess.check_output(command, text=True).splitlines() if " against " in line]
     assert len(rows) == 6
     assert "3 lines for 3 periods" in "".join(rows)
