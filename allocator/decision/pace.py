@@ -32,12 +32,12 @@ def review(accounts: StructuredArray[Account], all_totals: StructuredArray[Total
 
 def expected_requests(view: View) -> float:
     """Return how many requests the horizon is expected to have in all."""
-    return float(view.totals[0].seen + requests_to_come(view))
+    return float(view.totals["seen"][0] + requests_to_come(view))
 
 
 def requests_to_come(view: View) -> float:
     """Return how many more requests are expected. The ledger's `left` still includes the one last decided."""
-    return max(float(view.totals[0].left) - bool(view.totals[0].seen), 0.0)
+    return max(float(view.totals["left"][0]) - bool(view.totals["seen"][0]), 0.0)  # A column is quicker than a record.
 
 
 def out_of_time(view: View) -> Flags:
@@ -60,12 +60,13 @@ def projection(view: View) -> tuple[Floats, Flags]:
     recent_use = np.maximum(accounts["recent_use"] + accounts["used"] - accounts["used_at_review"], 0)
     recent_requests = totals.recent_requests + totals.seen - totals.seen_at_review
     ahead = np.maximum(requests_to_come(view) - accounts["requests_after_end"], 0) / max(recent_requests, 1)
-    floor = floors_over(accounts, expected_requests(view))
+    expected = expected_requests(view)
+    floor = floors_over(accounts, expected)
     projected = accounts["used"] + ahead * recent_use
     unit = _one_use(view, floor)
     error = np.where(ahead > 0, DEVIATIONS * ahead * np.sqrt((recent_use + unit) * unit) + NOTABLE * floor, 0)
     begun = (accounts["opens"] <= totals.clock) & (totals.seen_at_review > 0)
-    limit = np.maximum(caps_over(accounts, expected_requests(view)), accounts["used"])
+    limit = np.maximum(caps_over(accounts, expected), accounts["used"])
     return np.minimum(projected, limit), begun & (projected + error < floor * (1 - SLACK))
 
 
