@@ -51,7 +51,7 @@ def test_greedy_takes_exactly_what_every_cap_allows_whatever_the_pools_horizon(h
 def test_every_window_is_judged_and_those_without_requests_too(horizon):
     limits = [{"period": "day", "floor": 2, "penalty": 10}, {"period": "week", "floor": 7}]
     pool = greedy({"limits": limits, "start": at(12), "end": at(300)}, **FORTNIGHT, **horizon)
-    status = Run(pool, offers(13, 30, 31, 50, 250, 251, 252, 253, 400)).status
+    status = Run(pool, offers(13, 30, 31, 50, 250, 251, 252, 253, *range(400, 405))).status
     # The first and the thirteenth day are halves. Days 1, 2 and 11 are met, and day 3 has one of two.
     assert limits_of(status, "period", "floor", "windows", "floors_missed") == [("day", 2, 13, 10), ("week", 7, 2, 2)]
     assert (status["floors_missed"], status["penalties"]) == (12, pytest.approx(10 * (1 + 8 * 2 + 1)))

@@ -64,7 +64,7 @@ def test_a_true_gap_loses_and_misbooks_no_request(gap, before):
 
 
 def test_a_request_that_is_late_across_a_weekend_is_answered_in_its_own_day():
-    hours = [9, 10, 11, 12, 13, 14, 80, 81, 15, 82, 83, 84]
+    hours = [9, 10, 11, 12, 13, 14, 80, 81, 15, 82, 83, 84, 85, 86]
     run = Run(Pool("p", {"a": {}}, period="day"), [request(hour, at(hour), a=1) for hour in hours])
     assert [each.period for each in run.assignments] == [at(hour)[:10] for hour in hours]
     assert [warning[:15] for warning in run.status["warnings"]] == ['The record "15"']
