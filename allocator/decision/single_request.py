@@ -103,7 +103,7 @@ class SingleRequestPath:
             buffers.round_long_numbers(data)
         if not _resolve(data, buffers.columns, buffers.scratch, self._pool_name, lookahead.resources, *lookahead.ids):
             return None
-        id_start, id_stop, time_start, time_stop = buffers.spans
+        id_start, id_stop, time_start, time_stop, _, _ = buffers.spans
         try:
             time = parse_time(data[time_start:time_stop].decode(), self._pool.zone) if time_stop else NO_TIME
         except BadRecord:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 
 import msgspec
@@ -11,7 +12,7 @@ from allocator.kernels.compilation import Indices, Longs
 from allocator.requests.dead_letters import BadRecord, DeadLetter
 from allocator.requests.names import Names
 from allocator.requests.options import Options, join_options, members, offsets
-from allocator.requests.record import Adjust, Amend, Option, Record, Request, record_bytes
+from allocator.requests.record import Control, Option, Record, Request, record_bytes
 from allocator.requests.texts import Texts
 
 
@@ -40,14 +41,18 @@ class JsonChunk(msgspec.Struct, array_like=True, frozen=True, tag="Lines"):
     sources: Sources
 
 
-class Requests(msgspec.Struct, array_like=True, frozen=True):
-    """Requests in columns. `channel` holds, for each option, a place in `names`."""
+class Requests(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
+    """Requests in columns. `channel` holds, for each option, a place in `names`.
+
+    `attributes` holds each request's JSON object, or an empty text. It is None where no request has one.
+    """
 
     ids: Texts
     time: Longs
     options: Options
     channel: Indices
     names: Names
+    attributes: Texts | None = None
 
     @classmethod
     def of(cls, records: Sequence[Record], times: Sequence[int]) -> Requests:
@@ -63,7 +68,9 @@ class Requests(msgspec.Struct, array_like=True, frozen=True):
             np.array([amount for option in options for amount in option.uses.values()], np.float64),
         )
         ids = Texts.of([record.id.encode() for record in records])
-        return cls(ids, np.array(times, np.int64), columns, np.array(channel, np.int32), Names.of(codes))
+        objects = [record.attributes for record in records]
+        attributes = Texts.of(objects) if any(objects) else None
+        return cls(ids, np.array(times, np.int64), columns, np.array(channel, np.int32), Names.of(codes), attributes)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -73,12 +80,16 @@ class Requests(msgspec.Struct, array_like=True, frozen=True):
             return self
         rows, first = slice(start, stop), self.options.first_option
         channel = self.channel[first[start] : first[stop]]
-        return Requests(self.ids.take(rows), self.time[rows], self.options.between(start, stop), channel, self.names)
+        options = self.options.between(start, stop)
+        return Requests(self.ids.take(rows), self.time[rows], options, channel, self.names, self._attributes_at(rows))
 
     def take(self, rows: Longs) -> Requests:
         first_listed, listed = members(self.options.first_option, rows)
-        options = self.options.gathered(first_listed, listed)
-        return Requests(self.ids.take(rows), self.time[rows], options, self.channel[listed], self.names)
+        options, channel = self.options.gathered(first_listed, listed), self.channel[listed]
+        return Requests(self.ids.take(rows), self.time[rows], options, channel, self.names, self._attributes_at(rows))
+
+    def _attributes_at(self, rows: Longs | slice) -> Texts | None:
+        return None if self.attributes is None else self.attributes.take(rows).unless_empty()
 
 
 class Block(msgspec.Struct, array_like=True, frozen=True):
@@ -90,7 +101,7 @@ class Block(msgspec.Struct, array_like=True, frozen=True):
 
     pool: str
     requests: Requests
-    controls: dict[int, Amend | Adjust]
+    controls: dict[int, Control]
     sources: Sources
     raw: Texts | None
 
@@ -114,7 +125,9 @@ class Block(msgspec.Struct, array_like=True, frozen=True):
             for o, channel in enumerate(request.channel)
         ]
         time = str(np.datetime64(int(request.time[0]), "us"))
-        return record_bytes(Request(request.ids[0].decode(), options, self.pool, None if time == "NaT" else f"{time}Z"))
+        when = None if time == "NaT" else f"{time}Z"
+        attributes = None if request.attributes is None else json.loads(request.attributes[0] or b"null")
+        return record_bytes(Request(request.ids[0].decode(), options, self.pool, when, attributes))
 
 
 def with_rows_replaced(requests: Requests, rows: Sequence[int], others: Requests) -> Requests:
@@ -133,11 +146,20 @@ def _concatenated(first: Requests, second: Requests) -> Requests:
         join_options([first.options, shifted]),
         np.concatenate([first.channel, second.channel + shift]),
         first.names + second.names,
+        _joined_attributes(first, second),
     )
 
 
+def _joined_attributes(first: Requests, second: Requests) -> Texts | None:
+    if first.attributes is None and second.attributes is None:
+        return None
+    return (first.attributes or Texts.empty(len(first))).followed_by(second.attributes or Texts.empty(len(second)))
+
+
 def with_own_names(requests: Requests) -> Requests:
-    """Return the requests without the names and ids that belong to other pools' requests."""
+    """Return the requests without the names, ids and attributes that belong to other pools' requests."""
     places, names = requests.names.only(np.concatenate([requests.channel, requests.options.resource]))
     channel, resource = places[: len(requests.channel)], places[len(requests.channel) :]
-    return Requests(requests.ids.compact(), requests.time, requests.options._replace(resource=resource), channel, names)
+    attributes = None if requests.attributes is None else requests.attributes.compact()
+    options = requests.options._replace(resource=resource)
+    return Requests(requests.ids.compact(), requests.time, options, channel, names, attributes)

@@ -65,7 +65,7 @@ class Decoder:
         pool, time = self._pools_and_times(scanned)
         needs_check = np.flatnonzero(pool == UNKNOWN).tolist()
         checked, dead_letters = self._check(((row, chunk.records[row]) for row in needs_check), chunk.sources)
-        requests = Requests(scanned.ids, time, scanned.options, scanned.channel, scanned.names)
+        requests = Requests(scanned.ids, time, scanned.options, scanned.channel, scanned.names, scanned.attributes)
         if checked.rows:
             pool[checked.rows] = checked.pools
             requests = with_rows_replaced(requests, checked.rows, Requests.of(checked.records, checked.times))

@@ -7,11 +7,12 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import msgspec
+import numpy as np
 
-from allocator.contracts.values import LARGEST
+from allocator.contracts.values import LARGEST, ContractError, moment
 from allocator.errors import shown
 from allocator.parsing.csv_rows import folded
 from allocator.requests.dead_letters import BadRecord
@@ -36,6 +37,7 @@ class Request(msgspec.Struct, frozen=True, omit_defaults=True):
     options: Sequence[Option]
     pool: str | None = None
     time: datetime | str | float | None = None
+    attributes: Mapping[str, str | int | float | bool | None] | None = None
 
 
 class Amend(msgspec.Struct, frozen=True, tag="amend"):
@@ -51,6 +53,21 @@ class Adjust(msgspec.Struct, frozen=True, tag="adjust"):
     uses: dict[str, float]
 
 
+class Cancel(msgspec.Struct, frozen=True, tag="cancel"):
+    """The id of a request whose revenue and uses are taken back."""
+
+    request: str
+
+
+class Extend(msgspec.Struct, frozen=True, tag="extend"):
+    """The pool's new end, as a date or a time in ISO 8601."""
+
+    end: str
+
+
+Control: TypeAlias = Amend | Adjust | Cancel | Extend
+
+
 class Record(msgspec.Struct, frozen=True):
     """A checked record. Its pool and time are as written, since the contracts decide what they mean."""
 
@@ -58,7 +75,8 @@ class Record(msgspec.Struct, frozen=True):
     pool: str | None
     time: object
     options: list[Option]
-    control: Amend | Adjust | None = None
+    control: Control | None = None
+    attributes: bytes = b""  # This is a JSON object, or empty.
 
 
 def parse_record(raw: bytes) -> Record:
@@ -86,19 +104,36 @@ def check_record(record: object) -> Record:
     record_id = _name(_required(fields, "id"), "id")
     pool = None if fields.get("pool") is None else _name(fields["pool"], "pool")
     time = None if isinstance(fields.get("time"), str) and not fields["time"] else fields.get("time")
-    kinds = [kind for kind in ("options", "amend", "adjust") if fields.get(kind) is not None]
+    # A request may have a field of its own named cancel or extend, so those make an event only where they stand alone.
+    kinds = _present(fields, "options", "amend", "adjust") or _present(fields, "cancel", "extend")
     if len(kinds) > 1:
         raise BadRecord("bad_field", f"{kinds[1]}: a record cannot have {kinds[0]} too; send two records")
     if kinds == ["amend"]:
         return Record(record_id, pool, time, [], _amend(fields["amend"]))
     if kinds == ["adjust"]:
         return Record(record_id, pool, time, [], _adjust(fields["adjust"]))
+    if kinds == ["cancel"]:
+        return Record(record_id, pool, time, [], Cancel(_name(fields["cancel"], "cancel")))
+    if kinds == ["extend"]:
+        return Record(record_id, pool, time, [], _extend(fields["extend"]))
     options = _required(fields, "options")
     if not isinstance(options, list | tuple):
         raise _wrong("options", "a list", options)
     if len(options) > MAX_OPTIONS:
         raise BadRecord("too_large", f"options: there are {len(options):,}, and the limit is {MAX_OPTIONS:,}")
-    return Record(record_id, pool, time, [_option(option, f"options[{i}]") for i, option in enumerate(options)])
+    checked = [_option(option, f"options[{i}]") for i, option in enumerate(options)]
+    return Record(record_id, pool, time, checked, None, attributes_json(fields.get("attributes")))
+
+
+def attributes_json(attributes: object) -> bytes:
+    """Write a request's attributes as a JSON object. Return nothing for any other value, which is ignored."""
+    if attributes is None or not isinstance(attributes, Mapping):
+        return b""
+    try:
+        text = _write_compactly(attributes)
+    except (TypeError, ValueError, RecursionError):
+        text = "{" + ",".join(filter(None, map(_member, attributes.items()))) + "}"
+    return text.encode(errors="backslashreplace")  # Half of a surrogate pair becomes JSON's own escape for it.
 
 
 def record_bytes(record: object) -> bytes:
@@ -111,8 +146,30 @@ def record_bytes(record: object) -> bytes:
 
 def _plain(value: object) -> object:
     if isinstance(value, msgspec.Struct):
-        return msgspec.structs.asdict(value)
+        fields = msgspec.structs.asdict(value)
+        return {key: field for key, field in fields.items() if key != "attributes" or field is not None}
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, np.bool_):
+        return bool(value)
+    if isinstance(value, Integral) or (isinstance(value, Decimal) and value.as_tuple().exponent == 0):
+        return int(value)  # A float would round a long id.
     return float(value) if isinstance(value, Real | Decimal) else str(value)
+
+
+_write_compactly = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=_plain).encode
+
+
+def _member(item: tuple[object, object]) -> str:
+    """Write one key and its value, or nothing if JSON cannot hold them."""
+    try:
+        return _write_compactly(dict([item]))[1:-1]
+    except (TypeError, ValueError, RecursionError):
+        return ""
+
+
+def _present(fields: Mapping[str, Any], *keys: str) -> list[str]:
+    return [key for key in keys if fields.get(key) is not None]
 
 
 def _option(option: object, path: str) -> Option:
@@ -149,6 +206,13 @@ def _adjust(correction: object) -> Adjust:
     if unknown := [key for key in fields if key not in ("revenue", "uses")]:
         raise BadRecord("bad_field", f"adjust: unknown key {shown(unknown[0])}; the keys are revenue and uses")
     return Adjust(_number(fields.get("revenue", 0), "adjust.revenue"), _uses(fields.get("uses"), "adjust.uses"))
+
+
+def _extend(end: object) -> Extend:
+    try:
+        return Extend(moment(end).isoformat())
+    except ContractError as error:
+        raise BadRecord("bad_field", f"extend: {error.problem.removesuffix('.')}") from None
 
 
 def _fields(value: object, path: str) -> Mapping[str, Any]:

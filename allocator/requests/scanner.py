@@ -30,6 +30,7 @@ ID, POOL, TIME, OPTIONS, CHANNEL, REVENUE, USES, AMEND, ADJUST, TRUE, FALSE, NUL
     int.from_bytes(word.encode(), "little")
     for word in "id pool time options channel revenue uses amend adjust true false null".split()  # noqa: SIM905
 )
+ATTRIBUTES_HEAD, ATTRIBUTES_TAIL = (int.from_bytes(part, "little") for part in (b'"attribu', b'tes"'))
 POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])  # A float holds no higher one exactly.
 MAX_EXACT = 2**53
 MAX_DEPTH = 60
@@ -38,7 +39,7 @@ NAMES, OPTION_COUNT, USE_COUNT, LONG_NUMBERS = range(4)
 
 
 class Columns(NamedTuple):
-    """The arrays that the scanner fills. A row of `spans` is where a record's id and time start and stop."""
+    """The arrays that the scanner fills. A row of `spans` is where a record's id, time and attributes lie."""
 
     accepted: Flags
     spans: Indices
@@ -65,6 +66,7 @@ class Scanned(NamedTuple):
     options: Options
     channel: Indices
     names: Names
+    attributes: Texts | None
 
 
 def columns_for(rows: int, size: int) -> Columns:
@@ -72,7 +74,7 @@ def columns_for(rows: int, size: int) -> Columns:
     most_options, most_uses = size // len('{"channel":1,"revenue":1}') + 2, size // len('"a":1,') + 2
     return Columns(
         np.empty(rows, np.bool_),
-        np.empty((rows, 4), np.int32),
+        np.empty((rows, 6), np.int32),
         np.empty(rows, np.int32),
         np.zeros(rows + 1, np.int32),
         np.empty(most_options, np.int32),
@@ -95,7 +97,7 @@ def scan(records: Texts) -> Scanned:
     return Scanned(
         out.accepted,
         _texts(records.data, out.spans[:, :2]).compact(),
-        _texts(records.data, out.spans[:, 2:]),
+        _texts(records.data, out.spans[:, 2:4]),
         out.pool,
         Options(
             out.first_option,
@@ -106,6 +108,7 @@ def scan(records: Texts) -> Scanned:
         ),
         out.channel[:options],
         Names(_texts(records.data, out.names[:names]).compact()),
+        _texts(records.data, out.spans[:, 4:]).compact() if out.spans[:, 5].any() else None,
     )
 
 
@@ -130,12 +133,14 @@ def scan_into(data: bytes, start: Indices, stop: Indices, all_utf8: bool, out: C
     for row in range(len(start)):
         options, uses, long_numbers = counts[OPTION_COUNT], counts[USE_COUNT], counts[LONG_NUMBERS]
         at, end = wide(start[row]), wide(stop[row])
-        out.pool[row], out.spans[row, 2], out.spans[row, 3] = NO, 0, 0
+        out.pool[row] = NO
+        out.spans[row, 2] = out.spans[row, 3] = out.spans[row, 4] = out.spans[row, 5] = 0
         plain = end - at <= MAX_RECORD_BYTES and (all_utf8 or _is_ascii(data, at, end))
         out.accepted[row] = plain and _request(data, at, end, row, out) == end
         if not out.accepted[row]:
             counts[OPTION_COUNT], counts[USE_COUNT], counts[LONG_NUMBERS] = options, uses, long_numbers
-            out.spans[row, 0] = out.spans[row, 1] = out.spans[row, 2] = out.spans[row, 3] = 0
+            for column in range(6):
+                out.spans[row, column] = 0
         out.first_option[row + 1] = counts[OPTION_COUNT]
     out.first_use[counts[OPTION_COUNT]] = counts[USE_COUNT]
 
@@ -143,8 +148,9 @@ def scan_into(data: bytes, start: Indices, stop: Indices, all_utf8: bool, out: C
 @pasted
 def _request(data: bytes, at: int, end: int, row: int, out: Columns) -> int:
     has_id = has_options = False
-    at, more = _open(data, _skip_space(data, at, end), end, OPEN_OBJECT)
+    at, more = open_bracket(data, _skip_space(data, at, end), end, OPEN_OBJECT)
     while more:
+        key_start = at
         at, key = _key(data, at, end)
         if at == NO or key in (AMEND, ADJUST) or (key == OPTIONS and has_options):
             return NO
@@ -162,17 +168,20 @@ def _request(data: bytes, at: int, end: int, row: int, out: Columns) -> int:
                 out.spans[row, column], out.spans[row, column + 1] = first, last
                 has_id |= key == ID
         else:
-            at = _skip_value(data, at, end)
-        at, more = _next(data, at, end, CLOSE_OBJECT)
+            first, at = at, skip_value(data, at, end)
+            if _is_attributes(data, key_start, end):
+                is_object = byte_at(data, first, end) == OPEN_OBJECT
+                out.spans[row, 4], out.spans[row, 5] = first * is_object, at * is_object
+        at, more = next_member(data, at, end, CLOSE_OBJECT)
     return _skip_space(data, at, end) if at != NO and has_id and has_options else NO
 
 
 @pasted
 def _options(data: bytes, at: int, end: int, out: Columns) -> int:
     first = out.counts[OPTION_COUNT]
-    at, more = _open(data, at, end, OPEN_LIST)
+    at, more = open_bracket(data, at, end, OPEN_LIST)
     while more:
-        at, more = _next(data, _option(data, at, end, out), end, CLOSE_LIST)
+        at, more = next_member(data, _option(data, at, end, out), end, CLOSE_LIST)
     return at if out.counts[OPTION_COUNT] - first <= MAX_OPTIONS else NO
 
 
@@ -181,7 +190,7 @@ def _option(data: bytes, at: int, end: int, out: Columns) -> int:
     option = out.counts[OPTION_COUNT]
     out.first_use[option] = out.counts[USE_COUNT]
     channel, has_revenue, has_uses, has_others = NO, False, False, False
-    at, more = _open(data, at, end, OPEN_OBJECT)
+    at, more = open_bracket(data, at, end, OPEN_OBJECT)
     while more:
         at, key = _key(data, at, end)
         if at == NO or (key == REVENUE and has_revenue) or (key == USES and has_uses):
@@ -195,8 +204,8 @@ def _option(data: bytes, at: int, end: int, out: Columns) -> int:
         elif key == USES:
             at, has_uses = _uses(data, at, end, out), True
         else:
-            at, has_others = _skip_value(data, at, end), True
-        at, more = _next(data, at, end, CLOSE_OBJECT)
+            at, has_others = skip_value(data, at, end), True
+        at, more = next_member(data, at, end, CLOSE_OBJECT)
     if at == NO or channel == NO or not has_revenue or (has_others and not has_uses):  # "uses" may be misspelt.
         return NO
     out.channel[option] = channel
@@ -207,12 +216,12 @@ def _option(data: bytes, at: int, end: int, out: Columns) -> int:
 @pasted
 def _uses(data: bytes, at: int, end: int, out: Columns) -> int:
     mark = at + 1  # The position tells this option from every other.
-    at, more = _open(data, at, end, OPEN_OBJECT)
+    at, more = open_bracket(data, at, end, OPEN_OBJECT)
     while more:
-        after = _string(data, at, end)
+        after = skip_string(data, at, end)
         name = NO if after <= at + 2 else _intern(data, at + 1, after - 1, out)
-        at = _colon(data, after, end)
-        if name == NO or at == NO or out.names[name, 2] == mark or _byte(data, at, end) == MINUS:
+        at = skip_colon(data, after, end)
+        if name == NO or at == NO or out.names[name, 2] == mark or byte_at(data, at, end) == MINUS:
             return NO
         out.names[name, 2] = mark
         use = out.counts[USE_COUNT]
@@ -220,7 +229,7 @@ def _uses(data: bytes, at: int, end: int, out: Columns) -> int:
         if amount != 0:
             out.resource[use], out.amount[use] = name, amount
             out.counts[USE_COUNT] = use + 1
-        at, more = _next(data, at, end, CLOSE_OBJECT)
+        at, more = next_member(data, at, end, CLOSE_OBJECT)
     return at
 
 
@@ -255,24 +264,24 @@ def _stored_number(data: bytes, at: int, end: int, place: int, out: Columns) -> 
 @inlined
 def _number(data: bytes, at: int, end: int) -> tuple[int, float]:
     """Read a JSON number well inside the limits. It is NaN if it has too many digits to round correctly here."""
-    negative = _byte(data, at, end) == MINUS
+    negative = byte_at(data, at, end) == MINUS
     start = at + negative
-    at, digits = _digits(data, start, end, 0)
+    at, digits = read_digits(data, start, end, 0)
     if at == start or (at > start + 1 and data[start] == ZERO):
         return NO, 0.0
     power = 0
-    if _byte(data, at, end) == POINT:
+    if byte_at(data, at, end) == POINT:
         point = at + 1
-        at, digits = _digits(data, point, end, digits)
+        at, digits = read_digits(data, point, end, digits)
         power = point - at
         if power == 0:
             return NO, 0.0
     if at - start > 40:
         return NO, 0.0
-    if _byte(data, at, end) | 32 == LOWER_E:
-        sign = _byte(data, at + 1, end)
+    if byte_at(data, at, end) | 32 == LOWER_E:
+        sign = byte_at(data, at + 1, end)
         start = at + 1 + (sign in (MINUS, PLUS))
-        at, exponent = _digits(data, start, end, 0)
+        at, exponent = read_digits(data, start, end, 0)
         if at == start or exponent > 50:
             return NO, 0.0
         power += -exponent if sign == MINUS else exponent
@@ -285,9 +294,9 @@ def _number(data: bytes, at: int, end: int) -> tuple[int, float]:
 
 
 @inlined
-def _digits(data: bytes, at: int, end: int, value: int) -> tuple[int, int]:
-    while ZERO <= _byte(data, at, end) <= NINE:
-        value = min(value * 10 + _byte(data, at, end) - ZERO, MAX_EXACT)
+def read_digits(data: bytes, at: int, end: int, value: int) -> tuple[int, int]:
+    while ZERO <= byte_at(data, at, end) <= NINE:
+        value = min(value * 10 + byte_at(data, at, end) - ZERO, MAX_EXACT)
         at += 1
     return at, value
 
@@ -295,42 +304,50 @@ def _digits(data: bytes, at: int, end: int, value: int) -> tuple[int, int]:
 @inlined
 def _label(data: bytes, at: int, end: int) -> tuple[int, int, int]:
     """Read a string that is not empty, or a whole number. Also return where its text starts and stops."""
-    if _byte(data, at, end) == QUOTE:
-        after = _string(data, at, end)
+    if byte_at(data, at, end) == QUOTE:
+        after = skip_string(data, at, end)
         return (after if after > at + 2 else NO), at + 1, after - 1
-    after = _digits(data, at, end, 0)[0]
+    after = read_digits(data, at, end, 0)[0]
     return (after if after > at and after == _number(data, at, end)[0] else NO), at, after
 
 
 @inlined
 def _key(data: bytes, at: int, end: int) -> tuple[int, int]:
     """Read a key and its colon. Also return the key as a number if it is short."""
-    after = _string(data, at, end)
+    after = skip_string(data, at, end)
     word = wide(word_at(data, at + 1, after - 1)) if 0 < after - at <= 9 else 0
-    return _colon(data, after, end), word
+    return skip_colon(data, after, end), word
 
 
 @inlined
-def _string(data: bytes, at: int, end: int) -> int:
-    if _byte(data, at, end) != QUOTE:
+def _is_attributes(data: bytes, at: int, end: int) -> bool:
+    """Tell whether the key that opens here is "attributes", which is too long for one word."""
+    if wide(word_at(data, at, end)) != ATTRIBUTES_HEAD:
+        return False
+    return wide(word_at(data, at + 8, min(at + 12, end))) == ATTRIBUTES_TAIL
+
+
+@inlined
+def skip_string(data: bytes, at: int, end: int) -> int:
+    if byte_at(data, at, end) != QUOTE:
         return NO
     at = plain_until(data, at + 1, end)
-    return at + 1 if _byte(data, at, end) == QUOTE else NO
+    return at + 1 if byte_at(data, at, end) == QUOTE else NO
 
 
 @inlined
-def _skip_value(data: bytes, at: int, end: int) -> int:
+def skip_value(data: bytes, at: int, end: int) -> int:
     depth = in_object = 0  # `in_object` has a bit for each open bracket.
     while True:
-        byte, more = _byte(data, at, end), False
+        byte, more = byte_at(data, at, end), False
         if byte in (OPEN_OBJECT, OPEN_LIST):
-            at, more = _open(data, at, end, byte)
+            at, more = open_bracket(data, at, end, byte)
             if more:
                 depth, in_object = depth + 1, in_object << 1 | (byte == OPEN_OBJECT)
         else:
             at = _skip_scalar(data, at, end)
         while depth and not more and at != NO:
-            at, more = _next(data, at, end, CLOSE_OBJECT if in_object & 1 else CLOSE_LIST)
+            at, more = next_member(data, at, end, CLOSE_OBJECT if in_object & 1 else CLOSE_LIST)
             if not more:
                 depth, in_object = depth - 1, in_object >> 1
         if depth and in_object & 1 and at != NO:
@@ -343,8 +360,8 @@ def _skip_value(data: bytes, at: int, end: int) -> int:
 
 @inlined
 def _skip_scalar(data: bytes, at: int, end: int) -> int:
-    if _byte(data, at, end) == QUOTE:
-        return _string(data, at, end)
+    if byte_at(data, at, end) == QUOTE:
+        return skip_string(data, at, end)
     if wide(word_at(data, at, min(at + 4, end))) in (TRUE, NULL):
         return at + 4
     if wide(word_at(data, at, min(at + 5, end))) == FALSE:
@@ -353,43 +370,43 @@ def _skip_scalar(data: bytes, at: int, end: int) -> int:
 
 
 @inlined
-def _open(data: bytes, at: int, end: int, bracket: int) -> tuple[int, bool]:
+def open_bracket(data: bytes, at: int, end: int, bracket: int) -> tuple[int, bool]:
     """Read an opening bracket, and tell whether a member follows."""
-    if _byte(data, at, end) != bracket:
+    if byte_at(data, at, end) != bracket:
         return NO, False
     at = _skip_space(data, at + 1, end)
-    empty = _byte(data, at, end) == bracket + 2  # In ASCII a closing bracket is two after its opening one.
+    empty = byte_at(data, at, end) == bracket + 2  # In ASCII a closing bracket is two after its opening one.
     return at + empty, not empty
 
 
 @inlined
-def _next(data: bytes, at: int, end: int, bracket: int) -> tuple[int, bool]:
+def next_member(data: bytes, at: int, end: int, bracket: int) -> tuple[int, bool]:
     """Read a comma or the closing bracket, and tell whether a member follows."""
     if at == NO:
         return NO, False
     at = _skip_space(data, at, end)
-    if _byte(data, at, end) == COMMA:
+    if byte_at(data, at, end) == COMMA:
         return _skip_space(data, at + 1, end), True
-    return (at + 1 if _byte(data, at, end) == bracket else NO), False
+    return (at + 1 if byte_at(data, at, end) == bracket else NO), False
 
 
 @inlined
-def _colon(data: bytes, at: int, end: int) -> int:
+def skip_colon(data: bytes, at: int, end: int) -> int:
     if at == NO:
         return NO
     at = _skip_space(data, at, end)
-    return _skip_space(data, at + 1, end) if _byte(data, at, end) == COLON else NO
+    return _skip_space(data, at + 1, end) if byte_at(data, at, end) == COLON else NO
 
 
 @inlined
 def _skip_space(data: bytes, at: int, end: int) -> int:
-    while _byte(data, at, end) <= SPACE and _byte(data, at, end) in (SPACE, TAB, LINE_FEED, RETURN):
+    while byte_at(data, at, end) <= SPACE and byte_at(data, at, end) in (SPACE, TAB, LINE_FEED, RETURN):
         at += 1
     return at
 
 
 @inlined
-def _byte(data: bytes, at: int, end: int) -> int:
+def byte_at(data: bytes, at: int, end: int) -> int:
     """Return a byte, or 0 past the record's end. An unsigned index spares the check for a negative one."""
     return wide(data[np.uint64(at)]) if at < end else 0
 

@@ -25,6 +25,10 @@ class Texts(msgspec.Struct, array_like=True, frozen=True):
         first = offsets(np.fromiter(map(len, texts), np.int32, len(texts)) + 1)
         return cls(b"\n".join(texts), first[:-1], first[1:] - 1)
 
+    @classmethod
+    def empty(cls, count: int) -> Texts:
+        return cls(b"", np.zeros(count, np.int32), np.zeros(count, np.int32))
+
     def __len__(self) -> int:
         return len(self.start)
 
@@ -37,6 +41,10 @@ class Texts(msgspec.Struct, array_like=True, frozen=True):
 
     def take(self, rows: Longs | slice) -> Texts:
         return Texts(self.data, self.start[rows], self.stop[rows])
+
+    def unless_empty(self) -> Texts | None:
+        """Return the texts, or None if every one is empty."""
+        return self if (self.stop > self.start).any() else None
 
     def without_line_ends(self) -> Texts:
         """Return the texts without the LF or CRLF at their end. No text may be empty or only a line end."""

@@ -85,18 +85,18 @@ def hash_ids(ids: Texts) -> Hashes:
 @kernel
 def is_recent(data: bytes, start: int, stop: int, ring: Hashes, index: Indices) -> bool:
     """Return whether the id in data[start:stop] is in the ring."""
-    return index[_find(_hash(data, start, stop), ring, index)] != 0
+    return index[_find(hash_text(data, start, stop), ring, index)] != 0
 
 
 @kernel
 def _hash_all(data: bytes, start: Indices, stop: Indices, hashes: Hashes) -> None:
     for row in range(len(start)):
-        hashes[row] = _hash(data, wide(start[row]), wide(stop[row]))
+        hashes[row] = hash_text(data, wide(start[row]), wide(stop[row]))
 
 
 @inlined
-def _hash(data: bytes, start: int, stop: int) -> np.uint64:
-    """Hash one id. Stored state holds these hashes, so this function must never change."""
+def hash_text(data: bytes, start: int, stop: int) -> np.uint64:
+    """Hash an id or a value. Stored state holds these hashes, so this function must never change."""
     code = _scramble(np.uint64(stop - start))
     for first in range(start, stop, 8):
         word = _ZERO
