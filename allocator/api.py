@@ -91,7 +91,8 @@ class Allocator:
 
     def _attach(self, engine: Engine, explain: bool) -> None:
         self._own_engine, self._explain = engine, explain
-        self._decoder = Decoder({self.pool.name: self.pool.zone}, engine.sequencer.resources)
+        sequencer = engine.sequencer
+        self._decoder = Decoder({self.pool.name: self.pool.zone}, sequencer.resources, sequencer.attributes)
         self._shortcut: SingleRequestPath | None = None
         self._sequenced = self._decided = 0  # These count chunks. They differ only after an interrupted call.
 

@@ -27,9 +27,10 @@ def reduced(steps: Iterable[Step]) -> list[Step]:
 
 
 def _joined(blocks: list[SequencedBlock]) -> SequencedBlock:
-    """Return the blocks as one, with only their options and their clock."""
+    """Return the blocks as one, with only their options, their clock and the values of their attributes."""
     first, options = blocks[0], join_options([block.requests.options for block in blocks])
     time = np.concatenate([block.requests.time for block in blocks])
     requests = Requests(_NO_IDS, time, options, first.requests.channel[:0], _NO_NAMES)
     clock = np.concatenate([block.clock for block in blocks])
-    return SequencedBlock(first.seq, requests, first.left[:0], clock, 0, first.period, first.closed)
+    values = np.concatenate([block.values for block in blocks])
+    return SequencedBlock(first.seq, requests, first.left[:0], clock, 0, first.period, first.closed, values)

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import json
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
+from copy import copy
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from allocator.contracts import values
+from allocator.contracts.further_terms import FurtherTerms, further_terms_of, has_further_terms
 from allocator.contracts.local_time import DAY, HOUR
-from allocator.contracts.pool import MAX_RESOURCES, Pool, resource_of, span_of
+from allocator.contracts.policy_names import OF_THE_PAPER
+from allocator.contracts.pool import MAX_RESOURCES, Pool, check_bases, resource_of, span_of
 from allocator.contracts.resource import RESOURCE_KEYS, Resource, resource_table
 from allocator.contracts.terms import LimitTerms, grown, numbers_of, terms_of
 from allocator.contracts.values import ContractError
@@ -46,6 +51,17 @@ class Contracts:
         self._renew_limits(range(len(self.names)), all_new=True)
         self._amended: dict[str, dict[str, object]] = {}
         self._encoded = b""
+        self._further = {column: each for column, each in enumerate(self.resources) if has_further_terms(each)}
+        self.extended_to = ""  # An `extend` event has moved the pool's end here.
+
+    @property
+    def has_further_terms(self) -> bool:
+        """Return whether `further` has any entry, or requests can be cancelled."""
+        return bool(self._further or self.pool.cancellable)
+
+    @cached_property
+    def further(self) -> FurtherTerms:
+        return further_terms_of(self._further, self.column, self.limits["owner"])
 
     @property
     def amendments(self) -> bytes:
@@ -58,7 +74,33 @@ class Contracts:
         changed = {name: self._changed(name, change) for name, change in json.loads(changes).items()}
         if len(self.names) + sum(name not in self.column for name in changed) > MAX_RESOURCES:
             raise ContractError(("amend",), f"the pool would have more than {MAX_RESOURCES:,} resources.")
+        for name, (resource, _) in changed.items():
+            try:
+                if self.pool.policy in OF_THE_PAPER and has_further_terms(resource):
+                    terms = '`rebate`, `priority`, `per` or "N% of NAME"'
+                    raise ContractError((), f'the policy "{self.pool.policy}" has no place for {terms}. Leave it out.')
+                check_bases(name, resource, ChainMap[str, object](changed, self.column))  # type: ignore[arg-type]
+            except ContractError as error:
+                raise error.under("amend", name) from None
         return changed
+
+    def check_extension(self, end: str) -> None:
+        """Raise ContractError unless the pool has an end, and this one is later."""
+        if self.pool.end is None:
+            raise ContractError(("extend",), "this pool has no `end` to move. Give it one in the contracts.")
+        if values.instant(values.moment(end), self.pool.zone, closing=True) <= self.dates[1]:
+            now = self.pool.end.isoformat()
+            raise ContractError(("extend",), f"{end} is not after the pool's end, {now}. Give a later date.")
+
+    def extend(self, end: str) -> list[int]:
+        """Move the pool's end, and return the columns of the paced resources, whose pace may change with it."""
+        self.check_extension(end)
+        self.pool, self.extended_to = copy(self.pool), end  # `replace` would check every resource again.
+        object.__setattr__(self.pool, "end", values.moment(end))
+        self.dates, paced = span_of(self.pool, self.pool.zone), np.flatnonzero(self.terms["paced"]).tolist()
+        self._renew_limits(paced, all_new=False)
+        self.__dict__.pop("further", None)
+        return paced
 
     def amend(self, changes: str) -> list[int]:
         """Apply a JSON object of changes, and return the columns changed. On a ContractError nothing is applied."""
@@ -74,12 +116,15 @@ class Contracts:
                 self.resources.append(Resource())
             self.resources[column] = resource
             self.has_max_use |= bool(resource.max_use)
+            self._further.pop(column, None)
+            self._further |= {column: resource} if has_further_terms(resource) else {}
             self._amended[name] = dict.fromkeys(RESOURCE_KEYS) | resource_table(resource) | {"paused": paused}
         columns = [self.column[name] for name in changed]
         self.terms = grown(self.terms, len(self.names))
         self.terms[columns] = terms_of(changed.values(), self.pool.zone, prorated=bool(self.pool.prorate))
         self._renew_limits(columns, all_new=min(columns, default=declared) >= declared)
         self._encoded = b""
+        self.__dict__.pop("further", None)
         return columns
 
     def _renew_limits(self, columns: Iterable[int], *, all_new: bool) -> None:

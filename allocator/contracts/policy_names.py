@@ -18,6 +18,7 @@ BUILT_IN = {
     "greedy": "allocator.policies.baselines.greedy:Greedy",
     "dual-descent": "allocator.policies.baselines.dual_descent:DualDescent",
 }
+OF_THE_PAPER = tuple(name for name, path in BUILT_IN.items() if ".paper." in path)
 REGISTERED: dict[str, type] = {}
 
 

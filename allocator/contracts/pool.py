@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from datetime import UTC, date, tzinfo
 from functools import cached_property
@@ -12,11 +12,20 @@ from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from allocator.contracts import values
-from allocator.contracts.resource import Limit, Resource, amount_and_share, resource_from, resource_table
+from allocator.contracts.resource import (
+    OFFERS,
+    Limit,
+    Resource,
+    amount_and_share,
+    ratio_and_base,
+    resource_from,
+    resource_table,
+)
 from allocator.contracts.values import ContractError
 from allocator.errors import InputError, shown, suggestion
 
 MAX_RESOURCES = 1_000_000
+MAX_CANCELLABLE = 10_000_000  # Each request that can be cancelled takes about 150 bytes.
 UNCOUNTED = 2**53  # No log reaches this horizon, so it serves while a log is being counted.
 
 
@@ -44,6 +53,12 @@ def _paths(value: object) -> tuple[str, ...] | None:
     return tuple(map(_path, value if isinstance(value, list | tuple) else [value])) or None
 
 
+def _cancellable(value: object) -> int | None:
+    if (count := values.count(value)) > MAX_CANCELLABLE:
+        raise values.expected(f"a number of requests up to {MAX_CANCELLABLE:,}", value)
+    return count or None
+
+
 _READERS: dict[str, Callable[[Any], object]] = {
     "requests": lambda value: values.count(value, least=1),
     "must_assign": values.flag,
@@ -65,6 +80,7 @@ _READERS: dict[str, Callable[[Any], object]] = {
     "timezone": _zone_name,
     "profile": _profile,
     "history": _paths,
+    "cancellable": _cancellable,
 }
 POOL_KEYS = ("resources", *_READERS)
 
@@ -94,6 +110,7 @@ class Pool:
     timezone: str | None = None
     profile: tuple[float, ...] | None = None
     history: tuple[str, ...] | None = None
+    cancellable: int | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -133,6 +150,7 @@ class Pool:
         for name, table in self.resources.items():
             try:
                 checked[values.text(name)] = resource_of(self, table)
+                check_bases(name, checked[name], self.resources)
             except ContractError as error:
                 raise error.under("resources", str(name)) from None
         return checked
@@ -153,7 +171,7 @@ def resource_of(pool: Pool, table: object) -> Resource:
     _check_order(resource, requests)
     for number, limit in enumerate(resource.limits or (), 1):
         try:
-            if amount_and_share(limit.floor, 0) != (0, 0) and not pool.timed:
+            if (amount_and_share(limit.floor, 0) != (0, 0) or ratio_and_base(limit.floor)) and not pool.timed:
                 raise ContractError(
                     ("floor",), "a limit's floor needs a horizon in time. Give the pool `end` or `period`."
                 )
@@ -174,10 +192,27 @@ def resource_of(pool: Pool, table: object) -> Resource:
     return resource
 
 
+def check_bases(name: str, resource: Resource, names: Collection[str]) -> None:
+    """Raise ContractError unless each "N% of NAME" of this resource names its offers or another of these resources."""
+    for path, base in resource.bases.items():
+        if base == name:
+            raise ContractError(path, "a resource cannot have a share of itself. Name the one that counts the whole.")
+        if base == OFFERS and base in names:
+            raise ContractError(path, f'"of {OFFERS}" counts requests, so rename the resource "{OFFERS}".')
+        if base != OFFERS and base not in names:
+            hint = suggestion(base, [OFFERS, *(str(other) for other in names if other != name)]) or (
+                f' Declare it, and let the options use it. "N% of {OFFERS}" is a share of the requests that offer this '
+                'resource, and a bare "N%" is one of all requests.'
+            )
+            raise ContractError(path, f"there is no resource {shown(base)}.{hint}")
+
+
 def _check_order(terms: Resource | Limit, requests: int | None) -> None:
     """Raise ContractError if the floor is above the cap. An amount and a share can be compared only with `requests`."""
     (floor, floor_share), (cap, cap_share) = amount_and_share(terms.floor, 0), amount_and_share(terms.cap, math.inf)
     comparable = requests or isinstance(terms.floor, str) == isinstance(terms.cap, str)
+    if (ratios := (ratio_and_base(terms.floor), ratio_and_base(terms.cap)))[0] and ratios[1]:
+        floor, cap, comparable = ratios[0][0], ratios[1][0], ratios[0][1] == ratios[1][1]
     if comparable and floor + floor_share * (requests or 1) > (cap + cap_share * (requests or 1)) * (1 + 1e-12):
         low, high = (v if isinstance(v, str) else f"{v:.12g}" for v in (terms.floor, terms.cap))
         raise ContractError((), f"floor {low} is above cap {high}. Lower the floor or raise the cap.")

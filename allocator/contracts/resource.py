@@ -16,20 +16,26 @@ _LIMIT_READERS: dict[str, Callable[[Any], object]] = {
     "penalty": values.amount,
     "period": values.period,
     "anchor": values.moment,
+    "per": values.text,
 }
 LIMIT_KEYS = tuple(_LIMIT_READERS)
+OFFERS = "offers"  # In "25% of offers", this stands for the requests that offer the resource within its dates.
 MAX_LIMITS = 100  # A resource may have this many further limits. Each is checked at every use of the resource.
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Limit:
-    """A floor and a cap on a resource's use in each window of a `period`, or with no period in each horizon."""
+    """A floor and a cap on a resource's use in each window of a `period`, or with no period in each horizon.
+
+    With `per`, the cap holds for each value of that attribute of the requests, such as each user.
+    """
 
     floor: float | str | None = None
     cap: float | str | None = None
     penalty: float | None = None
     period: str | None = None
     anchor: date | None = None
+    per: str | None = None
 
     def __post_init__(self) -> None:
         values.read_fields(self, _LIMIT_READERS)
@@ -37,6 +43,11 @@ class Limit:
             raise ContractError(("anchor",), "an anchor says when a period begins. Add `period`.")
         if self.floor is None and self.cap is None:
             raise ContractError((), "this limit has neither a floor nor a cap. Give one, or remove the limit.")
+        if self.per and (self.floor is not None or self.penalty is not None):
+            key = "penalty" if self.floor is None else "floor"
+            raise ContractError((key,), "a limit with `per` has only a cap. Put the floor in a limit of its own.")
+        if self.per and isinstance(self.cap, str):
+            raise ContractError(("cap",), "a limit with `per` cannot be a share. Give an amount.")
 
 
 def _limits(tables: object) -> tuple[Limit, ...] | None:
@@ -63,13 +74,15 @@ _READERS: dict[str, Callable[[Any], object]] = {
     "daily_cap": values.amount,
     "pacing": values.one_of("even"),
     "limits": _limits,
+    "rebate": values.amount,
+    "priority": lambda value: values.count(value, least=1),
 }
 RESOURCE_KEYS = tuple(_READERS)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Resource:
-    """One resource's contract. Its floor and its cap are each an amount, or a share of the requests such as "7%".
+    """One resource's contract. Its floor and its cap are each an amount, or a share such as "7%" or "93% of west".
 
     Each of `limits` may be given as a dict.
     """
@@ -83,11 +96,27 @@ class Resource:
     daily_cap: float | None = None
     pacing: str | None = None
     limits: tuple[Limit, ...] | None = None
+    rebate: float | None = None
+    priority: int | None = None
 
     def __post_init__(self) -> None:
         values.read_fields(self, _READERS)
         if self.pacing and not self.floor and self.cap is None:
             raise ContractError(("pacing",), "there is no goal to pace toward. Give a floor or a cap.")
+        if self.pacing and ratio_and_base(self.floor if self.cap is None else self.cap):
+            raise ContractError(("pacing",), "a share of another quantity has no goal to pace toward. Remove `pacing`.")
+        if self.rebate is not None and not self.floor:
+            raise ContractError(("rebate",), "a rebate is earned at the floor, and there is none. Add `floor`.")
+
+    @property
+    def bases(self) -> dict[tuple[str, ...], str]:
+        """Return the NAME of each floor and cap that is "N% of NAME", by its path of keys."""
+        if not (self.limits or isinstance(self.floor, str) or isinstance(self.cap, str)):
+            return {}
+        lines: dict[tuple[str, ...], Resource | Limit] = {(): self}
+        lines |= {("limits", str(number)): limit for number, limit in enumerate(self.limits or (), 1)}
+        found = (((*path, key), getattr(line, key)) for path, line in lines.items() for key in ("floor", "cap"))
+        return {path: share[1] for path, amount in found if (share := ratio_and_base(amount))}
 
     @property
     def further_limits(self) -> tuple[Limit, ...]:
@@ -115,7 +144,16 @@ def _table(terms: Resource | Limit, keys: tuple[str, ...]) -> dict[str, Any]:
 
 
 def amount_and_share(limit: float | str | None, absent: float) -> tuple[float, float]:
-    """Split a floor or cap into (amount, share), so that over n requests it comes to amount + share × n."""
+    """Split a floor or cap into (amount, share), so that over n requests it comes to amount + share × n.
+
+    One that is "N% of NAME" does not follow the requests, and so counts as absent here.
+    """
     if isinstance(limit, str):
-        return 0.0, float(f"{limit[:-1]}e-2")
+        return (absent, 0.0) if ratio_and_base(limit) else (0.0, float(f"{limit[:-1]}e-2"))
     return (absent if limit is None else limit), 0.0
+
+
+def ratio_and_base(limit: float | str | None) -> tuple[float, str] | None:
+    """Return N / 100 and NAME for a floor or cap that is "N% of NAME", and None for any other."""
+    percent, of, base = limit.partition("% of ") if isinstance(limit, str) else ("", "", "")
+    return (float(f"{percent}e-2"), base) if of else None

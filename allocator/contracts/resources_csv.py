@@ -1,19 +1,22 @@
 """Read a pool's resources from a CSV file, as a spreadsheet saves it."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from allocator.contracts.key_hints import key_hint
 from allocator.contracts.pool import MAX_RESOURCES
 from allocator.contracts.resource import LIMIT_KEYS, RESOURCE_KEYS
-from allocator.errors import InputError, shown, suggestion
+from allocator.errors import InputError, shown
 from allocator.parsing.csv_rows import Header, find_header, folded, rows_below, split_lines
 from allocator.parsing.dates import AmbiguousDateError, parse_date
 from allocator.parsing.numbers import AmbiguousNumberError, DecimalMark, decimal_mark, plain_number
 
 NAME = "resource"
 _KEYS = {folded(key): key for key in (NAME, *RESOURCE_KEYS, *LIMIT_KEYS) if key != "limits"}
-_NUMBERS = ("floor", "cap", "max_use", "penalty", "daily_cap")
+_NUMBERS = ("floor", "cap", "max_use", "penalty", "daily_cap", "rebate", "priority")
+_SHARE_OF = re.compile(r"([^%]*%)(\s*of\s.+)", re.IGNORECASE | re.DOTALL)
 _REMARKS = ("note", "notes", "comment", "comments", "description", "remark", "remarks")
 _TOTALS = ("total", "totals", "grandtotal", "sum")
 
@@ -23,7 +26,7 @@ class Sheet(NamedTuple):
 
     resources: dict[str, dict[str, Any]]
     lines: dict[str, int]
-    limit_lines: dict[tuple[str, ...], int]  # These are for what rows with a `period` give, by its path of keys.
+    limit_lines: dict[tuple[str, ...], int]  # These are for what the rows of limits give, by its path of keys.
 
     def line_of(self, resource: str, keys: list[str]) -> int:
         return self.limit_lines.get((resource, *keys[:2]), self.lines[resource])
@@ -36,7 +39,7 @@ def read_resources(text: str, path: str) -> Sheet:
         raise InputError(f"{path}: there is no header. Begin the file with a line such as resource,floor,cap.")
     keys = _keys(header, f"{path}:{header.start + 1}")
     numbers = (cells[key] for _, cells in _rows(lines, header, keys, path) for key in _NUMBERS if key in cells)
-    mark = decimal_mark((number for number in numbers if not number.isdigit()), header.delimiter)
+    mark = decimal_mark((_split(number)[0] for number in numbers if not number.isdigit()), header.delimiter)
     sheet = Sheet({}, {}, {})
     for line, cells in _rows(lines, header, keys, path):
         where = f"{path}:{line}"
@@ -44,14 +47,14 @@ def read_resources(text: str, path: str) -> Sheet:
             raise InputError(f"{where}: the resource has no name. Name it, or remove the row.")
         terms = {key: _value(key, cell, mark, where) for key, cell in cells.items()}
         resource = sheet.resources.setdefault(name, {})
-        if "period" in terms or "anchor" in terms:
+        if terms.keys() & {"period", "anchor", "per"}:
             resource.setdefault("limits", []).append({key: terms.pop(key) for key in LIMIT_KEYS if key in terms})
             sheet.limit_lines[name, "limits", str(len(resource["limits"]))] = line
             sheet.limit_lines.update(((name, key), line) for key in terms.keys() - resource.keys())
         elif sheet.lines.setdefault(name, line) != line:
             raise InputError(
                 f"{where}: {shown(name)} is also on line {sheet.lines[name]}. "
-                "Keep one of the rows, or make this one a further limit by giving it a `period`."
+                "Keep one of the rows, or make this one a further limit by giving it a `period` or `per`."
             )
         # A spreadsheet may repeat a resource's dates on each of its rows.
         for key, value in terms.items():
@@ -104,7 +107,7 @@ def _keys(header: Header, where: str) -> list[str | None]:
     for name in header.names:
         key = _KEYS.get(folded(name)) if name else ""
         if key is None and folded(name) not in _REMARKS and not name.startswith("#"):
-            hint = suggestion(name, _KEYS.values()) or f" The columns are {', '.join(_KEYS.values())}."
+            hint = key_hint(name, _KEYS.values(), as_rows=True) or f" The columns are {', '.join(_KEYS.values())}."
             raise InputError(f"{where}: unknown column {shown(name)}.{hint} To keep it as a remark, put # before it.")
         if key and key in keys:
             raise InputError(f"{where}: there are two columns named {shown(key)}. Remove one.")
@@ -153,8 +156,14 @@ def _value(key: str, cell: str, mark: DecimalMark, where: str) -> object:
             return cell
     if key not in _NUMBERS:
         return cell
+    number, base = _split(cell)
     try:
-        plain = cell if cell.isascii() and cell.isdigit() else plain_number(cell, mark)
+        plain = number if number.isascii() and number.isdigit() else plain_number(number, mark)
     except AmbiguousNumberError as error:
         raise InputError(f"{where}: {key}: {error}.") from None
-    return cell if plain is None else plain if plain.endswith("%") else float(plain)
+    return cell if plain is None else plain + base if plain.endswith("%") else float(plain)
+
+
+def _split(cell: str) -> tuple[str, str]:
+    """Return a cell's number, and the " of NAME" that follows a share if there is one."""
+    return (share[1], share[2]) if "%" in cell and (share := _SHARE_OF.fullmatch(cell)) else (cell, "")

@@ -15,7 +15,10 @@ Array = TypeVar("Array", bound=np.ndarray)
 
 
 class Terms:
-    """One resource's contract as numbers. Over n requests its floor is floor + floor_share × n, and so is its cap."""
+    """One resource's contract as numbers. Over n requests its floor is floor + floor_share × n, and so is its cap.
+
+    A floor or cap that is "N% of NAME" or has `per` is left out here. `FurtherTerms` has those.
+    """
 
     floor: float
     floor_share: float
@@ -49,11 +52,13 @@ def terms_of(resources: Iterable[tuple[Resource, bool]], zone: tzinfo, *, prorat
 
 def numbers_of(limit: Resource | Limit, resource: Resource, zone: tzinfo) -> tuple[float, ...]:
     """Return the fields of `Terms` from `floor` to `closes`, for a resource's own limit or a further one."""
+    # To miss a floor that has a rebate costs only the rebate.
+    usual_penalty = 0.0 if limit is resource and resource.rebate is not None else math.inf
     return (
         *amount_and_share(limit.floor, 0.0),
-        *amount_and_share(limit.cap, math.inf),
+        *amount_and_share(None if isinstance(limit, Limit) and limit.per else limit.cap, math.inf),
         resource.max_use or 0.0,
-        math.inf if limit.penalty is None else limit.penalty,
+        usual_penalty if limit.penalty is None else limit.penalty,
         *span_of(resource, zone),
     )
 

@@ -6,13 +6,14 @@ from collections.abc import Callable, Collection, Mapping
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from typing import Any
 
-from allocator.errors import InputError, shown, suggestion
+from allocator.contracts.key_hints import key_hint
+from allocator.errors import InputError, shown
 
 LARGEST = 1e100  # Amounts up to this size can be added and multiplied without overflow.
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
 
-_SHARE = re.compile(r"(\d+\.?\d*|\.\d+)\s*%")
+_SHARE = re.compile(r"(\d+\.?\d*|\.\d+)\s*%(?:\s*(?i:of)\s+(.+))?", re.DOTALL)
 _NUMBER = re.compile(r"(\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?")
 
 
@@ -51,7 +52,7 @@ def known_keys(table: object, keys: Collection[str]) -> dict[str, Any]:
         raise expected(f"a table with keys among {', '.join(keys)}", table)
     for key in table:
         if key not in keys:
-            hint = suggestion(str(key), keys) or f" The keys are {', '.join(keys)}."
+            hint = key_hint(str(key), keys) or f" The keys are {', '.join(keys)}."
             raise ContractError((str(key),), f"unknown key.{hint}")
     return dict(table)
 
@@ -87,8 +88,8 @@ def count(value: object, least: int = 0) -> int:
 def amount_or_share(value: object) -> float | str:
     if isinstance(value, str) and (share := _SHARE.fullmatch(value.strip())):
         amount(float(share[1]))
-        return f"{share[1]}%"
-    return amount(value, 'an amount, 0 or more, or a share such as "7%"')
+        return f"{share[1]}% of {share[2]}" if share[2] else f"{share[1]}%"
+    return amount(value, 'an amount, 0 or more, or a share such as "7%" or "7% of NAME"')
 
 
 def limit(value: object) -> float | str | None:

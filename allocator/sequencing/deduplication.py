@@ -21,22 +21,32 @@ _HALF, _BYTE, _ZERO = np.uint64(32), np.uint64(8), np.uint64(0)
 class Deduplicator:
     """A ring buffer of hashes in order of arrival, with an open-addressing index that is rebuilt on loading."""
 
-    def __init__(self) -> None:
-        self._count = 0
+    def __init__(self, window: int | None = None) -> None:
+        """Remember this many ids, which must be a multiple of PAGE, or by default WINDOW."""
+        self._count, self._window = 0, window or WINDOW
         self._ring = np.zeros(0, np.uint64)
         self._index = np.zeros(1, np.int32)
         self._full_pages: dict[int, bytes] = {}
 
-    def admit(self, ids: Texts) -> Flags:
-        """Remember the ids in order, and flag those that were new."""
+    def __len__(self) -> int:
+        """Return how many ids have ever been remembered."""
+        return self._count
+
+    def admit(self, ids: Texts, *, again: bool = False) -> Flags:
+        """Remember the ids in order, and flag those that were new. With `again`, a repeated one is remembered anew."""
         self._reserve(self._count + len(ids))
         fresh = np.empty(len(ids), np.bool_)
-        self._count = _admit(hash_ids(ids), self._ring, self._index, self._count, fresh)
+        self._count = _admit(hash_ids(ids), self._ring, self._index, self._count, again, fresh)
         return fresh
 
     def holds(self, one_id: Texts) -> bool:
         """Return whether a single id is among the recent ones, without remembering it."""
         return is_recent(one_id.data, int(one_id.start[0]), int(one_id.stop[0]), *self.tables)
+
+    def number_of(self, one_id: Texts) -> int | None:
+        """Return how many ids were remembered before this one, or None if it is not among the recent ones."""
+        place = _place_of(hash_ids(one_id), *self.tables)
+        return None if place < 0 else self._count - 1 - (self._count - 1 - place) % len(self._ring)
 
     @property
     def tables(self) -> tuple[Hashes, Indices]:
@@ -45,35 +55,35 @@ class Deduplicator:
 
     def state(self) -> Parts:
         """Return one part for each page of hashes. Full pages are cached as bytes, so saving again costs little."""
-        first, last = max(self._count - WINDOW, 0) // PAGE, self._count // PAGE
+        first, last = max(self._count - self._window, 0) // PAGE, self._count // PAGE
         self._full_pages = {page: self._full_pages.get(page) or self._page(page) for page in range(first, last)}
         return {str(page): hashes for page, hashes in (self._full_pages | {last: self._page(last)}).items()}
 
     def load(self, parts: Parts) -> None:
         pages = sorted((int(page), np.frombuffer(hashes, np.uint64)) for page, hashes in parts.items())
         self._count = pages[-1][0] * PAGE + len(pages[-1][1])
-        whole = range(max(self._count - WINDOW, 0) // PAGE, self._count // PAGE)
+        whole = range(max(self._count - self._window, 0) // PAGE, self._count // PAGE)
         sizes = [*((page, PAGE) for page in whole), (whole.stop, self._count % PAGE)]
         require(0 <= self._count < 2**53 and [(page, len(hashes)) for page, hashes in pages] == sizes, "recent ids")
-        self._ring = np.zeros(min(self._count, WINDOW), np.uint64)
+        self._ring = np.zeros(min(self._count, self._window), np.uint64)
         for page, hashes in pages:
-            self._ring[page * PAGE % WINDOW :][: len(hashes)] = hashes
+            self._ring[page * PAGE % self._window :][: len(hashes)] = hashes
         self._reindex()
 
     def _page(self, page: int) -> bytes:
-        return self._ring[page * PAGE % WINDOW :][: min(PAGE, self._count - page * PAGE)].tobytes()
+        return self._ring[page * PAGE % self._window :][: min(PAGE, self._count - page * PAGE)].tobytes()
 
     def _reserve(self, count: int) -> None:
         """Grow the ring only as ids arrive, so that a thousand quiet pools stay small."""
-        if len(self._ring) < min(count, WINDOW):
-            ring = np.zeros(min(max(count, 4 * len(self._ring), _INITIAL_CAPACITY), WINDOW), np.uint64)
+        if len(self._ring) < min(count, self._window):
+            ring = np.zeros(min(max(count, 4 * len(self._ring), _INITIAL_CAPACITY), self._window), np.uint64)
             ring[: len(self._ring)] = self._ring
             self._ring = ring
             self._reindex()
 
     def _reindex(self) -> None:
         self._index = np.zeros(1 << (4 * len(self._ring)).bit_length(), np.int32)  # A sparse index keeps probes short.
-        _build_index(self._ring, min(self._count, WINDOW), self._index)
+        _build_index(self._ring, self._count, self._index)
 
 
 def hash_ids(ids: Texts) -> Hashes:
@@ -86,6 +96,11 @@ def hash_ids(ids: Texts) -> Hashes:
 def is_recent(data: bytes, start: int, stop: int, ring: Hashes, index: Indices) -> bool:
     """Return whether the id in data[start:stop] is in the ring."""
     return index[_find(hash_text(data, start, stop), ring, index)] != 0
+
+
+@kernel
+def _place_of(hashes: Hashes, ring: Hashes, index: Indices) -> int:
+    return index[_find(hashes[0], ring, index)] - 1
 
 
 @kernel
@@ -114,7 +129,7 @@ def _scramble(code: np.uint64) -> np.uint64:
 
 
 @kernel
-def _admit(hashes: Hashes, ring: Hashes, index: Indices, count: int, fresh: Flags) -> int:
+def _admit(hashes: Hashes, ring: Hashes, index: Indices, count: int, again: bool, fresh: Flags) -> int:
     """Add each new hash to the ring, evicting the oldest once it is full, and return the new count."""
     place = count % max(len(ring), 1)
     for row in range(len(hashes)):
@@ -123,9 +138,10 @@ def _admit(hashes: Hashes, ring: Hashes, index: Indices, count: int, fresh: Flag
             _prefetch_search(ring, place, ring, index)
         slot = _find(hashes[row], ring, index)
         fresh[row] = index[slot] == 0
-        if fresh[row]:
-            if count >= len(ring):
-                _forget(_find(ring[place], ring, index), ring, index)
+        if fresh[row] or again:
+            # The index points at an id's latest place, so an earlier place of the same id has no slot to empty.
+            if count >= len(ring) and index[oldest := _find(ring[place], ring, index)] == place + 1:
+                _forget(oldest, ring, index)
                 slot = _find(hashes[row], ring, index)
             ring[place], index[slot] = hashes[row], place + 1
             count, place = count + 1, place + 1 if place + 1 < len(ring) else 0
@@ -133,8 +149,9 @@ def _admit(hashes: Hashes, ring: Hashes, index: Indices, count: int, fresh: Flag
 
 
 @kernel
-def _build_index(ring: Hashes, filled: int, index: Indices) -> None:
-    for place in range(filled):
+def _build_index(ring: Hashes, count: int, index: Indices) -> None:
+    for number in range(max(count - len(ring), 0), count):
+        place = number % len(ring)
         _prefetch_search(ring, place, ring, index)
         index[_find(ring[place], ring, index)] = place + 1
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -17,8 +17,10 @@ from allocator.kernels.compilation import Hashes, Indices, Longs
 from allocator.requests.blocks import Block, Requests
 from allocator.requests.dead_letters import BadRecord, DeadLetter
 from allocator.requests.names import NameIndex
-from allocator.requests.record import Adjust, Amend
+from allocator.requests.record import Adjust, Amend, Cancel, Control, Extend
 from allocator.requests.times import NO_TIME
+from allocator.sequencing.attribute_values import value_hashes
+from allocator.sequencing.cancellable import CancellableRequests
 from allocator.sequencing.clock import Clock
 from allocator.sequencing.declared_bounds import first_excess
 from allocator.sequencing.deduplication import WINDOW, Deduplicator
@@ -26,7 +28,7 @@ from allocator.sequencing.horizon import CountedHorizon, Horizon
 from allocator.sequencing.resource_lookup import ResourceLookup
 from allocator.sequencing.sampling import Sampling
 from allocator.sequencing.stages import Sample, StageSchedule, no_stages
-from allocator.sequencing.steps import Adopt, NewWindow, Notice, Rewind, SequencedBlock, Step
+from allocator.sequencing.steps import Adopt, NewWindow, Notice, Rewind, SequencedBlock, Step, TakeBack
 from allocator.sequencing.time_jumps import JUMP, LEAP, MARK_REQUESTS, TimeJumps
 from allocator.sequencing.timed_horizon import TimedHorizon
 from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
@@ -75,12 +77,13 @@ class Sequencer:
         self._contracts = Contracts(pool)
         self._clock.follow(self._contracts.calendars)
         self._lookup = ResourceLookup(self._contracts.names)
-        self._ids = Deduplicator()
+        self._ids, self._cancellable = Deduplicator(), CancellableRequests(pool.cancellable)
         self._horizon: Horizon = TimedHorizon(pool) if pool.timed else CountedHorizon(pool.requests or 1)
         self._sampling = Sampling(self._contracts, self._horizon, schedule, planning=planning)
         self._jumps = TimeJumps(pool)
         self._warned_of: list[str] = []
         self._within_bounds = True
+        self.attributes = set(self._contracts.further.attributes)  # This follows the amendments.
 
     @property
     def resources(self) -> Collection[str]:
@@ -146,16 +149,22 @@ class Sequencer:
             | {"amendments": self._contracts.amendments}
             | nested("ids", self._ids.state())
             | nested("jumps", self._jumps.state())
+            | nested("cancellable", self._cancellable.state())
+            | ({"end": self._contracts.extended_to.encode()} if self._contracts.extended_to else {})
         )
 
     def load(self, parts: Parts) -> None:
         """Restore a new sequencer from what `state` returned."""
+        if "end" in parts:
+            self._extend(parts["end"].decode())
         self._contracts.amend(parts["amendments"].decode())
+        self.attributes.update(self._contracts.further.attributes)
         self._ids.load(within("ids", parts))
         self._jumps.load(within("jumps", parts))
         for saved in self._jumps.marks.values():  # A damaged mark must be refused now, and not when it is needed.
             self._load_markable(saved.parts)
         self._load_markable(parts)
+        self._cancellable.load(within("cancellable", parts), self.seq)
         require(all(0 <= self.seq - saved.notes.seq < MARK_REQUESTS for saved in self._jumps.marks.values()), "marks")
         if self._sampling.planning and "history" not in parts:
             self._horizon.amended()  # Format 1 has no plan, and the next forecast makes one.
@@ -279,10 +288,16 @@ class Sequencer:
         left, clock = horizon.advance(self._position, times)
         if self._reads_time:
             self._clock.move_to(int(times[len(left) - 1]))
-        emitted = _self_contained(requests.between(start, start + len(left)))
+        emitted = requests.between(start, start + len(left))
+        values = value_hashes(emitted.attributes, len(emitted), self._contracts.further.attributes)
+        emitted = _self_contained(emitted)
         period = window_name(self._contracts.calendar, now)
-        out.steps.append(SequencedBlock(self.seq, emitted, left, clock, passed_over, period, not horizon.is_open))
+        closed = not horizon.is_open
+        out.steps.append(SequencedBlock(self.seq, emitted, left, clock, passed_over, period, closed, values))
         self.seq += len(emitted)
+        self._cancellable.add(emitted.ids)
+        if len(values) and not values.all():
+            out.steps.extend(self._warn_of_missing(values))
         if self._within_bounds and (warning := first_excess(emitted, self._contracts)):
             self._within_bounds = False
             out.steps.append(Notice(warning))
@@ -303,11 +318,19 @@ class Sequencer:
         if self._ids.holds(own_id):
             raise _duplicate(block, row)
         changes = self._checked_changes(control)
+        step = (
+            TakeBack(self._cancellable.seq_of(control.request, self._ids)) if isinstance(control, Cancel) else control
+        )
         if time != NO_TIME and abs(time - self._clock.latest) <= JUMP:
             # Its own time bears the clock out. Going back would move its effect to a period that it was not meant for.
             out.steps.extend(self._jumps.forget_all())
         self._judge_time(block, row, out)
         self._ids.admit(own_id)
+        if isinstance(step, Extend):
+            self._push_extension(step, time, out)
+            return
+        if isinstance(step, TakeBack):
+            self._cancellable.cancel(step.seq)
         if isinstance(control, Amend):
             self._amend(changes)
         steps = [] if time == NO_TIME else self._move_clock(time)
@@ -315,22 +338,38 @@ class Sequencer:
             self._clock.follow(self._contracts.calendars)
             if len(self._contracts.limits) and self._clock.latest != NO_TIME:  # A new limit must find its window.
                 steps.append(NewWindow(self._clock.latest, self._clock.latest))
-        out.steps.extend((*steps, control))
+        out.steps.extend((*steps, step))
 
-    def _checked_changes(self, control: Amend | Adjust) -> Changes:
+    def _push_extension(self, event: Extend, time: int, out: SequencerOutput) -> None:
+        """Move the pool's end, and only then the clock, so that the horizon does not close at the old end."""
+        out.steps.extend((*self._jumps.forget_all(), event))
+        self._extend(event.end)
+        self._clock.follow(self._contracts.calendars)
+        if (latest := self._clock.latest) != NO_TIME:  # The windows have stood still since the old end.
+            out.steps.extend((*self._horizon.move_to(latest), NewWindow(latest)))
+        out.steps.extend(() if time == NO_TIME else self._move_clock(time))
+
+    def _extend(self, end: str) -> None:
+        self._contracts.extend(end)
+        for part in (cast(TimedHorizon, self._horizon), self._jumps):
+            part.extend(self._contracts.dates[1])
+
+    def _checked_changes(self, control: Control) -> Changes:
         """Return a control event's changes to the contracts, or raise BadRecord if it does not fit them."""
         if isinstance(control, Adjust):
             if unknown := [name for name in control.uses if name not in self._contracts.column]:
                 raise BadRecord("bad_field", f"adjust.uses: {self._not_declared(unknown[0])}")
-            return {}
         try:
-            return self._contracts.read(control.changes)
+            if isinstance(control, Extend):
+                self._contracts.check_extension(control.end)
+            return self._contracts.read(control.changes) if isinstance(control, Amend) else {}
         except ContractError as error:
             raise BadRecord("bad_field", str(error)) from None
 
     def _amend(self, changes: Changes) -> None:
         declared = len(self._contracts.names)
         self._contracts.apply(changes)
+        self.attributes.update(self._contracts.further.attributes)
         if isinstance(self._horizon, TimedHorizon) and len(self._contracts.names) - declared == len(changes) > 0:
             self._horizon.resources_added(len(changes), declared)
         else:
@@ -343,13 +382,23 @@ class Sequencer:
         self._warned_of += new
         return [Notice(f"Options are passed over because {self._not_declared(name)}") for name in new]
 
+    def _warn_of_missing(self, values: Longs) -> list[Notice]:
+        names = self._contracts.further.attributes
+        lacking = (values.reshape(-1, len(names)) == 0).any(axis=0).tolist()
+        warnings = (
+            f"Some requests have no {shown(name)} among their `attributes`, so no limit per {shown(name)} holds them."
+            for name, lacks in zip(names, lacking, strict=True)
+            if lacks
+        )
+        return [Notice(warning) for warning in warnings]
+
     def _not_declared(self, name: str) -> str:
         hint = suggestion(name, self._contracts.names) or " Declare it in the contracts."
         return f"there is no resource {shown(name)}.{hint}"
 
 
 def _self_contained(requests: Requests) -> Requests:
-    """Drop the ids and names of the rest of the original block, which would otherwise be serialised with each slice."""
+    """Drop the attributes, and the ids and names of the rest of the block, which would be serialised with each slice."""
     channel, names = requests.channel, requests.names
     if len(names) > len(channel):
         channel, names = names.only(channel)

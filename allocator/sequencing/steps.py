@@ -1,11 +1,12 @@
 """The steps that the sequencer sends to the decider, which carries them out in order."""
 
 import msgspec
+import numpy as np
 
 from allocator.forecast.traffic import TrafficForecast
-from allocator.kernels.compilation import Floats, Indices
+from allocator.kernels.compilation import Floats, Indices, Longs
 from allocator.requests.blocks import Requests
-from allocator.requests.record import Adjust, Amend
+from allocator.requests.record import Adjust, Amend, Extend
 
 
 class SequencedBlock(msgspec.Struct, frozen=True, tag="Batch"):  # Stored state holds every step's tag.
@@ -18,6 +19,8 @@ class SequencedBlock(msgspec.Struct, frozen=True, tag="Batch"):  # Stored state 
     passed_over: int  # This many options were dropped because they name an undeclared resource.
     period: str | None = None
     closed: bool = False  # The requests lie outside the pool's dates, and so in no horizon.
+    # Each request has a hash of its value of each attribute that a limit's `per` names, or 0 if it has none.
+    values: Longs = msgspec.field(default_factory=lambda: np.empty(0, np.int64))
 
 
 class Open(msgspec.Struct, frozen=True, tag=True):
@@ -92,6 +95,12 @@ class Forget(msgspec.Struct, frozen=True, tag=True):
     number: int
 
 
+class TakeBack(msgspec.Struct, frozen=True, tag=True):
+    """The request with this number is cancelled."""
+
+    seq: int
+
+
 class Stop(msgspec.Struct, frozen=True, tag=True):
     """The pool stops, because its policy raised this when it was asked for a stage."""
 
@@ -107,5 +116,5 @@ class Notice(msgspec.Struct, frozen=True, tag=True):
 Step = (
     SequencedBlock
     | (Open | Close | NewWindow | Forecast | Review | EndStage | Adopt)
-    | (Mark | Rewind | Forget | Stop | Notice | Amend | Adjust)
+    | (Mark | Rewind | Forget | Stop | Notice | Amend | Adjust | TakeBack | Extend)
 )

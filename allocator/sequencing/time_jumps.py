@@ -60,6 +60,9 @@ class TimeJumps:
         self._zone, (self._opens, self._closes) = pool.zone, span_of(pool, pool.zone)
         self.marks, self._tally = Marks[MarkNotes](), _Tally()
 
+    def extend(self, end: float) -> None:
+        self._closes = end
+
     def count_usual(self, times: Longs, latest: int, seq: int) -> int:
         """Return how many of the leading times need no judgement, whichever of them turn out to be duplicates."""
         if latest == NO_TIME:

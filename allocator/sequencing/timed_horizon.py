@@ -72,6 +72,13 @@ class TimedHorizon:
                 steps.append(self._open(now.closes))
         return steps
 
+    def extend(self, end: float) -> None:
+        """Move the pool's end later. A horizon that the old end has closed is open again until `move_to` closes it."""
+        now = self._current
+        if now.begun and now.closes == self._end:
+            now.closes, now.is_open = int(min(window_at(self._calendar, now.opens)[1], end)), True
+        self._end, now.interval_limit = end, 0
+
     def amended(self) -> None:
         self._current.interval_limit = 0
 
@@ -204,6 +211,8 @@ class TimedHorizon:
         pool, opens, closes = self._pool, self._current.opens, self._current.closes
         if pool.period:  # `requests` refers to a whole period, even if the pool's dates cut this one short.
             opens, closes = map(int, window_at(self._calendar, opens))
+        elif opens < (declared := span_of(pool, pool.zone)[1]):  # It does not grow when the pool is extended.
+            closes = int(declared)
         prior = TrafficPrior(pool.profile, bool(pool.timezone), pool.requests, self._hours(opens), self._hours(closes))
         return self._traffic.curve(prior, self._hours(self._current.closes), self._current.seen)
 

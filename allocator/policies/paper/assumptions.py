@@ -3,7 +3,7 @@
 from allocator.contracts.pool import Pool
 from allocator.errors import shown
 
-_BEYOND_THE_PAPER = ("penalty", "daily_cap", "limits", "pacing", "start", "end")
+_BEYOND_THE_PAPER = ("penalty", "daily_cap", "limits", "pacing", "start", "end", "rebate", "priority")
 UNBOUNDED = "a negative revenue, a revenue above `max_revenue` or a use above `max_use`"
 
 
@@ -20,7 +20,11 @@ def broken_assumption(pool: Pool) -> str | None:
         return f"costs (`max_revenue` is {pool.max_revenue:g})"
     if pool.timed:
         return f"a horizon in time (`{'period' if pool.period else 'end'}`)"
+    if pool.cancellable:
+        return "`cancellable`"
     for name, resource in pool.resources.items():
+        for base in resource.bases.values():
+            return f"a share of {shown(base)} (on resource {shown(name)})"
         for key in _BEYOND_THE_PAPER:
             if getattr(resource, key) is not None:
                 return f"`{key}` (on resource {shown(name)})"
