@@ -37,7 +37,7 @@ class Candidate(NamedTuple):
 def allowance(dual: Dual) -> Floats:
     """Return how far each use may pass its floor or cap."""
     limit = np.minimum(np.where(dual.floor > 0, dual.floor, dual.cap), dual.supply)
-    return ROUNDING * np.maximum(limit, 1e-3 * dual.unit)
+    return ROUNDING * np.maximum(np.maximum(limit, dual.turnover), 1e-3 * dual.unit)
 
 
 def candidates(

@@ -10,17 +10,17 @@ from allocator.kernels.compilation import Floats, Indices, kernel, unsigned
 
 @kernel
 def measure(revenue: Floats, resource: Indices, amount: Floats, revenue_sums: Floats, sums: Floats) -> float:
-    """Accumulate statistics of the amounts and the absolute revenues, and return the largest absolute revenue.
+    """Accumulate statistics of the absolute amounts and revenues, and return the largest absolute revenue.
 
     Each resource's row of `sums`, and `revenue_sums`, get the count of positive values, their sum, their sum of squares
     (for amounts only), and the sum of their bit patterns, which approximate logarithms.
     """
     for use in range(len(resource)):
-        size, row = amount[use], unsigned(resource[use])
+        size, row = abs(amount[use]), unsigned(resource[use])
         sums[row, 0] += size > 0
         sums[row, 1] += size
         sums[row, 2] += size * size
-        sums[row, 3] += np.float64(abs(size)).view(np.int64)
+        sums[row, 3] += np.float64(size).view(np.int64)
     count = total = bits = largest = 0.0
     for option in range(len(revenue)):
         size = abs(revenue[option])
@@ -148,8 +148,10 @@ def shortlist(
         for option in range(low, high):
             most = least = revenue[option]
             for use in range(unsigned(first_use[option]), unsigned(first_use[option + 1])):
-                most -= lower[unsigned(resource[use])] * amount[use]
-                least -= upper[unsigned(resource[use])] * amount[use]
+                row, size = unsigned(resource[use]), amount[use]
+                at_lower, at_upper = lower[row] * size, upper[row] * size
+                most -= at_upper if size < 0 else at_lower
+                least -= at_lower if size < 0 else at_upper
             highest[option] = most
             sure = max(sure, least)
         start = count

@@ -39,8 +39,8 @@ class DenseHessian:
     def add(self, ties: Ties) -> None:
         size = len(self.matrix)
         (_, _, first_use, resource, amount), tied, first_tied, ways, weights = ties
-        total, touched = np.zeros(size), np.empty(size, np.int32)
-        _add_ties(first_use, resource, amount, tied, first_tied, ways, weights, self.matrix, total, touched)
+        total, touched, listed = np.zeros(size), np.empty(size, np.int32), np.zeros(size, np.bool_)
+        _add_ties(first_use, resource, amount, tied, first_tied, ways, weights, self.matrix, total, touched, listed)
 
     @property
     def diagonal(self) -> Floats:
@@ -82,7 +82,7 @@ class SparseHessian:
 
     @cached_property
     def diagonal(self) -> Floats:
-        """Return the diagonal, which is exact if a request's options share no resource, and too high if they do."""
+        """Return the diagonal, which is exact if a request's options share no resource, and else approximate."""
         first_option, first_use, resource, amount, ways, weights = self._ties
         shares = np.repeat(weights - weights / ways, np.diff(first_use[first_option]))
         return np.bincount(resource, shares * amount * amount, self.resources).astype(np.float64)
@@ -135,16 +135,17 @@ def _add_ties(
     matrix: Floats,
     total: Floats,
     touched: Indices,
+    listed: Flags,
 ) -> None:
-    """Add the split requests' terms to the matrix. `total` and `touched` are scratch space."""
+    """Add the split requests' terms to the matrix. `total`, `touched` and `listed` are scratch space."""
     for split in range(len(ways)):
         count = 0
         for place in range(first_tied[split], first_tied[split + 1]):
             low, high = unsigned(first_use[tied[place]]), unsigned(first_use[tied[place] + 1])
             for use in range(low, high):
                 row, size = unsigned(resource[use]), amount[use]
-                if total[row] == 0 and size > 0:
-                    touched[count] = row
+                if not listed[row] and size != 0:
+                    touched[count], listed[row] = row, True
                     count += 1
                 total[row] += size
                 for other in range(low, high):
@@ -156,7 +157,7 @@ def _add_ties(
                 column = unsigned(touched[other])
                 matrix[row, column] -= mean * total[column]
         for place in range(count):
-            total[touched[place]] = 0.0
+            total[touched[place]], listed[touched[place]] = 0.0, False
 
 
 @kernel

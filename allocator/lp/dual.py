@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.kernels.compilation import Floats, Indices
+from allocator.kernels.compilation import Flags, Floats, Indices
 from allocator.lp.choices import choose, measure, shortlist
 from allocator.lp.curvature import Hessian, Ties, dot, zero_hessian
 from allocator.lp.identical_requests import merged
@@ -51,12 +51,13 @@ class Dual:
 
     blocks: Sequence[Options]
     idle: float
-    floor: Floats
+    floor: Floats  # A signed row's missing floor is stored as the cap, with a `lower` of 0.
     cap: Floats  # A missing cap is stored as the floor, with an `upper` of 0.
     lower: Floats
     upper: Floats
     unit: Floats  # This typical amount of each resource, and `scale`, make the solver independent of units.
-    supply: Floats  # This is the sum of all options' amounts.
+    supply: Floats  # This is the sum of all options' absolute amounts.
+    signed: Flags
     scale: float  # This is a typical revenue.
     has_revenue: bool
     price_limit: Floats
@@ -65,6 +66,11 @@ class Dual:
     settled_used: Floats
     settled_revenue: float = 0.0
     copies: Floats = field(default_factory=lambda: np.empty(0))  # In a core, each request counts this many times.
+
+    @property
+    def turnover(self) -> Floats:
+        """Return the size of the terms that may cancel in each signed row's use, and 0 for any other row."""
+        return np.where(self.signed, np.minimum(self.supply, self.unit * self.requests), 0.0)
 
     def at(self, prices: Floats, temperature: float) -> DualPoint:
         """Evaluate the dual, its gradient and its Hessian in one pass over the blocks."""
@@ -151,11 +157,11 @@ def dual_of(program: Program) -> Dual:
         held = [*held, block] if options + uses <= MOST_HELD else []
 
     supply, squares, total = sums[:, 1].copy(), sums[:, 2], float(revenue_sums[1])
-    capped = np.isfinite(program.cap)
-    floor = np.clip(program.floor, 0.0, program.cap).astype(np.float64)
+    signed = program.signed_rows
+    floor, cap, floored = finite_limits(program.floor, program.cap, signed)
     unit = np.divide(squares, supply, out=np.where(floor > 0, floor, 1.0), where=squares > 0)
     unit = np.where(supply > 0, np.minimum(unit, MOST_SKEW * _geometric_means(sums)), unit)
-    lower = np.where(floor > 0, -program.shortfall_cost, 0.0)
+    lower = np.where(floored, -program.shortfall_cost, 0.0)
     penalties = (-lower * unit)[np.isfinite(lower)]
     if total:
         scale = min(total / options, MOST_SKEW * float(_geometric_means(revenue_sums[None])[0]))
@@ -165,11 +171,12 @@ def dual_of(program: Program) -> Dual:
         blocks=[join_options(held)] if held else program.blocks,
         idle=-np.inf if program.must_assign else 0.0,
         floor=floor,
-        cap=np.where(capped, program.cap, floor),
+        cap=cap,
         lower=lower,
-        upper=np.where(capped, np.inf, 0.0),
+        upper=np.where(np.isfinite(program.cap), np.inf, 0.0),
         unit=unit,
         supply=supply,
+        signed=signed,
         scale=scale,
         has_revenue=total > 0,
         price_limit=max(PRICE_LIMIT * scale, 2 * largest) / unit,
@@ -177,6 +184,14 @@ def dual_of(program: Program) -> Dual:
         size=options + uses,
         settled_used=np.zeros(resources),
     )
+
+
+def finite_limits(floor: Floats, cap: Floats, signed: Flags) -> tuple[Floats, Floats, Flags]:
+    """Return the floors and caps as a dual stores them, and flag the rows that have a floor."""
+    floor, capped = np.clip(floor, np.where(signed, -np.inf, 0.0), cap).astype(np.float64), np.isfinite(cap)
+    floored = np.where(signed, floor > -np.inf, floor > 0)
+    floor = np.where(floor > -np.inf, floor, np.where(capped, cap, 0.0))
+    return floor, np.where(capped, cap, floor), floored
 
 
 def _geometric_means(statistics: Floats) -> Floats:

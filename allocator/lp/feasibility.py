@@ -11,7 +11,7 @@ import numpy as np
 from allocator.kernels.compilation import Floats
 from allocator.lp.candidates import ROUNDING, allowance, candidates
 from allocator.lp.curvature import dot
-from allocator.lp.dual import Dual, dual_of
+from allocator.lp.dual import Dual, dual_of, finite_limits
 from allocator.lp.program import Program
 from allocator.requests.options import Options
 
@@ -116,9 +116,8 @@ def explain_margin(program: Program, lift: Floats, slack: float = 0.0) -> Margin
     grain = float((dual.unit[lifted] / lift[lifted]).min())
     while True:
         trial = margin.value - MARGIN_TOLERANCE * max(abs(margin.value), min(grain, 1.0))
-        floor = np.clip(program.floor + trial * lift, 0.0, program.cap)
-        cap = np.where(np.isfinite(program.cap), program.cap, floor)
-        conflict = find_conflict(replace(dual, floor=floor, cap=cap, lower=np.where(floor > 0, -np.inf, 0.0)))
+        floor, cap, floored = finite_limits(program.floor + trial * lift, program.cap, dual.signed)
+        conflict = find_conflict(replace(dual, floor=floor, cap=cap, lower=np.where(floored, -np.inf, 0.0)))
         if conflict is None:
             return margin
         pull = dot(np.maximum(-conflict.weights, 0.0), lift.astype(np.float64))

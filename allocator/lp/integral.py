@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from allocator.errors import AllocatorError, InputError
@@ -24,7 +26,7 @@ def solve_integral(program: Program, seconds: float = 60.0) -> Solution:
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     options = _small_log(program)
-    program = Program([options], program.floor, program.cap, program.must_assign, program.penalty)
+    program = replace(program, blocks=[options])
     relaxed = solve(program)
     if not relaxed.feasible or not len(options.revenue):
         return relaxed

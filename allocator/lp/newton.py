@@ -139,7 +139,7 @@ def _line_search(
     That is the whole step unless it overshoots by much, and otherwise a point near the minimum along it.
     """
     slope = dot(step, target - start.used)
-    noise = 1e-13 * (abs(start.smoothed) + dot(np.abs(start.prices), start.used))
+    noise = 1e-13 * (abs(start.smoothed) + dot(np.abs(start.prices), np.abs(start.used)))
     end = np.where(step == low - start.prices, low, np.where(step == high - start.prices, high, start.prices + step))
     near, near_slope, near_point = 0.0, slope, start
     length = 1.0

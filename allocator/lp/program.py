@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from allocator.kernels.compilation import Floats
+from allocator.kernels.compilation import Flags, Floats
 from allocator.requests.options import Options
 
 
@@ -18,6 +18,9 @@ class Program:
     `blocks` may load each block on access. A floor of 0 and a cap of inf stand for none. With `must_assign`, the
     fractions of a request that has options add up to exactly 1. `penalty` is the cost of each unit short of a floor,
     and is inf for a hard floor.
+
+    The rows flagged in `signed` may have negative amounts, as a ratio between two uses has. Their floor holds whatever
+    its sign, and -inf stands for none.
     """
 
     blocks: Sequence[Options]
@@ -25,6 +28,11 @@ class Program:
     cap: Floats
     must_assign: bool = False
     penalty: Floats | None = None
+    signed: Flags | None = None
+
+    @property
+    def signed_rows(self) -> Flags:
+        return np.zeros(len(self.floor), np.bool_) if self.signed is None else self.signed
 
     @property
     def shortfall_cost(self) -> Floats:

@@ -42,6 +42,25 @@ def awkward_program(seed, most_requests=40, most_resources=6):
     return Program([options], floor, cap, bool(rng.random() < 0.4), penalty)
 
 
+def signed_program(seed, most_requests=40, most_resources=6):
+    """Return an awkward program with further rows that each hold one use to a ratio of another."""
+    program, rng = awkward_program(seed, most_requests, most_resources), np.random.default_rng([seed, 1])
+    (options,), plain, added = program.blocks, len(program.floor), rng.integers(1, 4)
+    uses = matrices(options, plain)[0].toarray()
+    own, base = rng.integers(plain, size=(2, added))
+    ratios = uses[own] - rng.choice([0.1, 0.3, 0.5, 1, 2], (added, 1)) * uses[base]
+    level, sides = rng.choice([0.0, 0.0, -2.0, 1.0], added), rng.integers(4, size=added)
+    floor = np.where(sides == 0, -np.inf, level - (sides == 3))
+    return Program(
+        [options_from(np.diff(options.first_option), options.revenue, np.vstack([uses, ratios]).T)],
+        np.append(program.floor * rng.choice([0, 0.5, 1]), floor),
+        np.append(program.cap, np.where(sides == 1, np.inf, level)),
+        program.must_assign,
+        np.append(program.shortfall_cost, rng.choice([0.1, 2, np.inf, np.inf], added)),
+        np.arange(plain + added) >= plain,
+    )
+
+
 def market(seed, requests, resources, offers=4):
     """Return a program in which each option uses one unit of one resource, and the floors and caps bind."""
     rng = np.random.default_rng(seed)
@@ -57,7 +76,7 @@ def market(seed, requests, resources, offers=4):
 def rescaled(program, revenue_sums, units):
     blocks = [b._replace(revenue=b.revenue * revenue_sums, amount=b.amount * units[b.resource]) for b in program.blocks]
     penalty = program.shortfall_cost * revenue_sums / units
-    return Program(blocks, program.floor * units, program.cap * units, program.must_assign, penalty)
+    return replace(program, blocks=blocks, floor=program.floor * units, cap=program.cap * units, penalty=penalty)
 
 
 def in_blocks(program, size):
@@ -83,7 +102,9 @@ def _highs(program, revenue, extra_cost, extra_in_floors, extra_bounds):
     return linprog(
         np.concatenate([-options.revenue * revenue, extra_cost]),
         sparse.block_array(rows),
-        np.concatenate([-program.floor, program.cap[capped], np.ones(options.requests), -1.0 * least]),
+        np.concatenate(
+            [np.minimum(-program.floor, 1e30), program.cap[capped], np.ones(options.requests), -1.0 * least]
+        ),
         bounds=[(0, None)] * len(options.revenue) + extra_bounds,
         options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
     )
@@ -117,4 +138,5 @@ def best_scores(program, prices, revenue=1):
 
 
 def dual_value(program, prices, revenue=1):
-    return best_scores(program, prices, revenue) + prices @ np.where(prices > 0, program.cap, program.floor)
+    limits = np.where(prices > 0, program.cap, np.where(prices < 0, program.floor, 0.0))
+    return best_scores(program, prices, revenue) + prices @ limits

@@ -30,7 +30,7 @@ def assert_proved(program, solution):
         assert dual_value(program, solution.prices, revenue=0) < 0
         return
     uses, owners = matrices(options, len(program.floor))
-    used, taken, room = uses @ x, owners @ x, 1e-9 * uses.sum(axis=1)
+    used, taken, room = uses @ x, owners @ x, 1e-9 * abs(uses).sum(axis=1)
     assert (x >= 0).all()
     assert (taken <= 1 + 1e-9).all()
     assert (taken >= program.must_assign * (np.diff(options.first_option) > 0) - 1e-9).all()
