@@ -18,7 +18,7 @@ from allocator.parsing.csv_rows import MAX_TITLE_LINES, Header, find_header, rea
 from allocator.parsing.encodings import is_utf8
 from allocator.parsing.numbers import DecimalMark, decimal_mark
 from allocator.requests.blocks import Sources
-from allocator.requests.columns import contiguous, flags
+from allocator.requests.columns import ROUNDED_BY_SPREADSHEET, contiguous, flags
 from allocator.requests.flat_tables import table_request_starts
 from allocator.requests.layout import REQUIRED, key_columns
 from allocator.requests.options import offsets
@@ -28,7 +28,6 @@ from allocator.requests.texts import Texts
 
 MAX_CELLS = 1 << 24  # This bounds a chunk, in which a short row costs as much as a full one.
 SAMPLE_BYTES = 1 << 18  # A larger sample finds a decimal mark further down, and a smaller one starts sooner.
-_ROUNDED_ID = r"^\d[.,]\d+E\+\d\d$"
 
 
 class CsvChunk(msgspec.Struct, array_like=True, frozen=True, tag=True):
@@ -129,7 +128,7 @@ def _faults(rows: _Rows, raw: Texts, id_place: int) -> dict[int, tuple[str, str]
     ids = contiguous(rows.table.column(id_place))[: len(raw)]
     no_id = "id: it is empty; if the row belongs to the request above, repeat the id in it"
     details = dict.fromkeys(np.flatnonzero(flags(ids.is_null())).tolist(), no_id)
-    for row in np.flatnonzero(flags(pc.match_substring_regex(ids, _ROUNDED_ID))).tolist():
+    for row in np.flatnonzero(flags(pc.match_substring_regex(ids, ROUNDED_BY_SPREADSHEET))).tolist():
         details[row] = f"id: a spreadsheet has rounded it to {shown(ids[row].as_py())}; format the column as text"
     details |= {row: error for row, error in rows.errors.items() if row < len(raw)}
     if not is_utf8(raw.data):

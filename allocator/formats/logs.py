@@ -14,6 +14,7 @@ from allocator.formats.csv_log import CsvChunk
 from allocator.formats.detection import Chunk, read_log
 from allocator.formats.files import Files
 from allocator.formats.input_warnings import input_warnings
+from allocator.requests.attribute_columns import attribute_named
 from allocator.requests.blocks import JsonChunk
 from allocator.requests.decoding import Decoded, Decoder
 from allocator.requests.tables import decode_table
@@ -76,7 +77,8 @@ def decode_chunk(chunk: Chunk, decoder: Decoder) -> Decoded:
     else:
         rows, origin = (chunk.rows, chunk.origin) if isinstance(chunk, CsvChunk) else (chunk, None)
         table, sources = rows.table(), rows.sources
-        decoded, columns = decode_table(table, decoder, sources, origin), table.column_names
+        decoded, resources = decode_table(table, decoder, sources, origin), decoder.resources or ()
+        columns = [name for name in table.column_names if not attribute_named(name, decoder.attributes, resources)]
     warnings = (f"{sources.names[0]}: {text}" for text in input_warnings(decoded.blocks, columns))
     return decoded._replace(warnings=(*decoded.warnings, *warnings))
 

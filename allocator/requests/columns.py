@@ -18,6 +18,7 @@ from allocator.requests.texts import Texts
 from allocator.requests.times import BAD_TIME, NO_TIME, checked_times, epoch_times, parse_time
 
 EMPTY, NOT_A_NAME = -1, -2
+ROUNDED_BY_SPREADSHEET = r"^\d[.,]\d+E\+\d\d$"
 _last_dictionaries: deque[tuple[pyarrow.Array, tuple[Indices, Names]]] = deque(maxlen=4)
 _MINUTE = 60_000_000
 _PLAIN_NUMBER = {".": r"^-?\d+(\.\d+)?$", ",": r"^-?\d+(,\d+)?$", "": r"^-?\d+$"}

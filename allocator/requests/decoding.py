@@ -42,10 +42,13 @@ class Decoder:
     """Decodes records. Of the contracts it needs only the pools' names, and their zones for times with no offset.
 
     `resources`, the names declared in any pool, tells which columns of a table are uses. Without it, all are.
+    `attributes`, the names that any limit has as its `per`, tells which are attributes. Both may grow later.
     """
 
-    def __init__(self, zones: Mapping[str, tzinfo], resources: Collection[str] | None = None) -> None:
-        self.resources = resources
+    def __init__(
+        self, zones: Mapping[str, tzinfo], resources: Collection[str] | None = None, attributes: Collection[str] = ()
+    ) -> None:
+        self.resources, self.attributes = resources, attributes
         self.pools, self.zones = list(zones), list(zones.values())
         self._index: dict[str | None, int] = {name: index for index, name in enumerate(zones)}
         # Times are read for a zone at once, which its first pool stands for. The last entry serves an UNKNOWN pool.
@@ -57,7 +60,9 @@ class Decoder:
     @classmethod
     def for_pools(cls, pools: Mapping[str, Pool]) -> Decoder:
         resources = dict.fromkeys(name for pool in pools.values() for name in pool.resources)
-        return cls({name: pool.zone for name, pool in pools.items()}, resources)
+        limits = (limit for pool in pools.values() for each in pool.resources.values() for limit in each.limits or ())
+        attributes = dict.fromkeys(limit.per for limit in limits if limit.per)
+        return cls({name: pool.zone for name, pool in pools.items()}, resources, attributes)
 
     def decode(self, chunk: JsonChunk) -> Decoded:
         """Decode JSON records with the scanner, and those that it does not accept with `parse_record`."""

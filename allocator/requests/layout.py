@@ -16,7 +16,8 @@ from allocator.requests.options import Options, offsets
 from allocator.requests.record import MAX_OPTIONS
 
 REQUIRED = ("id", "channel", "revenue")
-NESTED = ("options", "amend", "adjust")
+_OBJECTS, _PLAIN_EVENTS = ("options", "amend", "adjust"), ("cancel", "extend")
+NESTED = (*_OBJECTS, *_PLAIN_EVENTS)
 HEAD = ("id", "pool", "time")
 
 Columns = Mapping[str, pyarrow.Array]
@@ -52,9 +53,11 @@ class TableRequests(NamedTuple):
 
 def is_nested(schema: pyarrow.Schema) -> bool:
     """Tell whether the table has a row for each record, nested as in JSON."""
-    return any(folded(field.name) in NESTED and field.type.num_fields for field in schema) or (
-        "channel" not in map(folded, schema.names) and not set(NESTED).isdisjoint(schema.names)
-    )
+    if any(folded(field.name) in _OBJECTS and field.type.num_fields for field in schema):
+        return True
+    keys = set(map(folded, schema.names))
+    # An export with a revenue and a column of its own named cancel lacks its channel, and is refused for that.
+    return "channel" not in keys and not set(schema.names).isdisjoint(_OBJECTS if "revenue" in keys else NESTED)
 
 
 def key_columns(names: Sequence[str], where: str, *, nested: bool = False) -> dict[str, int]:

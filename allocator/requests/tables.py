@@ -4,7 +4,7 @@ These accept only what is clearly valid. Any other request is rebuilt as a dict 
 which alone defines what is valid and words the errors.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from datetime import UTC
 from typing import TypeAlias
 
@@ -16,6 +16,7 @@ from allocator.errors import shown
 from allocator.kernels.compilation import Indices, Longs
 from allocator.kernels.threads import CORES, mapped_ahead
 from allocator.parsing.numbers import DecimalMark
+from allocator.requests.attribute_columns import attribute_columns, gather_attributes, unread_attribute_warnings
 from allocator.requests.blocks import Block, Requests, Sources, with_rows_replaced
 from allocator.requests.columns import EMPTY, contiguous, id_texts, name_codes, times
 from allocator.requests.dead_letters import BadRecord, DeadLetter
@@ -50,15 +51,21 @@ def decode_table(
     if not table.num_rows:
         return Decoded([], [])
     where = sources.names[0] if sources else _TABLE
-    keys, gathered, warnings = _gather(table, decoder, where, origin.mark if origin else ".")
+    places = key_columns(table.schema.names, where, nested=is_nested(table.schema))
+    held = _attribute_columns(table.schema, places, decoder, where)
+    keys, gathered, warnings = _gather(table, places, held, decoder, where, origin.mark if origin else ".")
+    warnings += unread_attribute_warnings(table.schema, held, decoder.attributes, where)
     first_row = gathered.first_row
+    columns = [(name, contiguous(table.column(place))) for place, name in held.items()]
+    attributes, doubts = gather_attributes(columns, first_row, where, from_csv=origin is not None)
     heads = {key: _take(keys[key], first_row[:-1]) for key in HEAD if key in keys}
     sources = sources.take(first_row[:-1].astype(np.int64)) if sources else Sources.of(where, first_row[:-1] + 1)
     pool, time = _pools_and_times(heads, decoder)
     ids = id_texts(heads["id"])
     sizes = ids.stop - ids.start
     bad_rows = sorted(origin.faults.items(), reverse=True) if origin else []  # A request's first bad row is told.
-    faults = {int(np.searchsorted(first_row, row, "right")) - 1: fault for row, fault in bad_rows}
+    faults = {request: ("bad_field", detail) for request, detail in doubts.items()}
+    faults |= {int(np.searchsorted(first_row, row, "right")) - 1: fault for row, fault in bad_rows}
     pool[gathered.needs_check | (sizes == 0) | (sizes > MAX_RECORD_BYTES) | (time == BAD_TIME)] = UNKNOWN
     pool[list(faults)] = UNKNOWN
 
@@ -84,6 +91,9 @@ def decode_table(
         rows = list(checked)
         requests = with_rows_replaced(requests, rows, Requests.of(list(checked.values()), time[rows].tolist()))
     controls = {row: record.control for row, record in checked.items() if record.control}
+    if attributes is not None:
+        attributes.stop[list(controls)] = attributes.start[list(controls)]  # A control event has no attributes.
+        requests = msgspec.structs.replace(requests, attributes=attributes.unless_empty())
     return Decoded(decoder.by_pool(Block("", requests, controls, sources, None), pool), dead_letters, warnings)
 
 
@@ -125,12 +135,22 @@ def _whole_requests(table: Table, rows: int) -> Iterator[range]:
         start = stop
 
 
+def _attribute_columns(
+    schema: pyarrow.Schema, places: dict[str, int], decoder: Decoder, where: str
+) -> dict[int, str | None]:
+    """Find the attributes' columns. Where a column may be a resource, that comes first, so that its cap holds."""
+    others = {place: name for place, name in enumerate(schema.names) if place not in places.values()}
+    wanted = (
+        decoder.attributes if "channel" in places else ()
+    )  # A nested table's own fields are ignored, as JSON's are.
+    resources = () if "resource" in places else decoder.resources or ()
+    return attribute_columns(schema, others, wanted, resources, where)
+
+
 def _gather(
-    table: Table, decoder: Decoder, where: str, mark: DecimalMark
+    table: Table, places: dict[str, int], attributes: Collection[int], decoder: Decoder, where: str, mark: DecimalMark
 ) -> tuple[Columns, TableRequests, tuple[str, ...]]:
     """Return the table's key columns, its requests in whichever layout it has, and warnings about its columns."""
-    names = table.schema.names
-    places = key_columns(names, where, nested=is_nested(table.schema))
     keys = {key: contiguous(table.column(place)) for key, place in places.items()}
     warnings: tuple[str, ...] = ()
     if "channel" not in keys:
@@ -142,7 +162,8 @@ def _gather(
                     "If they are local times, read the column as text.",
                 )
         return keys, gather_nested(keys), warnings
-    others = {place: name for place, name in enumerate(names) if name and place not in places.values()}
+    taken = {*places.values(), *attributes}
+    others = {place: name for place, name in enumerate(table.schema.names) if name and place not in taken}
     declared = decoder.resources or ()
     if "resource" in keys:
         warnings = tuple(

@@ -14,7 +14,7 @@ def add_arguments(parser: CommandParser) -> None:
     add_broker_arguments(parser)
     parser.add_argument("--topic", required=True, help="created if it does not exist")
     parser.add_argument("--rate", type=above_zero(float), metavar="N", help="records a second; default: no limit")
-    parser.add_argument("--pools", metavar="FILE", help="the contracts, to tell which columns of a table are resources")
+    parser.add_argument("--pools", metavar="FILE", help="the contracts, to tell a table's resources and attributes")
     default_to_variables(parser)
 
 
@@ -39,13 +39,11 @@ def run(args: argparse.Namespace) -> int:
 
     files, settings = LocalFiles(), KafkaSettings(args.brokers, args.kafka_config, args.kafka_client)
     logs = find_logs(args.logs, files)
-    resources = None
-    if args.pools:
-        resources = dict.fromkeys(name for pool in arguments.pools_of(args.pools).values() for name in pool.resources)
+    pools = arguments.pools_of(args.pools) if args.pools else None
     if ensure_topic(settings, args.topic):
         terminal.note(f"Created topic {args.topic}.")
     with Writer(settings) as writer, terminal.progress("Sending", sum(size for _, size in logs)) as advance:
         chunks = read_logs([path for path, _ in logs], files, advance)
-        sent = send_logs(chunks, writer, args.topic, resources, args.rate)
+        sent = send_logs(chunks, writer, args.topic, pools, args.rate)
     terminal.note(f"Sent {count_of(sent, 'record')} to {args.topic}.")
     return 0

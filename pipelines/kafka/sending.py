@@ -5,11 +5,12 @@ from __future__ import annotations
 import logging
 import time
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 
 import msgspec
 
+from allocator.contracts.pool import Pool
 from allocator.errors import InputError, shown
 from allocator.formats.logs import Chunk
 from allocator.requests.blocks import JsonChunk
@@ -33,11 +34,11 @@ _ADDRESS = msgspec.json.Decoder(_Addressed)
 
 
 def send_logs(
-    chunks: Iterable[Chunk], writer: Writer, topic: str, resources: Collection[str] | None, rate: float | None
+    chunks: Iterable[Chunk], writer: Writer, topic: str, pools: Mapping[str, Pool] | None, rate: float | None
 ) -> int:
-    """Send the records, and return how many there were. `resources` tells which columns of a table are uses."""
+    """Send the records, and return how many there were. `pools` tells what the columns of a table are."""
     sent, due = 0, 0.0
-    for messages in _keyed(_records(chunks, resources)):
+    for messages in _keyed(_records(chunks, pools)):
         unsent = iter(messages)
         while some := list(islice(unsent, max(round(rate * _TICK_SECONDS), 1) if rate else None)):
             if rate:
@@ -49,8 +50,8 @@ def send_logs(
     return sent
 
 
-def _records(chunks: Iterable[Chunk], resources: Collection[str] | None) -> Iterator[list[bytes]]:
-    converter = TableConverter(resources)
+def _records(chunks: Iterable[Chunk], pools: Mapping[str, Pool] | None) -> Iterator[list[bytes]]:
+    converter = TableConverter(pools)
     told: set[str] = set()
     for chunk in chunks:
         if isinstance(chunk, JsonChunk):
@@ -58,7 +59,7 @@ def _records(chunks: Iterable[Chunk], resources: Collection[str] | None) -> Iter
             yield [data[start:stop] for start, stop in zip(*spans, strict=True)]
             continue
         converted = converter.convert(chunk)
-        for subject, warning in _warnings(converted, guessed=resources is None).items():
+        for subject, warning in _warnings(converted, guessed=pools is None).items():
             if subject not in told:
                 told.add(subject)
                 _log.warning(warning)

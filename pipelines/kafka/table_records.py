@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from datetime import UTC, timedelta, timezone, tzinfo
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from allocator.contracts.pool import Pool
 from allocator.formats.logs import Chunk, decode_chunk
 from allocator.kernels.compilation import Longs
 from allocator.requests.blocks import Block
 from allocator.requests.dead_letters import DeadLetter
 from allocator.requests.decoding import Decoder
-from allocator.requests.record import Adjust, Amend
+from allocator.requests.record import Adjust, Amend, Cancel, Extend
 from allocator.requests.times import NO_TIME
 
 
@@ -31,8 +32,8 @@ class Converted(NamedTuple):
 class _AnyPool(Decoder):
     """Learn the pools from the log. The first, with no name, has the records that name none."""
 
-    def __init__(self, zone: tzinfo, pools: Collection[str], resources: Collection[str] | None) -> None:
-        super().__init__(dict.fromkeys(["", *pools], zone), resources)
+    def __init__(self, zone: tzinfo, pools: Collection[str], columns: Decoder) -> None:
+        super().__init__(dict.fromkeys(["", *pools], zone), columns.resources, columns.attributes)
 
     def pool_index(self, name: str | None) -> int:
         if (name or "") not in self._index:
@@ -43,17 +44,20 @@ class _AnyPool(Decoder):
 
 
 class TableConverter:
-    """Convert one chunk after another. `resources` tells which columns are uses. Without it, all are."""
+    """Convert one chunk after another. `pools` tells which columns are uses and which are attributes.
 
-    def __init__(self, resources: Collection[str] | None) -> None:
-        self._decoder = _AnyPool(UTC, (), resources)
+    Without it, all are uses but those named `attributes.NAME`.
+    """
+
+    def __init__(self, pools: Mapping[str, Pool] | None) -> None:
+        self._decoder = _AnyPool(UTC, (), Decoder({}) if pools is None else Decoder.for_pools(pools))
 
     def convert(self, chunk: Chunk) -> Converted:
         decoded = decode_chunk(chunk, self._decoder)
         elsewhere = decoded
         if any((block.requests.time != NO_TIME).any() for block in decoded.blocks):
             # A time that moves with the decoder's zone is a local one, and must stay so: the stream knows the zone.
-            other = _AnyPool(timezone(timedelta(hours=-1)), self._decoder.pools, self._decoder.resources)
+            other = _AnyPool(timezone(timedelta(hours=-1)), self._decoder.pools, self._decoder)
             elsewhere = decode_chunk(chunk, other)
         by_line = {int(letter.source.rpartition(":")[2]): letter.raw for letter in decoded.dead_letters}
         times = {
@@ -88,6 +92,12 @@ def _records(block: Block, times_elsewhere: Longs) -> Iterator[bytes]:
                 record["amend"] = msgspec.Raw(changes)
             case Adjust(correction, corrected):
                 record["adjust"] = {"revenue": correction, "uses": corrected}
+            case Cancel(request):
+                record["cancel"] = request
+            case Extend(end):
+                record["extend"] = end
             case None:
+                if requests.attributes is not None and (attributes := requests.attributes[row]):
+                    record["attributes"] = msgspec.Raw(attributes)
                 record["options"] = options[first_option[row] : first_option[row + 1]]
         yield msgspec.json.encode(record)

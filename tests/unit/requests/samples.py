@@ -1,5 +1,6 @@
 """Make seeded requests and their tables, and turn blocks back into plain values."""
 
+import json
 import random
 from datetime import UTC, datetime, timedelta
 
@@ -72,5 +73,7 @@ def records_in(*decoded):
             ]
             when = None if time == NO_TIME else (EPOCH + timedelta(microseconds=time)).isoformat()
             record = {"id": ids[row].decode(), "pool": block.pool, "time": when, "options": options}
+            if block.requests.attributes is not None and (attributes := block.requests.attributes[row]):
+                record["attributes"] = json.loads(attributes)
             found.append(record | ({"control": block.controls[row]} if row in block.controls else {}))
     return found

@@ -17,6 +17,8 @@ FRAGMENTS = [
     *b'"id":7, "id":null, "pool":"x", "pool":null, "time":"", "time":5, "time":"2026-03-09", "options":[],'.split(),
     *b'"channel":"z", "revenue":2, "uses":{}, "uses":null, "on_time":3, "on_time":0,'.split(),
     *b'"amend":{}, "adjust":{}, "Uses":{}, {"channel":1,"revenue":1,"use":{}},'.split(),
+    *b'"attributes":{"u":1}, "attributes":{}, "attributes":null, "attributes":[1], "attributesx":{"u":2},'.split(),
+    *b'"attributes":{"u":"x"},"attributes":5, "attribute":{"u":3}, "cancel":"r1", "extend":"2026-04-15",'.split(),
     b'"x":[{"a":[1,{"b":null}]},"s"],',
 ]
 
