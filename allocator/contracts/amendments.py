@@ -51,7 +51,10 @@ class Contracts:
         self._renew_limits(range(len(self.names)), all_new=True)
         self._amended: dict[str, dict[str, object]] = {}
         self._encoded = b""
-        self._further = {column: each for column, each in enumerate(self.resources) if has_further_terms(each)}
+        self._further: dict[int, Resource] = {}
+        self.bare_shares: dict[int, str] = {}  # These are of the resources with no `max_use`, by their columns.
+        for column, resource in enumerate(self.resources):
+            self._note_rare_terms(column, resource)
         self.extended_to = ""  # An `extend` event has moved the pool's end here.
 
     @property
@@ -117,7 +120,8 @@ class Contracts:
             self.resources[column] = resource
             self.has_max_use |= bool(resource.max_use)
             self._further.pop(column, None)
-            self._further |= {column: resource} if has_further_terms(resource) else {}
+            self.bare_shares.pop(column, None)
+            self._note_rare_terms(column, resource)
             self._amended[name] = dict.fromkeys(RESOURCE_KEYS) | resource_table(resource) | {"paused": paused}
         columns = [self.column[name] for name in changed]
         self.terms = grown(self.terms, len(self.names))
@@ -126,6 +130,13 @@ class Contracts:
         self._encoded = b""
         self.__dict__.pop("further", None)
         return columns
+
+    def _note_rare_terms(self, column: int, resource: Resource) -> None:
+        if has_further_terms(resource):
+            self._further[column] = resource
+        is_plain = not (resource.limits or isinstance(resource.floor, str) or isinstance(resource.cap, str))
+        if not (is_plain or resource.max_use) and (share := resource.bare_share):
+            self.bare_shares[column] = share
 
     def _renew_limits(self, columns: Iterable[int], *, all_new: bool) -> None:
         """Give these resources their rows in `limits`. `calendars` is replaced if, and only if, rows may have moved."""

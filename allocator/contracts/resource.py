@@ -119,6 +119,12 @@ class Resource:
         return {path: share[1] for path, amount in found if (share := ratio_and_base(amount))}
 
     @property
+    def bare_share(self) -> str | None:
+        """Return the first floor or cap that is a share of the pool's requests, such as "7%"."""
+        amounts = (self.floor, self.cap, *(each for limit in self.limits or () for each in (limit.floor, limit.cap)))
+        return next((each for each in amounts if isinstance(each, str) and not ratio_and_base(each)), None)
+
+    @property
     def further_limits(self) -> tuple[Limit, ...]:
         """Return `limits`, followed by the limit that `daily_cap` stands for."""
         daily = () if self.daily_cap is None else (Limit(period="day", cap=self.daily_cap),)

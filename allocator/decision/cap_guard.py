@@ -14,18 +14,21 @@ PACING_LEAD = 0.05  # A paced resource may run ahead of the clock by this share 
 
 
 @inlined
-def obstacle(view: View, options: Options, option: int) -> tuple[int, int]:
-    """Return why an option cannot be taken and which resource blocks it, or (TAKEN, -1) if it can be taken."""
+def obstacle(view: View, options: Options, option: int, lenient: bool) -> tuple[int, int]:
+    """Return why an option cannot be taken and which resource blocks it, or (TAKEN, -1) if it can be taken.
+
+    If `lenient`, a cap that is a share may be passed by less than this one use.
+    """
     totals = view.totals[0]
     for use in uses_of(options, option):
         resource, amount = options.resource[use], options.amount[use]
         account = view.accounts[unsigned(resource)]
         if account.paused or not account.opens <= totals.clock < account.closes:
             return CLOSED, resource
-        if _over_cap(account, totals, amount):
+        if _over_cap(account, totals, amount, lenient):
             return AT_CAP, resource
         for row in range(account.first_limit, account.last_limit):
-            if _over_cap(view.limits[unsigned(row)], totals, amount):
+            if _over_cap(view.limits[unsigned(row)], totals, amount, lenient):
                 return AT_CAP, resource
         if account.paced and _ahead_of_pace(account, totals, amount):
             return CLOSED, resource
@@ -33,12 +36,14 @@ def obstacle(view: View, options: Options, option: int) -> tuple[int, int]:
 
 
 @inlined
-def _over_cap(account: Account, totals: Totals, amount: float) -> bool:
+def _over_cap(account: Account, totals: Totals, amount: float, lenient: bool) -> bool:
     """Return whether this amount would break a resource's cap, or a further limit's, in the current window."""
     cap = account.cap
     if account.cap_share:  # A share must hold even if this request is the last, unless the window is a counted horizon.
         assured = totals.assured if account.closes == math.inf else 0.0
         cap += account.cap_share * max(assured, totals.seen - account.seen_before + 1.0)
+        if lenient:
+            return account.used + account.reserved >= cap * (1 - ROUNDING)
     return account.used + account.reserved + amount > cap * (1 + ROUNDING)
 
 

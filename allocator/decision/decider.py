@@ -9,7 +9,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
 from numbers import Real
 
-import msgspec
 import numpy as np
 
 from allocator.contracts.policy_names import BUILT_IN
@@ -18,25 +17,30 @@ from allocator.contracts.terms import grown
 from allocator.decision import pace
 from allocator.decision.assignments import AssignmentBlock, Explanation, explanations
 from allocator.decision.cap_guard import CLOSED
+from allocator.decision.further_status import with_further_terms
 from allocator.decision.ledger import Ledger
+from allocator.decision.limit_ledger import Windows
 from allocator.decision.loop import Choices, decision_loop, describe_taken
 from allocator.decision.measurement import Measurement
-from allocator.decision.periods import HorizonResult, judge_horizon
+from allocator.decision.periods import HorizonCounts, HorizonResult, judge_horizon
 from allocator.decision.rewinding import DeciderMarks, SinceMark, carry_over
 from allocator.decision.stopping import Stopped
-from allocator.decision.strays import Booking, bookings_of, counts_of, rejections_of, with_reserved
+from allocator.decision.strays import Booking, bookings_of, counts_of, rejections_of
+from allocator.decision.taking_back import take_back
 from allocator.errors import AllocatorError, InputError, described, shown
 from allocator.forecast.traffic import TrafficForecast
-from allocator.kernels.compilation import Bytes, Floats
+from allocator.kernels.compilation import Bytes, Floats, Indices
 from allocator.kernels.structured_arrays import float_fields
+from allocator.policies.adaptive.further.rebates import choose_rebates
 from allocator.policies.adaptive.planned import Planned
 from allocator.policies.adaptive.planning.outlook import Outlook
 from allocator.policies.adaptive.planning.planner import Planner
+from allocator.policies.adaptive.policy import Adaptive
 from allocator.policies.estimation import Estimate
 from allocator.policies.registry import make_policy
 from allocator.policies.view import View
 from allocator.requests.names import Names
-from allocator.requests.record import Adjust, Amend
+from allocator.requests.record import Adjust, Amend, Extend
 from allocator.sequencing.steps import (
     Adopt,
     Close,
@@ -52,6 +56,7 @@ from allocator.sequencing.steps import (
     SequencedBlock,
     Step,
     Stop,
+    TakeBack,
 )
 from allocator.state.marks import Saved
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
@@ -144,13 +149,16 @@ class Decider:
                 if isinstance(step, Close):
                     ledger.close_horizon()
                 pace.review(ledger.accounts, ledger.totals)
+                if ledger.further:
+                    ledger.further.review()
+                    if not self.pool.timed:  # In a horizon in time, each forecast does this.
+                        self._reconsider(None)
                 return self.measure() if measure else None
             case NewWindow():
                 ledger.move_to(step)
             case Forecast():
                 ledger.set_forecast(step)
-                if self.planner and step.traffic:
-                    self._follow(self.planner, step.traffic)
+                self._reconsider(step.traffic)
             case EndStage():
                 self.policy.end_stage(self.view, step.stage)
             case Adopt():
@@ -172,6 +180,11 @@ class Decider:
             case Adjust():
                 self._marks.note([step])
                 ledger.adjust(step)
+            case TakeBack():
+                self._marks.note([step])
+                take_back(ledger, step.seq)
+            case Extend():
+                self._add_new_resources(limits_moved=ledger.extend(step)[1] is not None)
         return None
 
     def measure(self) -> Measurement:
@@ -186,7 +199,8 @@ class Decider:
         """Return where each resource stands: by the plan if there is one for it, and otherwise by its pace."""
         projected, at_risk = pace.projection(self.view)
         by_pace = Outlook(pace.planned_use(self.view, projected), projected, at_risk, self._prices())
-        return self.planner.outlook(self.view, by_pace) if self.planner else by_pace
+        outlook = self.planner.outlook(self.view, by_pace) if self.planner else by_pace
+        return with_further_terms(outlook, self.view, self.ledger) if self.ledger.further else outlook
 
     def horizon_result(self, *, ended: bool) -> HorizonResult:
         """Return the result of the current horizon so far. `ended` says that no more requests will come.
@@ -195,15 +209,24 @@ class Decider:
         """
         outlook, lifetime = self.outlook(), self.ledger.lifetime
         strays = self.ledger.strays(in_horizon=True)
-        period = lifetime.period, rejections_of(strays) + Counter(lifetime.period_rejections)
-        view = self.view._replace(accounts=with_reserved(self.view.accounts))
-        own = judge_horizon(view, *period, outlook.price, outlook.planned, ended=ended)
-        counts = own.counts.plus(self.ledger.limits.position.counts).plus(counts_of(strays))
-        return msgspec.structs.replace(own, counts=counts)
+        rejections, totals = dict(rejections_of(strays) + Counter(lifetime.period_rejections)), self.view.totals[0]
+        _, lines, floor, cap, _ = self.own_windows(ended=ended)
+        over = ended | pace.out_of_time(self.view)
+        judged, missed, broken = judge_horizon(lines, floor, cap, over, self.contracts.further.rebates)
+        counts = HorizonCounts(int(totals.seen), int(totals.assigned), float(totals.revenue)).plus(judged)
+        counts = counts.plus(self.ledger.limits.position.counts).plus(counts_of(strays))
+        figures = floor, cap, lines["used"].copy(), outlook.price, missed, broken, outlook.planned
+        return HorizonResult(lifetime.period, counts, rejections, *figures)
 
-    def count(self, block: SequencedBlock, reasons: Bytes) -> None:
+    def own_windows(self, *, ended: bool) -> Windows:
+        """Return the resources' own limits. If the log has `ended`, shares are of the requests that came."""
+        return self.ledger.own_windows(
+            float(self.view.totals["seen"][0]) if ended else pace.expected_requests(self.view)
+        )
+
+    def count(self, block: SequencedBlock, reasons: Bytes, taken: Indices) -> None:
         """Count a block whose requests the caller has already passed through `loop`."""
-        self.ledger.count(block, reasons)
+        self.ledger.count(block, reasons, taken)
 
     def state(self) -> Parts:
         return self._own_state() | nested("estimates", self._estimates) | nested("marks", self._marks.state())
@@ -266,14 +289,36 @@ class Decider:
         if isinstance(estimate := unpack(packed), str):
             self._warn_of_failure(f"estimate of stage {stage}", estimate)
             return
+        if (
+            isinstance(self.policy, Adaptive)
+            and (further := self.ledger.further)
+            and further.tables.shares["level"].any()
+        ):
+            estimate["price"][:] = np.nan  # The sample's LP knows nothing of the shares, so its prices would mislead.
         self.ledger.warn(self.policy.adopt(self.view, stage, estimate))
         self.ledger.warn(self.planner.adopt(self.view, estimate) if self.planner else ())
         self._set_table(self.view.table)  # A policy may change its table at this step only.
 
-    def _follow(self, planner: Planner, traffic: TrafficForecast) -> None:
+    def _reconsider(self, traffic: TrafficForecast | None) -> None:
+        """Allow for cancellations, follow a forecast if there is one, and choose the rebates to pursue."""
+        further = self.ledger.further
+        if further:
+            further.expect_cancellations()
+        self._follow(traffic)
+        if further and len(further.tables.rebates) and isinstance(self.policy, Adaptive | Planned):
+            changed = choose_rebates(self.view, further.view(), self.contracts)
+            further.set_penalties()
+            if changed and self.planner:
+                self.planner.amended(limits_moved=False)
+                self._follow(traffic)
+            elif changed:  # This makes the policy set each price again at its next offer.
+                self.view.resources["tolerance"][further.tables.rebates["owner"]] = 0
+
+    def _follow(self, traffic: TrafficForecast | None) -> None:
         """Follow a forecast. A plan is an estimate too, so the pool goes on if it cannot be made."""
         try:
-            planner.follow(self.view, traffic)
+            if self.planner and traffic:
+                self.planner.follow(self.view, traffic, self.ledger.further.view() if self.ledger.further else None)
         except (ArithmeticError, ValueError, AllocatorError) as error:
             self._warn_of_failure("plan", described(error))
 
@@ -317,7 +362,7 @@ class Decider:
         earlier = Decider(self.pool)
         earlier.load(saved.parts)
         for event in saved.notes.events:
-            if not isinstance(event, Booking):
+            if not isinstance(event, Booking | TakeBack):
                 earlier._take(event, measure=False)
         carry_over(self.ledger, earlier.ledger, saved.notes)
         return earlier
@@ -338,9 +383,9 @@ class Decider:
         explained = len(requests.channel) * self._explain
         choices = Choices.undecided(count, explained)
         self._choose(block, choices)
-        self.ledger.count(block, choices.reason)
+        counted = self.ledger.count(block, choices.reason, choices.option)
         if self._marks:
-            self._marks.note(list(bookings_of(requests, choices, self.ledger.limits.position.time)))
+            self._marks.note(list(bookings_of(block, choices, counted, self.ledger.limits.position.time)))
         channel, revenue = np.empty(count, np.int32), np.empty(count)
         describe_taken(choices.option, requests.channel, requests.options.revenue, channel, revenue)
         explain = explanations(requests, choices, self.contracts.names) if self._explain else None
@@ -350,10 +395,13 @@ class Decider:
     def _choose(self, block: SequencedBlock, choices: Choices) -> None:
         """Run the loop. If the pool stops, the requests from there on stay rejected, and still count in its horizon."""
         totals = self.view.totals[0]
-        first = int(totals.seen)
+        first, options, further = int(totals.seen), block.requests.options, None
+        if self.ledger.further:
+            require(len(block.values) == len(block.left) * len(self.contracts.further.attributes), "attributes")
+            further = self.ledger.further.view(block.values, len(options.amount))
         if not self.stopped:
             try:
-                return self.loop(self.view, block.requests.options, block.left, block.clock, choices)
+                return self.loop(self.view, options, block.left, block.clock, choices, further)
             except MemoryError:
                 raise
             except Exception as error:
@@ -367,7 +415,7 @@ class Decider:
         """Reject the requests of a block that lies outside the pool's dates."""
         count = len(block.requests)
         channel, reason = np.full(count, -1, np.int32), np.full(count, CLOSED, np.uint8)
-        self.ledger.count(block, reason)
+        self.ledger.count(block, reason, channel)
         explain: list[Explanation] | None = [[] for _ in range(count)] if self._explain else None
         columns = block.requests.ids, channel, Names.of([]), np.zeros(count), reason
         return AssignmentBlock(self.pool.name, block.seq, *columns, block.period, explain)

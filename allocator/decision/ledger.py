@@ -10,21 +10,24 @@ import msgspec
 import numpy as np
 
 from allocator.contracts.amendments import Contracts
+from allocator.contracts.further_terms import OWN_LIMIT
 from allocator.contracts.local_time import DAY
 from allocator.contracts.pool import Pool
 from allocator.contracts.resource import Resource
-from allocator.contracts.terms import TERMS, caps_over, grown
+from allocator.contracts.terms import TERMS, caps_over, floors_over, grown
 from allocator.contracts.windows import in_force, window_at
 from allocator.decision.cap_guard import REASONS
-from allocator.decision.limit_ledger import LimitLedger
+from allocator.decision.further.ledger import FurtherLedger
+from allocator.decision.limit_ledger import LimitLedger, Windows
 from allocator.decision.periods import PastPeriods
-from allocator.decision.strays import Booking, check_bookings
+from allocator.decision.strays import Booking, check_bookings, with_reserved
 from allocator.errors import shown, suggestion
 from allocator.formats.wording import naming
-from allocator.kernels.compilation import Bytes, Longs
+from allocator.kernels.compilation import Bytes, Indices, Longs
 from allocator.kernels.structured_arrays import StructuredArray, field_names, zeros_of
+from allocator.policies.further_view import Counted
 from allocator.policies.view import Account, Totals
-from allocator.requests.record import Adjust, Amend
+from allocator.requests.record import Adjust, Amend, Extend
 from allocator.sequencing.steps import Forecast, NewWindow, Open, SequencedBlock
 from allocator.state.packing import Count, Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
@@ -32,7 +35,9 @@ MAX_WARNINGS = 100
 _LONGEST_WINDOW = 367 * DAY
 _HUGE = 1e150  # No real sum comes near this, so a stored one above it is damaged.
 _DERIVED = (*TERMS, "first_limit", "last_limit", "seen_before", "owner", "reserved")  # These are not stored.
-_USAGE = [name for name in field_names(Account) if name not in _DERIVED]
+_FURTHER = ("surcharge", "unreachable", "cancelled_share", "pending", "unsettled")  # `FurtherLedger` stores these.
+_USAGE = [name for name in field_names(Account) if name not in _DERIVED + _FURTHER]
+_NOTHING_COUNTED = zeros_of(Counted, 0)
 _STORED_NAMES = {"requests_after_end": "after", "forecast_error": "doubt"}  # Snapshots keep these fields' first names.
 
 
@@ -46,6 +51,7 @@ class LifetimeCounts(msgspec.Struct):
     period: str | None = None
     period_rejections: dict[str, int] = {}
     strays: list[Booking] = []
+    cancelled: Count = 0
 
 
 class Ledger:
@@ -60,8 +66,11 @@ class Ledger:
         if not pool.timed:
             totals.assured = totals.closes = totals.left
         self._copy_terms(slice(None))
-        self.limits = LimitLedger(self.contracts, self.totals, lambda: self.accounts["used"])
+        self.limits = LimitLedger(self.contracts, self.totals, lambda: self.accounts)
+        self.limits.on_end = self._end_windows
         self._link_limits()
+        self.further: FurtherLedger | None = None
+        self._follow_further_terms()
 
     def open_horizon(self, horizon: Open) -> None:
         """Begin a horizon in time. Floors and caps start afresh, but each resource keeps its measured pace."""
@@ -70,20 +79,34 @@ class Ledger:
             self.limits.begin(horizon.opens)
         else:
             self.limits.move_to(horizon.opens)
+            if self.further:
+                self.further.end_windows(self.own_windows(float(totals.seen)), own=True)
             self.limits.carry_over()
             self._retire_strays()
-            for name in ("used", "requests_after_end", "tolerated", "used_at_review"):
+            for name in ("used", "requests_after_end", "tolerated", "used_at_review", "pending", "unsettled"):
                 self.accounts[name] = 0
             totals.revenue = totals.seen = totals.assigned = totals.seen_at_review = 0
         totals.opens, totals.closes, totals.clock = horizon.opens, horizon.closes, horizon.opens
         self.lifetime.period, self.lifetime.period_rejections = horizon.period, {}
         self._copy_terms(slice(None))
-        self.reserve()
+        self._follow_windows()
 
     def move_to(self, step: NewWindow) -> None:
         """End the limits' windows that the clock has passed."""
         self.limits.take(step)
-        self.reserve()
+        self._follow_windows()
+
+    def own_windows(self, requests: float) -> Windows:
+        """Return the resources' own limits, with their floors and caps as amounts in a horizon of so many requests."""
+        lines, count = with_reserved(self.accounts), len(self.accounts)
+        floor, cap = floors_over(lines, requests), caps_over(lines, max(requests, self.totals["assured"][0]))
+        own = Windows(np.arange(count), lines, floor, cap, np.ones(count, np.int64))
+        return self.further.with_shares(own, own=True) if self.further else own
+
+    def limit_windows(self, rows: Longs) -> Windows:
+        """Return these further limits' current windows, with their floors and caps as amounts."""
+        current = self.limits.current(rows)
+        return self.further.with_shares(current, own=False) if self.further else current
 
     def reserve(self) -> None:
         """Set each line's `reserved` to the use of the strays that lie in its current window."""
@@ -114,8 +137,20 @@ class Ledger:
 
         This may replace the arrays `accounts` and `limits.rows`.
         """
+        return self._follow_contracts(len(self.contracts.names), self.contracts.amend(amendment.changes))
+
+    def extend(self, event: Extend) -> tuple[list[int], Longs | None]:
+        """Move the pool's end. Return what `amend` does, for the paced resources."""
+        totals, old_end, paced = self.totals[0], self.contracts.dates[1], self.contracts.extend(event.end)
+        if totals.closes == old_end:
+            totals.closes = min(window_at(self.contracts.calendar, totals.opens)[1], self.contracts.dates[1])
+        self._copy_terms(slice(None))
+        changes = self._follow_contracts(len(self.contracts.names), paced)
+        self.limits.extended()
+        return changes
+
+    def _follow_contracts(self, declared: int, columns: list[int]) -> tuple[list[int], Longs | None]:
         contracts, accounts, totals = self.contracts, self.accounts, self.totals[0]
-        declared, columns = len(contracts.names), contracts.amend(amendment.changes)
         changed = [column for column in columns if column < declared]
         limits, missed = self.limits.rows, self.limits.history["floors_missed"]
         _tolerate(accounts, changed, totals)
@@ -130,6 +165,7 @@ class Ledger:
             dropped = np.setdiff1d(np.flatnonzero(missed), earlier)
             if owners := [contracts.names[column] for column in np.unique(limits["owner"][dropped])]:
                 self.warn([naming("Floor missed under a limit that an amendment has removed", owners)])
+        self._follow_further_terms(earlier)
         self.reserve()
         # A resource that is added only to be paused or resumed is most likely a mistyped name.
         empty = [contracts.names[c] for c in columns if c >= declared and contracts.resources[c] == Resource()]
@@ -141,15 +177,39 @@ class Ledger:
 
     def adjust(self, correction: Adjust) -> None:
         """Book a correction of revenue and use. No resource's use falls below 0."""
-        self.totals[0].revenue += correction.revenue
-        for name, amount in correction.uses.items():
-            account = self.accounts[self.contracts.column[name]]
-            self.limits.adjust_today(account.owner, amount)
-            for line in (account, *(self.limits.rows[row] for row in _rows_of(account))):
-                line.used = max(line.used + amount, 0)
+        uses = {self.contracts.column[name]: amount for name, amount in correction.uses.items()}
+        self.correct(correction.revenue, uses, self.totals[0].clock)
 
-    def count(self, block: SequencedBlock, reasons: Bytes) -> None:
-        """Count the requests of a decided block, and its rejections by reason."""
+    def correct(
+        self,
+        revenue: float,
+        uses: dict[int, float],
+        clock: float,
+        time: float | None = None,
+        *,
+        in_horizon: bool = True,
+    ) -> None:
+        """Add to the windows that are still open of those that stood at `time`, which by default is now."""
+
+        def is_open(owner: int, row: int) -> bool:
+            return in_horizon if row == OWN_LIMIT else time is None or self.limits.has_counted(row, time)
+
+        def was_counted(owner: int, row: int) -> bool:
+            terms = self.contracts.terms[owner]
+            return is_open(owner, row) and terms.opens <= clock < terms.closes
+
+        self.totals[0].revenue += revenue * in_horizon
+        for column, amount in uses.items():
+            account, day = self.accounts[column], self.limits.position.time if time is None else time
+            self.limits.adjust_today(column, amount, day, in_horizon=in_horizon)
+            for row in (OWN_LIMIT, *_rows_of(account)):
+                line = account if row == OWN_LIMIT else self.limits.rows[row]
+                line.used = max(line.used + amount * is_open(column, row), 0)
+        for column, amount in uses.items() if self.further else ():
+            self.further.adjust(column, amount, was_counted)  # type: ignore[union-attr]
+
+    def count(self, block: SequencedBlock, reasons: Bytes, taken: Indices) -> StructuredArray[Counted]:
+        """Count a decided block and its rejections. Return what its options added to the counts of frequency caps."""
         if self.pool.timed and not block.closed:
             self.limits.catch_up(self.totals[0].clock)
         counts = self.lifetime
@@ -160,6 +220,7 @@ class Ledger:
             if reason and count:
                 for rejections in tables:
                     rejections[reason] = rejections.get(reason, 0) + count
+        return self.further.count(block, taken, self.past.closed) if self.further else _NOTHING_COUNTED
 
     def warn(self, warnings: Iterable[str]) -> None:
         """Keep each new warning once. Past MAX_WARNINGS, drop the oldest of those with the most common beginning."""
@@ -175,6 +236,8 @@ class Ledger:
             | nested("totals", column_parts(self.totals, _STORED_NAMES))
             | nested("past", self.past.state())
             | nested("limits", self.limits.state())
+            | nested("further", self.further.state() if self.further else {})
+            | ({"end": self.contracts.extended_to.encode()} if self.contracts.extended_to else {})
         )
 
     def load(self, parts: Parts) -> None:
@@ -183,6 +246,8 @@ class Ledger:
         parts = dict(parts)
         used_today = parts.pop("accounts/used_today", None)  # Only format 1 has these parts.
         parts.pop("totals/after_today", None)
+        if "end" in parts:
+            self.contracts.extend(parts["end"].decode())
         self._copy_terms(self.contracts.amend(parts["amendments"].decode()))
         for prefix, array in (("accounts", self.accounts[_USAGE]), ("totals", self.totals)):
             load_columns(array, within(prefix, parts), _STORED_NAMES)
@@ -200,8 +265,31 @@ class Ledger:
         else:
             self.limits.load_format_1(np.frombuffer(used_today).reshape(len(self.accounts)))
         self._link_limits()
+        self._follow_further_terms()
+        if self.further:
+            self.further.load(within("further", parts), self.lifetime.requests)
         check_bookings(self.lifetime.strays, len(self.accounts))
         self.reserve()
+
+    def _follow_further_terms(self, earlier_rows: Longs | None = None) -> None:
+        if self.contracts.has_further_terms:
+            self.further = self.further or FurtherLedger(
+                self.contracts, self.totals, self.limits, lambda: self.accounts
+            )
+            self.further.amended(earlier_rows)
+        elif self.further:
+            self.further, self.accounts["surcharge"], self.accounts["unreachable"] = None, 0, 0
+
+    def _follow_windows(self) -> None:
+        if self.further:
+            self.further.follow_windows()
+        self.reserve()
+
+    def _end_windows(self, ended: Windows) -> None:
+        if self.further:
+            ended = self.further.with_shares(ended, own=False)
+            self.further.end_windows(ended, own=False)
+        self.limits.tally(ended)
 
     def _in_horizon(self, stray: Booking) -> bool:
         return not self.pool.period or bool(self.totals[0].opens <= stray.time < self.totals[0].closes)

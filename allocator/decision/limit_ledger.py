@@ -67,18 +67,21 @@ class LimitLedger:
     It also knows each resource's use since local midnight, from which a limit that an amendment adds can start.
     """
 
-    def __init__(self, contracts: Contracts, totals: StructuredArray[Totals], used: Callable[[], Floats]) -> None:
-        """`used` returns each resource's use in the current horizon."""
-        self._contracts, self._totals, self._used = contracts, totals, used
+    def __init__(
+        self, contracts: Contracts, totals: StructuredArray[Totals], accounts: Callable[[], StructuredArray[Account]]
+    ) -> None:
+        """`accounts` returns the resources' own lines."""
+        self._contracts, self._totals, self._accounts = contracts, totals, accounts
         self._day = calendar_of("day", None, contracts.pool.zone)
         self.position, self._next_edge = _Position(), -math.inf
-        self.on_end: Callable[[Windows], None] = self._tally  # This is told of every window that ends.
+        self.on_end: Callable[[Windows], None] = self.tally  # This is told of every window that ends.
         self._used_before_today = np.zeros(0)
         self._lay_out()
 
     def current(self, rows: Longs, to_come: float = 0.0) -> Windows:
         """Return these limits' current windows. Shares are of the requests so far, and of `to_come` more."""
         held, totals = with_reserved(self.rows[rows]), self._totals[0]
+        held["largest_use"] = self._accounts()["largest_use"][held["owner"]]
         requests = totals.seen - held["seen_before"] + to_come
         assured = np.maximum(requests, np.where(np.isinf(held["closes"]), totals.assured, 0))
         begun = self.position.began > -math.inf if totals.timed else self._ends[rows] > -math.inf
@@ -88,6 +91,14 @@ class LimitLedger:
     def holds(self, row: int, time: float) -> bool:
         """Return whether a time lies in this limit's current window."""
         return bool(self._starts[row] <= time < self._ends[row])
+
+    def has_counted(self, row: int, time: float) -> bool:
+        """Return whether a use that was booked while the windows stood at this time is in this limit's count."""
+        return self.holds(row, time) and time >= self.history[row].since
+
+    def edges(self, rows: Longs) -> tuple[Floats, Floats]:
+        """Return when these limits' current windows open and close, if no dates cut them."""
+        return self._starts[rows], self._ends[rows]
 
     def begin(self, time: float) -> None:
         """Note that the pool's first horizon opens at this time."""
@@ -123,7 +134,8 @@ class LimitLedger:
             self.on_end(self.current(due))
             for calendar, rows in self._by_calendar(due):
                 self._end_empty_windows(rows, window_edges(calendar, self._ends[rows[0]], time + 1)[:-1])
-        self.rows["used"][due] = self.rows["tolerated"][due] = 0
+        for name in ("used", "tolerated", "pending", "unsettled"):
+            self.rows[name][due] = 0
         self.rows["seen_before"][due] = self._totals[0].seen
         self._place(due)
 
@@ -135,11 +147,16 @@ class LimitLedger:
         self.position.counts = HorizonCounts()
         self._used_before_today = -self._used_today()
 
-    def adjust_today(self, column: int, amount: float) -> None:
-        """Prepare for a correction of a resource's use, which takes neither that nor today's use below 0."""
-        used = self._used()[column]
+    def adjust_today(self, column: int, amount: float, time: float, *, in_horizon: bool) -> None:
+        """Prepare for a correction of a use at this time, which takes neither the horizon's nor today's below 0."""
+        used, now = self._used()[column], self.position.time
         today = used - self._used_before_today[column]
-        self._used_before_today[column] = max(used + amount, 0) - max(today + amount, 0)
+        is_today = time == now or window_at(self._day, now)[0] <= time
+        self._used_before_today[column] = max(used + amount * in_horizon, 0) - max(today + amount * is_today, 0)
+
+    def extended(self) -> None:
+        """Give the limits their terms under the pool's new end."""
+        self._place(np.arange(len(self.rows)))
 
     def amended(self, columns: list[int]) -> Longs | None:
         """Follow a change to these resources' contracts, and return the row that each limit had before, or -1.
@@ -171,7 +188,7 @@ class LimitLedger:
                 self._start(row, [(opened[each], old[each].used, old[each].seen_before) for each in earlier])
         kept = source >= 0
         self.history[kept] = history[source[kept]]
-        for name in _USAGE:
+        for name in (*_USAGE, "pending", "unsettled"):
             self.rows[name][kept] = old[name][source[kept]]
         self._place(np.arange(len(owner)))
         return source
@@ -275,7 +292,8 @@ class LimitLedger:
                 held[name] = window[name]
             self.on_end(Windows(rows, held, held["floor"], held["cap"], repeats.astype(np.int64)))
 
-    def _tally(self, ended: Windows) -> None:
+    def tally(self, ended: Windows) -> None:
+        """Judge these windows, and add them to the limits' histories and to the horizon's counts."""
         missed, broken, penalties = (each * ended.repeats for each in judge(ended.held, ended.floor, ended.cap, True))
         for name, counts in (("windows", ended.repeats), ("floors_missed", missed), ("caps_broken", broken)):
             self.history[name][ended.rows] += counts
@@ -296,6 +314,9 @@ class LimitLedger:
     def _clamped(self, time: float) -> float:
         """Stop the time just short of the pool's end, so that the last windows stay current, as the horizon does."""
         return float(min(time, self._contracts.dates[1] - 1))
+
+    def _used(self) -> Floats:
+        return self._accounts()["used"]
 
     def _used_today(self) -> Floats:
         return self._used() - self._used_before_today

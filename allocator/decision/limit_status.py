@@ -2,17 +2,20 @@
 
 import math
 from collections import defaultdict
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired
 
 import numpy as np
 
 from allocator.contracts.terms import floors_over
+from allocator.decision.further_status import WrittenShares, written_shares
 from allocator.decision.ledger import Ledger
-from allocator.decision.periods import HorizonCounts, judge
+from allocator.decision.limit_ledger import Windows
+from allocator.decision.periods import HorizonCounts, is_short, judge, one_use_of
 from allocator.formats.wording import count_of, limit_name, naming, rounded_amount
+from allocator.kernels.compilation import Flags
 
 
-class LimitStatus(TypedDict):
+class LimitStatus(WrittenShares):
     """One further limit's entry in a status. A share is given as an amount, for the current window's requests."""
 
     period: str | None
@@ -22,6 +25,8 @@ class LimitStatus(TypedDict):
     used: float
     windows: int  # This many have begun within the resource's dates.
     floors_missed: int
+    per: NotRequired[str]  # `cap` is for each value of this attribute, and `used` is of all together.
+    met: NotRequired[bool]  # This is there, and true, while a share is short by less than one use.
 
 
 class LimitsStatus(NamedTuple):
@@ -32,11 +37,17 @@ class LimitsStatus(NamedTuple):
     warnings: list[str]
 
 
+def nearly_met(windows: Windows) -> Flags:
+    """Flag the floors that count as met, because they are shares and lack less than one use."""
+    used, floor = windows.held["used"], windows.floor
+    return is_short(used, floor, np.zeros(1)) & ~is_short(used, floor, one_use_of(windows.held, "floor_share"))
+
+
 def limits_status(ledger: Ledger, *, ended: bool) -> LimitsStatus:
     """Return the status of every limit but the pacing rows. `ended` says that no more requests will come."""
     contracts, limits, totals = ledger.contracts, ledger.limits, ledger.totals[0]
     rows = np.flatnonzero(~limits.rows["paced"])
-    now, history, terms = limits.current(rows), limits.history[rows], contracts.limits[rows]
+    now, history, terms = ledger.limit_windows(rows), limits.history[rows], contracts.limits[rows]
     over = ended | (now.held["closes"] <= max(totals.clock, limits.position.time))
     missed, broken, penalties = (each * now.repeats for each in judge(now.held, now.floor, now.cap, over))
     counts = HorizonCounts(0, 0, 0.0, math.fsum(penalties), int(missed.sum()), int(broken.sum()))
@@ -44,6 +55,7 @@ def limits_status(ledger: Ledger, *, ended: bool) -> LimitsStatus:
 
     entries, periods = defaultdict(list), [contracts.calendars[place].period for place in terms["calendar"].tolist()]
     whole = floors_over(terms, totals.seen - now.held["seen_before"])
+    whole = np.where(now.held["floor_share"] > terms["floor_share"], now.floor, whole)
     columns = (terms["owner"], whole, now.cap, now.floor, now.held["used"], history["windows"] + now.repeats, missed)
     for period, owner, floor, cap, current_floor, used, windows, floors_missed in zip(
         periods, *(column.tolist() for column in columns), strict=True
@@ -58,6 +70,13 @@ def limits_status(ledger: Ledger, *, ended: bool) -> LimitsStatus:
             "floors_missed": floors_missed,
         }
         entries[owner].append(entry)
+    for row in np.flatnonzero(nearly_met(now)).tolist():
+        entries[owner := int(terms["owner"][row])][row - int(terms["owner"].searchsorted(owner))]["met"] = True
+    for owner in {*contracts.further.shares["owner"].tolist(), *contracts.further.frequency_caps["owner"].tolist()}:
+        for entry, limit in zip(entries.get(owner, ()), contracts.resources[owner].further_limits, strict=True):
+            entry.update(written_shares(limit))  # type: ignore[typeddict-item]
+            if limit.per:
+                entry["per"], entry["cap"] = limit.per, rounded_amount(float(limit.cap or 0))
 
     warnings = []
     for problem, failures in (("Floor missed", missed), ("Over the cap after an adjustment", broken)):

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import msgspec
 import numpy as np
 
-from allocator.contracts.terms import caps_over, floors_over
+from allocator.contracts.further_terms import RebateTerms
 from allocator.decision import pace
-from allocator.kernels.compilation import Flags, Floats
+from allocator.kernels.compilation import Flags, Floats, Longs
 from allocator.kernels.structured_arrays import StructuredArray
-from allocator.policies.view import Account, View
+from allocator.policies.view import Account
 from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
 
 KEPT_BYTES = 32 << 20  # Past periods may fill this much: a century of days for 16 resources, or two years for 1,000.
@@ -28,6 +29,7 @@ class HorizonCounts(msgspec.Struct):
     penalties: float = 0.0
     floors_missed: int = 0
     caps_broken: int = 0
+    rebates: float = 0.0
 
     def plus(self, other: HorizonCounts) -> HorizonCounts:
         return HorizonCounts(*map(sum, zip(msgspec.structs.astuple(self), msgspec.structs.astuple(other), strict=True)))
@@ -49,20 +51,24 @@ class HorizonResult(msgspec.Struct, frozen=True):
 
 
 def judge_horizon(
-    view: View, period: str | None, rejections: dict[str, int], price: Floats, planned: Floats, *, ended: bool
-) -> HorizonResult:
-    """Compare the ledger with the floors and caps.
+    lines: StructuredArray[Account], floor: Floats, cap: Floats, over: Flags, rebates: StructuredArray[RebateTerms]
+) -> tuple[HorizonCounts, Flags, Flags]:
+    """Return the penalties, rebates and failures of the resources' own limits, and which missed and broke theirs.
 
-    `ended` says that no more requests will come, so that shares are taken of those that did.
+    A floor that has a rebate and no penalty is an offer and no promise, so it is never missed.
     """
-    accounts, totals = view.accounts, view.totals[0]
-    requests = float(totals.seen) if ended else pace.expected_requests(view)
-    floor, cap = floors_over(accounts, requests), caps_over(accounts, max(requests, totals.assured))
-    used = accounts["used"].copy()
-    missed, broken, penalties = judge(accounts, floor, cap, ended | pace.out_of_time(view))
-    seen, assigned, revenue = int(totals.seen), int(totals.assigned), float(totals.revenue)
-    counts = HorizonCounts(seen, assigned, revenue, float(penalties.sum()), int(missed.sum()), int(broken.sum()))
-    return HorizonResult(period, counts, dict(rejections), floor, cap, used, price, missed, broken, planned)
+    missed, broken, penalties = judge(lines, floor, cap, over)
+    earned = rebates_earned(lines, floor, over, rebates["owner"])
+    missed[rebates["owner"]] &= lines["penalty"][rebates["owner"]] > 0
+    money = float(penalties.sum()), math.fsum(rebates["rebate"][earned])
+    return HorizonCounts(0, 0, 0.0, money[0], int(missed.sum()), int(broken.sum()), money[1]), missed, broken
+
+
+def rebates_earned(lines: StructuredArray[Account], floor: Floats, over: Flags, owners: Longs) -> Flags:
+    """Flag those of these resources that have reached their floors. A share counts only once its window is over."""
+    own = lines[owners]
+    reached = (floor[owners] > 0) & ~is_short(own["used"], floor[owners], one_use_of(own, "floor_share"))
+    return reached & (over[owners] | (own["floor_share"] == 0))
 
 
 def judge(
@@ -73,9 +79,19 @@ def judge(
     A floor counts as missed only where its window is `over`.
     """
     used = lines["used"]
-    missed = (used < floor * (1 - pace.SLACK)) & over
-    broken = used > np.maximum(cap, lines["tolerated"]) * (1 + pace.SLACK)
+    missed = is_short(used, floor, one_use_of(lines, "floor_share")) & over
+    broken = used > np.maximum(cap + one_use_of(lines, "cap_share"), lines["tolerated"]) * (1 + pace.SLACK)
     return missed, broken, np.where(missed & np.isfinite(lines["penalty"]), lines["penalty"], 0) * np.abs(floor - used)
+
+
+def one_use_of(lines: StructuredArray[Account], share: str) -> Floats:
+    """Return how far each line may be from its "floor_share" or "cap_share". Uses are whole, and a share seldom is."""
+    return np.where(lines[share] > 0, lines["largest_use"], 0.0)
+
+
+def is_short(used: Floats, floor: Floats, one_use: Floats) -> Flags:
+    """Flag the floors that lack more than rounding explains, and at least `one_use`."""
+    return (used < floor * (1 - pace.SLACK)) & (used + one_use <= floor * (1 + pace.SLACK))
 
 
 class MissedFloors(msgspec.Struct, frozen=True):
@@ -118,6 +134,18 @@ class PastPeriods:
             first, second = islice(self._pages, 2)
             del self._pages[first]
             self.forgotten += second - first
+
+    def revise(self, number: int, change: HorizonCounts, revised: Callable[[HorizonResult], HorizonResult]) -> None:
+        """Add a late change to the totals, and to the result of this period if it is still here."""
+        self.counts = self.counts.plus(change)
+        if (first := max((first for first in self._pages if first <= number), default=None)) is not None:
+            page, start = self._pages[first], 0
+            for _ in range(number - first):
+                start += 8 + int.from_bytes(page[start : start + 8], "little")
+            end = start + 8 + int.from_bytes(page[start : start + 8], "little")
+            closed = revised(unpack(page[start + 8 : end], HorizonResult))
+            packed = pack(msgspec.structs.replace(closed, counts=closed.counts.plus(change)))
+            self._pages[first] = page[:start] + len(packed).to_bytes(8, "little") + packed + page[end:]
 
     def move_out(self) -> Iterator[tuple[int, HorizonResult]]:
         """Give up the results, each with its number, to a caller that stores them elsewhere. The totals stay."""

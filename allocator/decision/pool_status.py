@@ -8,9 +8,12 @@ import numpy as np
 
 from allocator.contracts.local_time import DAY, local
 from allocator.contracts.pool import span_of
+from allocator.contracts.terms import zero_padded
 from allocator.decision import pace
 from allocator.decision.decider import Decider
-from allocator.decision.limit_status import LimitStatus, limits_status
+from allocator.decision.further_status import FurtherStatus, further_statuses
+from allocator.decision.limit_ledger import Windows
+from allocator.decision.limit_status import LimitStatus, limits_status, nearly_met
 from allocator.decision.periods import HorizonCounts, HorizonResult
 from allocator.decision.strays import counts_of
 from allocator.formats.wording import count_of, naming, rounded_amount
@@ -18,7 +21,7 @@ from allocator.kernels.compilation import Flags, Floats
 from allocator.policies.adaptive.planning.outlook import Outlook
 
 
-class ResourceStatus(TypedDict):
+class ResourceStatus(FurtherStatus):
     """One resource's entry in a status. A floor or cap that it does not have is None."""
 
     floor: float | None
@@ -29,6 +32,7 @@ class ResourceStatus(TypedDict):
     projected: float  # The resource will end at this use, by the plan or else at its recent pace.
     at_risk: bool
     behind: bool  # The use is clearly below `planned`, and there is still time to meet the floor.
+    met: NotRequired[bool]  # This is there, and true, while a share is short by less than one use.
     limits: NotRequired[list[LimitStatus]]  # A limit's windows need not be periods, so those have none.
 
 
@@ -40,6 +44,7 @@ class StatusCounts(TypedDict):
     unassigned: NotRequired[int]  # Only a pool with `must_assign` has this.
     revenue: float
     penalties: NotRequired[float]  # Only a pool with a `penalty` has this.
+    rebates: NotRequired[float]  # Only a pool with a `rebate` has this.
     bound: float | None
     ratio: float | None
     floors_missed: int
@@ -60,6 +65,7 @@ class Status(HorizonStatus):
     """A pool's entry in `summary.json`. With periods, the counts cover all of them and `resources` the latest."""
 
     options_passed_over: int
+    cancelled: NotRequired[int]  # Only a pool with `cancellable` has this.
     outside_dates: NotRequired[int]  # A pool has this once a request has come outside its dates.
     periods: NotRequired[list[HorizonStatus]]
     earlier_periods: NotRequired[int]  # A stream has so many before `periods`, in its state folder's `periods.jsonl`.
@@ -74,11 +80,14 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
     now, limits = decider.horizon_result(ended=ended), limits_status(decider.ledger, ended=ended)
     now = msgspec.structs.replace(now, counts=now.counts.plus(limits.counts))
     outlook = Outlook(now.planned, now.used, now.missed, now.price) if ended else decider.outlook()
-    at_risk = (outlook.at_risk | now.missed) & (now.used < now.floor * (1 - pace.SLACK)) | outlook.limit_at_risk
+    own = decider.own_windows(ended=ended)
+    short = (now.used < now.floor * (1 - pace.SLACK)) & ~nearly_met(own)
+    at_risk = (outlook.at_risk | now.missed) & short | outlook.limit_at_risk
     # Once the log has run to the pool's end, an unmet floor is missed, and no longer merely behind.
     over = ended and decider.pool.timed and not pace.time_is_left(decider.view)
     behind = None if over else pace.behind_plan(decider.view, now.floor, now.planned)
     latest = _horizon_status(decider, now, outlook.projected, at_risk, behind)
+    _add_further_terms(decider, latest, own, ended | pace.out_of_time(decider.view))
     in_dates = past.counts.plus(now.counts).plus(counts_of(decider.ledger.strays(in_horizon=False)))
     outside = lifetime.requests - in_dates.requests if decider.pool.timed else 0
 
@@ -100,6 +109,8 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
             for column, (name, entry) in enumerate(latest["resources"].items())
         },
     }
+    if decider.pool.cancellable:
+        status["cancelled"] = lifetime.cancelled
     if outside:
         status["outside_dates"] = outside
     if unassigned := status.get("unassigned"):
@@ -114,7 +125,23 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
 
 def closed_status(decider: Decider, closed: HorizonResult) -> HorizonStatus:
     """Return the entry of one of the pool's closed periods."""
-    return _horizon_status(decider, closed, closed.used, closed.missed)
+    status, count = _horizon_status(decider, closed, closed.used, closed.missed), len(closed.used)
+    # The period's own floors and uses are judged by the terms as they stand now.
+    own = decider.own_windows(ended=True)
+    lines, floor = own.held.copy(), zero_padded(closed.floor, len(own.floor))
+    lines["used"] = zero_padded(closed.used, len(lines))
+    lines["largest_use"][:count] *= ~closed.missed
+    _add_further_terms(decider, status, own._replace(held=lines, floor=floor), np.ones(len(lines), np.bool_))
+    return status
+
+
+def _add_further_terms(decider: Decider, status: HorizonStatus, own: Windows, over: Flags) -> None:
+    names, resources = decider.contracts.names, status["resources"]
+    for column, terms in further_statuses(decider.ledger, own, over).items():
+        if names[column] in resources:
+            resources[names[column]].update(terms)  # type: ignore[typeddict-item]
+    for column in np.flatnonzero(nearly_met(own)).tolist():
+        resources[names[column]]["met"] = True
 
 
 def _horizon_status(
@@ -145,6 +172,7 @@ def _counts(decider: Decider, counts: HorizonCounts) -> StatusCounts:
         "unassigned": counts.requests - counts.assigned,
         "revenue": counts.revenue,
         "penalties": counts.penalties,
+        "rebates": counts.rebates,
         "bound": None,
         "ratio": None,
         "floors_missed": counts.floors_missed,
@@ -152,14 +180,18 @@ def _counts(decider: Decider, counts: HorizonCounts) -> StatusCounts:
     }
     if not decider.pool.must_assign:
         del figures["unassigned"]
-    terms = decider.contracts.terms, decider.contracts.limits
-    if not (counts.penalties or any(np.isfinite(each["penalty"]).any() for each in terms)):
+    contracts = decider.contracts
+    owners, own = contracts.further.rebates["owner"], np.isfinite(contracts.terms["penalty"])
+    own[owners] = contracts.terms["penalty"][owners] > 0
+    if not (counts.penalties or own.any() or np.isfinite(contracts.limits["penalty"]).any()):
         del figures["penalties"]
+    if not (counts.rebates or len(owners)):
+        del figures["rebates"]
     return figures
 
 
 def _early_end_warnings(decider: Decider) -> list[str]:
-    pool, totals = decider.pool, decider.view.totals[0]
+    pool, totals = decider.contracts.pool, decider.view.totals[0]
     if totals.seen < totals.assured:
         return [
             f"The log ended after {totals.seen:,} of the horizon's {totals.assured:,.0f} requests. "

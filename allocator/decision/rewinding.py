@@ -7,20 +7,22 @@ from collections.abc import Sequence
 import msgspec
 
 from allocator.decision.ledger import Ledger
-from allocator.decision.strays import Booking, check_bookings
+from allocator.decision.strays import Booking, check_bookings, counted_by
+from allocator.decision.taking_back import take_back
 from allocator.requests.record import Adjust, Amend
+from allocator.sequencing.steps import TakeBack
 from allocator.state.marks import Marks
 from allocator.state.packing import require
 
 
 class SinceMark(msgspec.Struct):
-    events: list[Booking | Amend | Adjust] = []
+    events: list[Booking | Amend | Adjust | TakeBack] = []
     adopted: dict[int, bytes] = {}  # These estimates have been used up, and may be needed again.
     doubt: str | None = None  # This is the Mark step's own.
 
 
 class DeciderMarks(Marks[SinceMark]):
-    def note(self, events: Sequence[Booking | Amend | Adjust]) -> None:
+    def note(self, events: Sequence[Booking | Amend | Adjust | TakeBack]) -> None:
         for saved in self.values():
             saved.notes.events += events
 
@@ -30,10 +32,18 @@ class DeciderMarks(Marks[SinceMark]):
 
 
 def carry_over(present: Ledger, earlier: Ledger, since: SinceMark) -> None:
-    """Give the ledger of a mark the present counts, and the requests since the mark as strays."""
+    """Give the ledger of a mark the present counts, the requests since the mark as strays, and its cancellations."""
     now, then = present.lifetime, earlier.lifetime
     then.requests, then.passed_over, then.rejections = now.requests, now.passed_over, now.rejections
-    then.strays += (msgspec.structs.replace(event) for event in since.events if isinstance(event, Booking))
+    strays = [msgspec.structs.replace(event) for event in since.events if isinstance(event, Booking)]
+    then.strays += strays
     require(earlier.contracts.names == present.contracts.names, "resources at the mark")
     check_bookings(then.strays, len(present.contracts.names))
+    if further := earlier.further:
+        further.counts.add(counted_by(strays), earlier.limits.position.time)
+        if further.cancellations:
+            further.cancellations.skip_to(then.requests, earlier.totals[0].clock)
+    for event in since.events:
+        if isinstance(event, TakeBack):
+            take_back(earlier, event.seq)
     earlier.reserve()

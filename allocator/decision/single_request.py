@@ -21,6 +21,7 @@ from allocator.decision.loop import Choices
 from allocator.kernels.compilation import Hashes, Indices, kernel, wide
 from allocator.kernels.words import same_text
 from allocator.parsing.encodings import is_utf8
+from allocator.policies.further_view import FurtherView
 from allocator.requests.blocks import JsonChunk, Sources
 from allocator.requests.dead_letters import BadRecord
 from allocator.requests.decoding import Decoder
@@ -38,6 +39,7 @@ from allocator.requests.scanner import (
 )
 from allocator.requests.texts import Texts
 from allocator.requests.times import NO_TIME, parse_time
+from allocator.sequencing.attribute_values import hash_values, packed_names
 from allocator.sequencing.deduplication import is_recent
 from allocator.sequencing.resource_lookup import to_sorted_columns
 from allocator.sequencing.sequencer import Sequencer
@@ -45,6 +47,7 @@ from allocator.sequencing.steps import SequencedBlock
 from allocator.sequencing.time_jumps import FAR
 
 MAX_DEFERRED = 1000  # More requests spread the cost of catching up, and make that one call longer.
+DEFERRED_USES = 4 * MAX_DEFERRED  # Frequency caps get room for at least so many uses at a time.
 MAX_BYTES = 1 << 16  # A longer record costs more than a block's fixed cost anyway.
 
 
@@ -83,7 +86,7 @@ class SingleRequestPath:
         self._choices = Choices(np.zeros(1, np.int32), np.zeros(1, np.uint8), np.empty(0), np.empty(0, np.int32))
         self._views = _views(self._stop, self._left, self._clock, *self._choices[:2])
         self._deferred: dict[str, bytes] = {}  # These records, by id, are decided but not yet sequenced.
-        self._reasons = bytearray()
+        self._reasons, self._taken = bytearray(), list[int]()
         self._latest: int = NO_TIME
         self._refresh()
 
@@ -103,13 +106,19 @@ class SingleRequestPath:
             buffers.round_long_numbers(data)
         if not _resolve(data, buffers.columns, buffers.scratch, self._pool_name, lookahead.resources, *lookahead.ids):
             return None
-        id_start, id_stop, time_start, time_stop, _, _ = buffers.spans
+        id_start, id_stop, time_start, time_stop, first, last = buffers.spans
         try:
             time = parse_time(data[time_start:time_stop].decode(), self._pool.zone) if time_stop else NO_TIME
         except BadRecord:
             return None
         if (request_id := data[id_start:id_stop].decode()) in self._deferred:
             return None
+        if (further := self._further) is not None:
+            self._room -= buffers.counts[USE_COUNT] * self._counts_per_use
+            if self._room < 0 or (
+                self._attributes and not hash_values(data, first, last, self._attributes, further.values)
+            ):
+                return None
         if lookahead.until is not None:
             # A control event may have moved the clock past `until`, and an earlier time counts as the latest.
             # A missing time is far behind it.
@@ -118,9 +127,10 @@ class SingleRequestPath:
             self._latest = max(self._latest, time)
 
         left[0], clock[0] = lookahead.peek(deferred, self._latest)
-        self._decider.loop(self._view, buffers.options, self._left, self._clock, self._choices)
+        self._decider.loop(self._view, buffers.options, self._left, self._clock, self._choices, further)
         self._deferred[request_id] = data
         self._reasons.append(reason[0])
+        self._taken.append(taken[0])
         channel, revenue = None, 0.0
         if (option := taken[0]) >= 0:
             name = 3 * buffers.channel[option]
@@ -142,15 +152,23 @@ class SingleRequestPath:
             (block,) = self._decoder.decode(JsonChunk(records, Sources.of("record", range(len(records))))).blocks
             sequenced, *notices = self._sequencer.push(block).steps
             assert isinstance(sequenced, SequencedBlock)
-            self._decider.count(sequenced, np.array(self._reasons, np.uint8))
+            taken = np.array(self._taken, np.int32)
+            taken += np.where(taken >= 0, sequenced.requests.options.first_option[:-1], 0).astype(np.int32)
+            self._decider.count(sequenced, np.array(self._reasons, np.uint8), taken)
             for notice in notices:
                 self._decider.take(notice)
-            self._deferred, self._reasons = {}, bytearray()
+            self._deferred, self._reasons, self._taken = {}, bytearray(), []
         self._stale = True
 
     def _refresh(self) -> None:
         self._lookahead, self._view = self._sequencer.lookahead(MAX_DEFERRED), self._decider.view
         self._latest, self._stale = self._lookahead.latest, False
+        self._further: FurtherView | None = None
+        if further := self._decider.ledger.further:
+            names = self._decider.contracts.further.attributes
+            self._further = further.view(np.zeros(len(names), np.int64), DEFERRED_USES)
+            self._attributes, self._counts_per_use = packed_names(names), further.counts_per_use
+            self._room = further.counts.room  # The loop may add so many amounts to the counts of frequency caps.
 
 
 @kernel

@@ -39,7 +39,7 @@ class TouchedRows:
         named, self._resources, view = self._resources, [], decider.view
         if named is None or decider.pool.policy not in BUILT_IN:  # A user's own policy may write anywhere.
             return None
-        if sum(map(len, named)) > len(view.accounts):
+        if decider.ledger.further or sum(map(len, named)) > len(view.accounts):
             return None
         # A change of one price moves the modelled rates of all the resources that are coupled.
         coupled = int(view.overall[0].coupled) if isinstance(decider.policy, Adaptive) else 0

@@ -29,6 +29,12 @@ class Account(Terms):
     tolerated: float  # This much was used when the cap was last amended, so it does not count as breaking the cap.
     recent_use: float  # This sum decays at each review. Divided by `recent_requests`, it is the current pace.
     used_at_review: float
+    # These stay 0 in a pool with no further terms.
+    surcharge: float  # The current request pays this for each unit, beside the policy's price.
+    unreachable: float  # This share of the resource's offers lies beyond its frequency caps.
+    cancelled_share: float  # This share of its use gets cancelled.
+    pending: float  # This much of `used` is expected to be cancelled yet,
+    unsettled: float  # and a floor cannot count on this much.
 
 
 class Totals:

@@ -112,17 +112,18 @@ def _hash_all(data: bytes, start: Indices, stop: Indices, hashes: Hashes) -> Non
 @inlined
 def hash_text(data: bytes, start: int, stop: int) -> np.uint64:
     """Hash an id or a value. Stored state holds these hashes, so this function must never change."""
-    code = _scramble(np.uint64(stop - start))
+    code = scramble(np.uint64(stop - start))
     for first in range(start, stop, 8):
         word = _ZERO
         for at in range(first, min(first + 8, stop)):
             word = word << _BYTE | np.uint64(data[np.uint64(at)])
-        code = _scramble(code ^ word)
+        code = scramble(code ^ word)
     return code
 
 
 @inlined
-def _scramble(code: np.uint64) -> np.uint64:
+def scramble(code: np.uint64) -> np.uint64:
+    """Mix the bits of a number. Stored state depends on this function too."""
     for _ in range(2):
         code = (code ^ code >> _HALF) * _MIX
     return code ^ code >> _HALF
@@ -140,7 +141,8 @@ def _admit(hashes: Hashes, ring: Hashes, index: Indices, count: int, again: bool
         fresh[row] = index[slot] == 0
         if fresh[row] or again:
             # The index points at an id's latest place, so an earlier place of the same id has no slot to empty.
-            if count >= len(ring) and index[oldest := _find(ring[place], ring, index)] == place + 1:
+            oldest = _find(ring[place], ring, index) if count >= len(ring) else slot
+            if count >= len(ring) and index[oldest] == place + 1:
                 _forget(oldest, ring, index)
                 slot = _find(hashes[row], ring, index)
             ring[place], index[slot] = hashes[row], place + 1

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from allocator.kernels.compilation import Floats, Indices, kernel, unsigned
 from allocator.requests.blocks import Requests
@@ -44,11 +45,11 @@ class ResourceLookup:
         declared = to_sorted_columns(options.first_use, options.resource, columns, resource, amount)
         resolved = options._replace(resource=resource, amount=amount)
         if declared:
-            return Requests(requests.ids, requests.time, resolved, requests.channel, names), 0, []
+            return Requests(requests.ids, requests.time, resolved, requests.channel, names, requests.attributes), 0, []
         unknown = columns[options.resource] == ABSENT
         kept = options.without_any(unknown)
         undeclared = list(dict.fromkeys(names[code] for code in dict.fromkeys(options.resource[unknown].tolist())))
-        usable = Requests(requests.ids, requests.time, resolved.keeping(kept), requests.channel[kept], names)
+        usable = replace(requests, options=resolved.keeping(kept), channel=requests.channel[kept])
         return usable, int((~kept).sum()), undeclared
 
 

@@ -124,5 +124,8 @@ class Sampling:
         if not rates.open.all():
             options = options.keeping(options.without_any(~rates.open[options.resource]))
         floor, cap = np.where(rates.open, rates.floor, 0) * size, rates.cap * size
-        penalty = terms["penalty"].copy()
+        penalty, rebates = terms["penalty"].copy(), self._contracts.further.rebates
+        # Only the decider knows whether a rebate is pursued, so here it is spread over its floor.
+        whole = rates.floor[rebates["owner"]] * rates.requests
+        penalty[rebates["owner"]] += np.divide(rebates["rebate"], whole, out=np.zeros(len(whole)), where=whole > 0)
         return Sample(pool.name, stage, float(rates.requests), options, floor, cap, penalty, pool.must_assign)

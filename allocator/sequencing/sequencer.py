@@ -25,6 +25,7 @@ from allocator.sequencing.clock import Clock
 from allocator.sequencing.declared_bounds import first_excess
 from allocator.sequencing.deduplication import WINDOW, Deduplicator
 from allocator.sequencing.horizon import CountedHorizon, Horizon
+from allocator.sequencing.likely_mistakes import missing_attributes, share_of_a_count
 from allocator.sequencing.resource_lookup import ResourceLookup
 from allocator.sequencing.sampling import Sampling
 from allocator.sequencing.stages import Sample, StageSchedule, no_stages
@@ -82,7 +83,7 @@ class Sequencer:
         self._sampling = Sampling(self._contracts, self._horizon, schedule, planning=planning)
         self._jumps = TimeJumps(pool)
         self._warned_of: list[str] = []
-        self._within_bounds = True
+        self._within_bounds, self._warned_of_a_share = True, False
         self.attributes = set(self._contracts.further.attributes)  # This follows the amendments.
 
     @property
@@ -174,6 +175,7 @@ class Sequencer:
         return (
             {"position": pack((self.seq, self._position, self._warned_of)), "clock": self._clock.state()}
             | {"warnings": pack((self._within_bounds, self._sampling.failure))}
+            | ({"warned_of_a_share": b""} if self._warned_of_a_share else {})
             | nested("horizon", self._horizon.state())
             | self._sampling.state()
         )
@@ -187,6 +189,7 @@ class Sequencer:
         self._horizon.check(self._clock.latest)
         warnings = parts.get("warnings", pack((True, "")))
         self._within_bounds, self._sampling.failure = unpack(warnings, tuple[bool, str])
+        self._warned_of_a_share = "warned_of_a_share" in parts
 
     @property
     def _reads_time(self) -> bool:
@@ -296,8 +299,11 @@ class Sequencer:
         out.steps.append(SequencedBlock(self.seq, emitted, left, clock, passed_over, period, closed, values))
         self.seq += len(emitted)
         self._cancellable.add(emitted.ids)
-        if len(values) and not values.all():
-            out.steps.extend(self._warn_of_missing(values))
+        if len(values):
+            out.steps.extend(map(Notice, missing_attributes(values, self._contracts.further.attributes)))
+        if not self._warned_of_a_share and (warning := share_of_a_count(emitted.options, self._contracts)):
+            self._warned_of_a_share = True
+            out.steps.append(Notice(warning))
         if self._within_bounds and (warning := first_excess(emitted, self._contracts)):
             self._within_bounds = False
             out.steps.append(Notice(warning))
@@ -356,9 +362,9 @@ class Sequencer:
 
     def _checked_changes(self, control: Control) -> Changes:
         """Return a control event's changes to the contracts, or raise BadRecord if it does not fit them."""
-        if isinstance(control, Adjust):
-            if unknown := [name for name in control.uses if name not in self._contracts.column]:
-                raise BadRecord("bad_field", f"adjust.uses: {self._not_declared(unknown[0])}")
+        for name in control.uses if isinstance(control, Adjust) else ():
+            if name not in self._contracts.column:
+                raise BadRecord("bad_field", f"adjust.uses: {self._not_declared(name)}")
         try:
             if isinstance(control, Extend):
                 self._contracts.check_extension(control.end)
@@ -382,23 +388,13 @@ class Sequencer:
         self._warned_of += new
         return [Notice(f"Options are passed over because {self._not_declared(name)}") for name in new]
 
-    def _warn_of_missing(self, values: Longs) -> list[Notice]:
-        names = self._contracts.further.attributes
-        lacking = (values.reshape(-1, len(names)) == 0).any(axis=0).tolist()
-        warnings = (
-            f"Some requests have no {shown(name)} among their `attributes`, so no limit per {shown(name)} holds them."
-            for name, lacks in zip(names, lacking, strict=True)
-            if lacks
-        )
-        return [Notice(warning) for warning in warnings]
-
     def _not_declared(self, name: str) -> str:
         hint = suggestion(name, self._contracts.names) or " Declare it in the contracts."
         return f"there is no resource {shown(name)}.{hint}"
 
 
 def _self_contained(requests: Requests) -> Requests:
-    """Drop the attributes, and the ids and names of the rest of the block, which would be serialised with each slice."""
+    """Drop the attributes, and the ids and names of the rest of the block, which would be stored with each slice."""
     channel, names = requests.channel, requests.names
     if len(names) > len(channel):
         channel, names = names.only(channel)

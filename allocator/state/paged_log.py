@@ -11,7 +11,7 @@ PAGE = 8192  # A page has this many entries. Only the last page ever changes.
 
 
 class PagedLog(Generic[Element]):
-    """Entries are numbered from 0 for good. `len` counts all that were ever appended, and `first` is the oldest kept."""
+    """Entries are numbered from 0 for good. `len` counts all ever appended, and `first` is the oldest kept."""
 
     def __init__(self, element: type[Element]) -> None:
         self._dtype = dtype_of(cast(type, element))

@@ -9,7 +9,7 @@ import math
 from allocator.kernels.compilation import inlined
 from allocator.policies.adaptive.fields import AdaptiveOverall, AdaptiveResource, AdaptiveView
 from allocator.policies.adaptive.tail import tail_price, watch_if_rare
-from allocator.policies.adaptive.targets import floor_urgency, largeness, set_target_rates
+from allocator.policies.adaptive.targets import floor_urgency, largeness, need_of, set_target_rates
 
 # These are the gains of the rate's estimate. A higher gain follows a change sooner, but is noisier.
 LEARNING = 0.7  # This gain is divided by the requests seen.
@@ -87,7 +87,7 @@ def steer(view: AdaptiveView, resource: int, offer: float) -> None:
 
     own.slope_rate, own.root_slope = slope_rate, math.sqrt(slope)
     own.tolerance = TOLERANCE * own.variance * min(totals.seen, left) + own.unit * own.unit
-    if 0 < floor - account.used <= offer:  # This use may complete the floor, and the price must then go at once.
+    if 0 < need_of(account, floor) <= offer:  # This use may complete the floor, and the price must then go at once.
         own.tolerance = 0.0
     shift_rates(view, resource, base - own.base_price)
     size = cap if cap < math.inf else floor

@@ -33,6 +33,12 @@ def largeness(uses: float) -> float:
 
 
 @inlined
+def need_of(account: Account, floor: float) -> float:
+    """Return how much more a floor must be given, if some of that and of its use so far will be cancelled."""
+    return (floor - account.used + account.unsettled * (floor > 0)) / (1 - account.cancelled_share)
+
+
+@inlined
 def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, uses: float, packing: float) -> None:
     """Set `own.min_rate` and `own.max_rate`.
 
@@ -46,7 +52,7 @@ def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, us
     further = horizon * min(PACKING_OFFERS * packing / uses, PACKING_SHARE)
     own.max_rate = max(cap - account.used, 0.0) / (left + further)
 
-    need = floor - account.used
+    need = need_of(account, floor)
     own.min_rate = _floor_rate(own, need, left, largeness(uses)) if need > 0 else 0.0
     if account.paced:
         elapsed = min(totals.clock / totals.closes, 1.0)
@@ -72,7 +78,7 @@ def floor_urgency(view: AdaptiveView, resource: int) -> float:
     own, account, totals = view.resources[resource], view.accounts[resource], view.totals[0]
     horizon, later = totals.seen + max(totals.left, 1.0), max(totals.left - 1, 0.0)
     floor = account.floor + account.floor_share * horizon
-    need = floor - account.used
+    need = need_of(account, floor)
     if need <= 0:
         return 0.0
     variance = max(own.supply_square - own.supply_mean * own.supply_mean, 0.0) + own.unit / (own.seen + 1) * own.unit
@@ -81,4 +87,4 @@ def floor_urgency(view: AdaptiveView, resource: int) -> float:
     odds = max(SAFE_ODDS * (1 + doubt), SAFE_ODDS + ODDS_PER_DOUBLING * view.overall[0].doublings)
     # Among floors that are out of reach, those come first that lack the most and can least afford to lose one offer.
     rank = 1 + need / max(floor, need) + math.sqrt(one_use)
-    return rank * urgency(need, own.supply * later, variance * later, odds)
+    return rank * urgency(need, own.supply * later * (1 - account.unreachable), variance * later, odds)

@@ -20,7 +20,12 @@ def urgency(need: float, mean: float, variance: float, safe_odds: float) -> floa
     mean does not exceed the need. A caller lowers the price of a typical use by about that many mean revenues.
     """
     slack = max(math.sqrt(mean) - math.sqrt(need), 0.0)
-    wanted, reached = safe_odds * variance, 2 * slack * slack * mean
+    return urgency_at(safe_odds * variance, 2 * slack * slack * mean)
+
+
+@inlined
+def urgency_at(wanted: float, reached: float) -> float:
+    """Return the urgency at which the odds that are wanted and those that are reached have this ratio."""
     ratio = wanted / reached if wanted < MOST_URGENT * reached else MOST_URGENT
     cube = ratio * ratio * ratio
     return (cube * cube) * (cube * cube)

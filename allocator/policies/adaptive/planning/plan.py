@@ -7,8 +7,10 @@ import numpy as np
 from allocator.contracts.amendments import Contracts
 from allocator.contracts.local_time import DAY, HOUR
 from allocator.forecast.traffic import TrafficForecast
+from allocator.forecast.weekly_sample import uniform
 from allocator.kernels.compilation import Floats
 from allocator.kernels.structured_arrays import StructuredArray
+from allocator.policies.adaptive.further.priorities import rank_weights
 from allocator.policies.adaptive.planning.curves import Curves, curves_of
 from allocator.policies.adaptive.planning.evidence import Evidence
 from allocator.policies.adaptive.planning.plan_fields import PlannedLimit, PlannedView
@@ -17,7 +19,9 @@ from allocator.policies.adaptive.planning.plan_rows import limits_of, with_rows
 from allocator.policies.adaptive.planning.pricing import Pricing, price_rows
 from allocator.policies.adaptive.planning.remainder import Remainder, remainder_of
 from allocator.policies.adaptive.planning.scenario import Guess, Scenario, lay_out
+from allocator.policies.adaptive.planning.share_rows import ProgramWithShares, ShareRows
 from allocator.policies.adaptive.planning.supply import Supply, supply_of
+from allocator.policies.further_view import FurtherView
 from allocator.policies.view import Account
 
 LONGEST = 6 * HOUR  # A plan holds this long at most,
@@ -28,7 +32,7 @@ SMOOTHING = 0.02  # This is the temperature, in typical gaps. Lower earns more, 
 
 
 def make_plan(
-    view: PlannedView, contracts: Contracts, evidence: Evidence, forecast: TrafficForecast
+    view: PlannedView, further: FurtherView | None, contracts: Contracts, evidence: Evidence, forecast: TrafficForecast
 ) -> tuple[Curves, float]:
     """Fill in `view.plan`. Return its curves, and the time until which it holds."""
     plan, totals, resources = view.plan, view.totals[0], len(view.accounts)
@@ -37,14 +41,19 @@ def make_plan(
     rest = remainder_of(lines, totals, forecast)
     guess = evidence.guess(view, forecast, (rest.need / (rest.requests + 1))[:resources])
     scenario = _scenario(view, contracts, evidence, forecast, rest.end, guess)
+    shares = ShareRows(view, further, contracts, scenario) if further and len(further.shares) else None
     scenario, later = with_rows(scenario, limits, contracts, forecast, rest.end)
     options, rows = scenario.options, len(plan) + len(later.limit)
     supply = supply_of(scenario, rows, rest, guess, owner)
     rest = rest._replace(unsupplied=supply.after, unit=supply.unit)
 
     temperature = view.overall[0].temperature = SMOOTHING * evidence.gap
-    program = partial(PlanProgram, scenario, must_assign=totals.must_assign, temperature=temperature)
-    price_limit = evidence.price_limit(forecast, rest.closes)
+    kind = partial(ProgramWithShares, shares) if shares else PlanProgram
+    program = partial(kind, scenario, must_assign=totals.must_assign, temperature=temperature)
+    most, provisional = evidence.price_limit(forecast, rest.closes)
+    price_limit = most * rank_weights(further, resources)[owner], provisional
+    if shares:
+        shares.set_targets(price_limit[0])
     unseen = min(scenario.unseen, max(1 - evidence.span(forecast) / (7 * DAY), 0))
     pricing = price_rows(program, limits, later, rest, supply, plan["price"], price_limit, unseen)
     use = np.repeat(pricing.fraction, np.diff(options.first_use)) * options.amount * scenario.weight[supply.request]
@@ -53,8 +62,12 @@ def make_plan(
     plan["worth"] = evidence.gap / supply.unit
     _prepare_steering(plan, lines, rest, supply, pricing.target, evidence.offers(view)[owner])
 
-    open_ends = rest.closes[(rest.requests > 0) & ((rest.need > 0) | (plan["price"] > 0))]
+    steered = (rest.need > 0) | (plan["price"] > 0)
+    steered[shares.limit if shares else []] = True
+    open_ends = rest.closes[(rest.requests > 0) & steered]
     holds_until = forecast.opens + min(NEAREST_END * (open_ends.min(initial=rest.end) - forecast.opens), LONGEST)
+    if shares:
+        shares.set_course(pricing.fraction, rest, holds_until)
     return curves_of(scenario, supply, use, forecast, holds_until, rest.end), holds_until
 
 
@@ -65,8 +78,12 @@ def _scenario(
     wanted = min(max(LAID_PER_LIMIT * len(view.plan), FEWEST_LAID), MOST_LAID, MOST_SIZE / evidence.request_size)
     size = int(min(wanted, 4 * float(forecast.until(end)) + 64)) * evidence.has_sample
     scenario = lay_out(evidence.sample, forecast, end, size, view.overall[0].phase, contracts.terms, guess)
-    drawn = scenario.options
-    return scenario._replace(options=drawn._replace(amount=drawn.amount * evidence.check.factor[drawn.resource]))
+    drawn, unreachable = scenario.options, view.accounts["unreachable"]
+    if unreachable.any():  # Frequency caps will block this share of the offers.
+        chance = uniform(drawn.request_of_use() * len(unreachable) + drawn.resource, contracts.pool.seed)
+        drawn = drawn.keeping(drawn.without_any(chance < unreachable[drawn.resource]))
+    lasting = evidence.check.factor * (1 - view.accounts["cancelled_share"])
+    return scenario._replace(options=drawn._replace(amount=drawn.amount * lasting[drawn.resource]))
 
 
 def _copy_terms(

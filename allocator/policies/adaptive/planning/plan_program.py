@@ -49,7 +49,7 @@ class PlanProgram:
         floor, cap, lowest, highest = (each[self._kept] for each in rows)
         capped = np.isfinite(cap)
         dual = replace(self._dual, floor=floor, cap=np.where(capped, cap, floor), lower=lowest, upper=highest)
-        noise = np.sqrt(dual.unit * (floor + dual.unit) * min(self._mean_weight, 1))
+        noise = np.sqrt(dual.unit * (np.abs(floor) + dual.unit) * min(self._mean_weight, 1))
         slack = ROUGHNESS * np.sqrt(len(floor)) * noise
         point = dual.at(np.clip(start[self._kept], lowest, highest), self._temperature)
         point, converged = minimise(dual, point, self._temperature, StoppingRule(slack, WARM_STEPS, 4, 30))

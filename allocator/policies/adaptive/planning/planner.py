@@ -17,6 +17,7 @@ from allocator.policies.adaptive.planning.outlook import Outlook, outlook_of, sh
 from allocator.policies.adaptive.planning.plan import make_plan
 from allocator.policies.adaptive.planning.plan_fields import PlannedLimit, PlannedView
 from allocator.policies.adaptive.planning.remainder import exposed_variance
+from allocator.policies.further_view import FurtherView
 from allocator.requests.options import Options
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
@@ -82,7 +83,7 @@ class Planner:
         require(is_sound(requests, self._resources), "sample")
         return requests
 
-    def follow(self, view: PlannedView, forecast: TrafficForecast) -> None:
+    def follow(self, view: PlannedView, forecast: TrafficForecast, further: FurtherView | None = None) -> None:
         """Set the plan's course for as long as a new forecast holds, after making a new plan if one is due."""
         overall, schedule, plan, self._packed = view.overall[0], self._schedule, self.plan, {}
         opens, closes = (np.append(view.accounts[key], view.limits[key]) for key in ("opens", "closes"))
@@ -94,7 +95,8 @@ class Planner:
                 self._set_course(schedule.curves, forecast, opens, closes)
             if forecast.opens >= schedule.holds_until or new_window.any() or surprise > SURPRISE * left + 1:
                 self._settle(view, new_window)
-                schedule.curves, schedule.holds_until = make_plan(view, self._contracts, self._evidence, forecast)
+                made = make_plan(view, further, self._contracts, self._evidence, forecast)
+                schedule.curves, schedule.holds_until = made
                 schedule.age, schedule.expected, plan["opens"] = float(overall.age), float(overall.age + left), opens
                 self._set_course(schedule.curves, forecast, opens, closes)
         assert schedule.curves

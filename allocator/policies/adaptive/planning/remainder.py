@@ -53,6 +53,7 @@ def remainder_of(lines: StructuredArray[Account], totals: Totals, forecast: Traf
     requests = (ahead - forecast.until(opens)) * ~lines["paused"]
     variances = forecast.level_variance(closes), exposed_variance(forecast, closes)
     behind = lines["floor"] + lines["floor_share"] * seen - lines["used"]
+    behind += lines["unsettled"] * (lines["floor"] + lines["floor_share"] > 0)
     room = np.maximum(lines["cap"] + lines["cap_share"] * (seen + ahead) - lines["used"], 0)
     return Remainder(opens, closes, end, requests, ahead, *variances, lines["floor_share"], behind, room)
 

@@ -47,6 +47,7 @@ def limit_price(plan: PlannedLimit, line: Account, seen: float, passed: float, s
     if line.paced and line.used >= max(plan.cap - plan.unit / 2, plan.floor):
         price = plan.highest
     behind = plan.floor + line.floor_share * seen - line.used
+    behind += line.unsettled if plan.floor + line.floor_share > 0 else 0.0
     if behind + line.floor_share * (requests + plan.margin) <= 0:
         plan.price = min(price, plan.highest)
         return plan.price
@@ -67,10 +68,12 @@ def limit_price(plan: PlannedLimit, line: Account, seen: float, passed: float, s
 
 @inlined
 def _open_score(view: PlannedView, options: Options, option: int) -> float:
+    surcharge = 0.0
     for use in uses_of(options, option):
         if view.resources[unsigned(options.resource[use])].blocked:
             return -math.inf
-    return plain_score(view, options, option)
+        surcharge += view.accounts[unsigned(options.resource[use])].surcharge * options.amount[use]
+    return plain_score(view, options, option) - surcharge
 
 
 @inlined

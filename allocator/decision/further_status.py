@@ -1,0 +1,76 @@
+"""Say in a pool's status what its further terms are, and where they stand."""
+
+from typing import NotRequired, TypedDict
+
+import numpy as np
+
+from allocator.contracts.further_terms import OWN_LIMIT
+from allocator.contracts.resource import Limit, Resource, ratio_and_base
+from allocator.decision import pace
+from allocator.decision.ledger import Ledger
+from allocator.decision.limit_ledger import Windows
+from allocator.decision.periods import rebates_earned
+from allocator.formats.wording import rounded_amount
+from allocator.kernels.compilation import Flags
+from allocator.policies.adaptive.planning.outlook import Outlook
+from allocator.policies.view import View
+
+
+class WrittenShares(TypedDict):
+    """A floor or cap that is "N% of NAME", as it was written. Its amount is of the base so far."""
+
+    floor_share: NotRequired[str]
+    cap_share: NotRequired[str]
+
+
+class FurtherStatus(WrittenShares):
+    """What a resource's entry has only if the resource has that term."""
+
+    priority: NotRequired[int]
+    rebate: NotRequired[float]
+    rebate_status: NotRequired[str]  # This is "earned", "pursued" or "not earned".
+
+
+def written_shares(terms: Resource | Limit) -> WrittenShares:
+    shares: WrittenShares = {}
+    if ratio_and_base(terms.floor):
+        shares["floor_share"] = str(terms.floor)
+    if ratio_and_base(terms.cap):
+        shares["cap_share"] = str(terms.cap)
+    return shares
+
+
+def further_statuses(ledger: Ledger, own: Windows, over: Flags) -> dict[int, FurtherStatus]:
+    """Return the further terms of each resource that has any, by its column. `over` flags the windows that are."""
+    if not ledger.further:
+        return {}
+    terms, rebates = ledger.contracts.further, ledger.further.tables.rebates
+    statuses: dict[int, FurtherStatus] = {}
+    for column in {*terms.shares["owner"].tolist(), *terms.ranks, *rebates["owner"].tolist()}:
+        resource = ledger.contracts.resources[column]
+        statuses[column] = {**written_shares(resource)}
+        if resource.priority:
+            statuses[column]["priority"] = resource.priority
+    earned = rebates_earned(own.held, own.floor, over, rebates["owner"])
+    for rebate, is_earned in zip(rebates, earned.tolist(), strict=True):
+        state = "earned" if is_earned else "pursued" if rebate.pursued and not over[rebate.owner] else "not earned"
+        statuses[int(rebate.owner)].update({"rebate": rounded_amount(float(rebate.rebate)), "rebate_status": state})
+    return statuses
+
+
+def with_further_terms(outlook: Outlook, view: View, ledger: Ledger) -> Outlook:
+    """Return the outlook with the shares' prices and risks. A rebate that is not pursued is at no risk."""
+    assert ledger.further
+    shares, rebates, used = ledger.further.tables.shares, ledger.further.tables.rebates, view.accounts["used"]
+    planned, projected, at_risk, price = (each.copy() for each in outlook[:4])
+    np.add.at(price, shares["owner"], np.where(shares["is_cap"], 1, -1) * shares["level"])
+    floors = shares[~shares["is_cap"] & (shares["row"] == OWN_LIMIT)]
+    owners = floors["owner"]
+    # A share's floor is of the base so far, and the plan may be below it for a time.
+    planned[owners] = np.maximum(floors["ratio"] * floors["counted"] + np.minimum(floors["path"], 0), 0)
+    at_risk[owners] = floors["at_risk"] & ~pace.out_of_time(view)[owners]
+    idle = rebates["owner"][~rebates["pursued"] & (ledger.contracts.terms["penalty"][rebates["owner"]] == 0)]
+    planned[idle], at_risk[idle] = used[idle], False
+    further = shares["owner"][shares["at_risk"] & (shares["row"] != OWN_LIMIT)]
+    limit_at_risk = outlook.limit_at_risk | (np.bincount(further, minlength=len(used)) > 0)
+    return Outlook(planned, projected, at_risk, price, limit_at_risk)

@@ -1,0 +1,1 @@
+"""Steer toward the further terms: shares of another quantity, priorities and rebates."""
