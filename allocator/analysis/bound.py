@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from allocator.analysis.horizon_programs import HorizonProgram, hindsight_programs
+from allocator.analysis.horizon_programs import PART_OF_A_REBATE, HorizonProgram, hindsight_programs
 from allocator.contracts.windows import window_name
 from allocator.decision.decider import Decider
 from allocator.decision.pool_status import HorizonStatus, Status
-from allocator.lp import UnsolvedError, solve
+from allocator.lp import UnsolvedError, solve_with_rebates
 from allocator.sequencing.steps import Step
 
 
@@ -18,18 +18,21 @@ def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> No
     """Fill in `bound` and `ratio`, of each period too, or warn that the floors could not all have been met."""
     periods = {period["period"]: period for period in status.get("periods", ())}
     used = {horizon.period: horizon.used for horizon in (*decider.ledger.past, decider.horizon_result(ended=True))}
-    bounds, strays = [], defaultdict[str | None, float](float)
+    bounds, strays, relaxations = [], defaultdict[str | None, float](float), list[str]()
     for stray in decider.ledger.lifetime.strays:  # The programs leave these out, so each counts as it was decided.
         strays[window_name(decider.contracts.calendar, stray.time)] += stray.revenue
     for hindsight in hindsight_programs(decider.pool, log):
         hindsight = hindsight._replace(adjusted_revenue=hindsight.adjusted_revenue + strays.pop(hindsight.period, 0))
         try:
-            bounds.append(_bound(hindsight, used.get(hindsight.period)))
+            bound, exact = _bound(hindsight, used.get(hindsight.period))
         except UnsolvedError as error:  # The assignments are worth keeping even without a bound.
             status["warnings"].append(f"There is no hindsight bound. {error}")
             return
+        bounds.append(bound)
+        relaxations += hindsight.relaxations + [PART_OF_A_REBATE] * (not exact)
         if hindsight.period in periods:
-            _fill(periods[hindsight.period], bounds[-1], "")
+            _fill(periods[hindsight.period], bound, "")
+    status["warnings"] += dict.fromkeys(relaxations)
     known = [bound for bound in bounds if bound is not None]
     where = f" in {len(bounds) - len(known):,} of {len(bounds):,} periods" if len(bounds) > 1 else ""
     _fill(status, sum(known) + sum(strays.values()) if len(known) == len(bounds) else None, where)
@@ -42,23 +45,23 @@ def ratio(revenue: float, bound: float) -> float:
     return bound / revenue if revenue < 0 else 1.0
 
 
-def _bound(hindsight: HorizonProgram, used: np.ndarray | None) -> float | None:
-    """Return one horizon's bound, or None if its floors cannot be met."""
+def _bound(hindsight: HorizonProgram, used: np.ndarray | None) -> tuple[float | None, bool]:
+    """Return one horizon's bound, or None if its floors cannot be met, and whether it counts only whole rebates."""
     program = hindsight.program
     if used is not None:  # A cap that was lowered below the amount already used still allows that amount.
         cap = program.cap.copy()
         cap[: len(used)] = np.maximum(cap[: len(used)], used - hindsight.adjusted)
         program = replace(program, cap=cap)
-    solution = solve(program)
-    return solution.bound + hindsight.adjusted_revenue if solution.feasible else None
+    solution, _, exact = solve_with_rebates(program, hindsight.rebate)
+    return solution.bound + hindsight.adjusted_revenue if solution.feasible else None, exact
 
 
 def _fill(status: HorizonStatus, bound: float | None, where: str) -> None:
-    """Set the bound and the ratio, or add a warning. Both the bound and the revenue are net of penalties."""
+    """Set the bound and the ratio, or add a warning. Both are net of penalties and rebates."""
     if bound is None:
         aim = "the floors cannot all be met" + " with every request assigned" * ("unassigned" in status)
         status["warnings"].append(f"Even in hindsight {aim}{where}. `allocator check` says why.")
         return
     status["bound"] = bound
     if status["assigned"] or bound > 0:  # To have assigned nothing, at no cost, is not to have done as well as any.
-        status["ratio"] = ratio(status["revenue"] - status.get("penalties", 0), bound)
+        status["ratio"] = ratio(status["revenue"] - status.get("penalties", 0) + status.get("rebates", 0), bound)

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
-from allocator.analysis.horizon_programs import hindsight_programs
+from allocator.analysis.horizon_programs import PART_OF_A_REBATE, hindsight_programs
 from allocator.contracts.pool import Pool
 from allocator.errors import InputError
-from allocator.lp import solve, solve_integral
+from allocator.lp import solve_integral, solve_with_rebates
 from allocator.sequencing.sequenced_log import Log, sequenced
 
 TOLERANCE = 1e-7  # This is relative to the optimum. A replay's bound is looser, so that it finishes sooner.
 
+_log = logging.getLogger("allocator")
+
 
 @dataclass(frozen=True)
 class Hindsight:
-    """The offline optimum, with revenue ≤ the optimum ≤ bound, net of penalties. Both are None if it is infeasible."""
+    """The offline optimum, with revenue ≤ the optimum ≤ bound. Both are None if it is infeasible.
+
+    Both are net: less penalties, and with rebates.
+    """
 
     feasible: bool
     requests: int  # The log has this many, not counting duplicates and bad records.
@@ -36,10 +42,15 @@ def hindsight(pool: Pool, requests: Log, *, integral: bool = False) -> Hindsight
             f"pools.{pool.name}: each `period` has an optimum of its own. Give one period's dates instead."
         )
     (horizon,) = hindsight_programs(pool, log)
-    solution = solve_integral(horizon.program) if integral else solve(horizon.program, TOLERANCE)
+    if integral:
+        solution, exact = solve_integral(horizon.program, rebate=horizon.rebate), True
+    else:
+        solution, _, exact = solve_with_rebates(horizon.program, horizon.rebate, TOLERANCE)
+    for relaxation in horizon.relaxations + [PART_OF_A_REBATE] * (not exact):
+        _log.warning("%s", relaxation)
     if not solution.feasible:
         return Hindsight(False, horizon.requests, None, None, {}, {})
     used = dict(zip(horizon.names, (solution.used[: len(horizon.names)] + horizon.adjusted).tolist(), strict=True))
-    prices = dict(zip(horizon.names, solution.prices.tolist(), strict=False))
+    prices = dict(zip(horizon.names, horizon.prices(solution.prices).tolist(), strict=True))
     revenue, bound = solution.value + horizon.adjusted_revenue, solution.bound + horizon.adjusted_revenue
     return Hindsight(True, horizon.requests, revenue, bound, used, prices)

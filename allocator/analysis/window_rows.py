@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from allocator.analysis.term_windows import matches, ranges
 from allocator.decision.ledger import Ledger
 from allocator.decision.limit_ledger import Windows
 from allocator.kernels.compilation import Floats, Indices, Longs
 from allocator.kernels.structured_arrays import StructuredArray, zeros_of
-from allocator.requests.record import Amend
+from allocator.requests.record import Amend, Extend
 
 
 class WindowRow:
@@ -40,7 +41,7 @@ class BlockWindows(NamedTuple):
 
     def uses(self, resource: Indices) -> tuple[Longs, Longs]:
         """Return a use's index and a row for each pair in which the use counts."""
-        place, of_use = _ranges(self.owner.searchsorted(resource), self.owner.searchsorted(resource, "right"))
+        place, of_use = matches(self.owner, resource)
         return of_use, self.row[place]
 
 
@@ -68,11 +69,11 @@ class WindowTracker:
         self._open["adjusted"][rows] += amounts[place]
         self._open["freed"][rows] -= np.minimum(amounts[place], 0)
 
-    def amend(self, amendment: Amend) -> list[int]:
-        """Apply an amendment to the ledger, and return the columns that it changed."""
+    def change(self, event: Amend | Extend) -> list[int]:
+        """Apply an amendment or an extension to the ledger, and return the columns that it changed."""
         ledger, declared = self._ledger, len(self._ledger.accounts)
         before = self._noted(ledger.limits.current(np.arange(len(self._open))))
-        columns, earlier = ledger.amend(amendment)
+        columns, earlier = ledger.amend(event) if isinstance(event, Amend) else ledger.extend(event)
         if earlier is None:
             earlier = np.append(np.arange(len(before)), np.full(len(ledger.limits.rows) - len(before), -1))
         before["cap"][before["number"] == 0] = 0  # A cap under which nothing was offered is forgotten.
@@ -119,15 +120,8 @@ class WindowTracker:
     def _rows_of(self, columns: np.ndarray) -> tuple[Longs, Longs]:
         """Return the limits of these resources, and for each its resource's place among them."""
         accounts = self._ledger.accounts
-        return _ranges(accounts["first_limit"][columns], accounts["last_limit"][columns])
+        return ranges(accounts["first_limit"][columns], accounts["last_limit"][columns])
 
     def _numbers(self, count: int) -> Longs:
         self._numbered += count
         return np.arange(self._numbered - count, self._numbered) + 1
-
-
-def _ranges(first: Longs, last: Longs) -> tuple[Longs, Longs]:
-    """Return the numbers of all these ranges, and for each the index of its range."""
-    lengths = last - first
-    index = np.repeat(np.arange(len(first)), lengths)
-    return np.arange(len(index)) + (last - np.cumsum(lengths))[index], index

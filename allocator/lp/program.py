@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,14 @@ class Program:
     @property
     def signed_rows(self) -> Flags:
         return np.zeros(len(self.floor), np.bool_) if self.signed is None else self.signed
+
+    @property
+    def floored(self) -> Flags:
+        return self.floor > np.where(self.signed_rows, -np.inf, 0.0)
+
+    def keeping_floors(self, kept: Flags) -> Program:
+        """Return the program with only the flagged rows' floors."""
+        return replace(self, floor=np.where(kept, self.floor, np.where(self.signed_rows, -np.inf, 0.0)))
 
     @property
     def shortfall_cost(self) -> Floats:

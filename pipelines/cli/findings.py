@@ -9,10 +9,11 @@ from typing import Any
 from rich.table import Table
 from rich.text import Text
 
-from allocator.analysis.checking.declared import Findings, FloorChange, PoolFindings
+from allocator.analysis.checking.declared import ConflictMember, Findings, FloorChange, PoolFindings, ResourceFindings
 from allocator.contracts.pool import Pool
+from allocator.contracts.resource import ratio_and_base
 from allocator.errors import printable
-from allocator.formats.wording import count_of, limit_name, number
+from allocator.formats.wording import count_of, limit_name, naming, number
 from pipelines.cli import terminal
 from pipelines.cli.status_table import MOST_POOLS, MOST_ROWS, new_table
 
@@ -43,7 +44,8 @@ def _describe_contracts(pool: Pool, result: PoolFindings) -> Iterator[Text | Tab
     table = new_table("resource", "floor", "cap", "other terms", left=(0, 3))
     for name, terms in islice(result["contracts"]["resources"].items(), MOST_ROWS):
         others = _format_terms(terms, "floor", "cap")
-        table.add_row(Text(printable(name)), _format_term(terms.get("floor")), _format_term(terms.get("cap")), others)
+        cells = name, _format_term(terms.get("floor")), _format_term(terms.get("cap")), others
+        table.add_row(*(Text(printable(cell)) for cell in cells))
     yield from _with_omitted_count(table, len(pool.resources))
     if result["feasible"] is False:
         yield Text("The floors cannot all be met.", "bold red")
@@ -69,7 +71,9 @@ def _describe_check(pool: Pool, result: PoolFindings, wanted: Collection[str]) -
 
 
 def _describe_feasible(pool: Pool, result: PoolFindings) -> Iterator[Text | str]:
-    if result["headroom"] is None:
+    if result["headroom"] is None and result["margin"] is not None:  # Only shares of other resources have no limit.
+        yield Text("The floors can all be met, if need be by using less of what they are shares of.", "bold green")
+    elif result["headroom"] is None:
         yield Text("There is no floor that must be met, and the caps can be kept.", "bold green")
     else:
         where = f" on the tightest {pool.period}, {result['period']}" if pool.period else ""
@@ -84,6 +88,11 @@ def _describe_feasible(pool: Pool, result: PoolFindings) -> Iterator[Text | str]
         yield Text.assemble((verdict, "bold green"), f"\n{room}{where} (margin ξ* = {result['margin']:.3g}).")
     bound = result["bound"] or 0
     yield f"With hindsight, {'the cost' if bound < 0 else 'revenue'} would be {number(abs(bound))}."
+    for earned, words in ((True, "That includes the rebate of"), (False, "Hindsight forgoes the rebate of")):
+        names = [name for name, each in result["resources"].items() if each.get("rebate_earned") is earned]
+        if names and pool.period:
+            words = f"In {result['period']}, hindsight {'earns' if earned else 'forgoes'} the rebate of"
+        yield from [Text(printable(naming(words, names)))] * bool(names)
 
 
 def _describe_infeasible(pool: Pool, result: PoolFindings) -> Iterator[Text | Table | str]:
@@ -101,13 +110,10 @@ def _describe_infeasible(pool: Pool, result: PoolFindings) -> Iterator[Text | Ta
         yield Text.assemble((f"{verdict}: {problems}", "bold red"), f"{margin}.")
 
     requests = _requests_shown(result)
-    mendable = any(member["mended_at"] is not None for member in result["conflict"])
+    mendable = any(member["mended_at"] is not None or member.get("mended_share") for member in result["conflict"])
     table = new_table("in conflict", "limit", *("now", "would mend it alone")[: 1 + mendable], left=(0, 1))
     for member in result["conflict"][:MOST_ROWS]:
-        amounts = (member["amount"], member["mended_at"])[: 1 + mendable]
-        limit = limit_name(member["limit"], member["period"] or "horizon") if "period" in member else member["limit"]
-        levels = (_format_level(pool, member["resource"], limit, amount, requests) for amount in amounts)
-        table.add_row(Text(printable(member["resource"] or "(the pool)")), limit, *levels)
+        table.add_row(*(Text(printable(cell)) for cell in _member_cells(pool, member, requests)[: 3 + mendable]))
     yield ""
     yield from _with_omitted_count(table, len(result["conflict"]))
     yield ""
@@ -124,6 +130,18 @@ def _describe_infeasible(pool: Pool, result: PoolFindings) -> Iterator[Text | Ta
         yield f"Or lower every floor by {-result['headroom'] + 5e-5 - 1e-9:.2%}."  # This rounds up.
 
 
+def _member_cells(pool: Pool, member: ConflictMember, requests: float) -> list[str]:
+    """Return a conflict's resource, its limit, that limit's level, and the level that would mend the conflict."""
+    name = member["resource"] or "(the pool)"
+    limit = limit_name(member["limit"], member["period"] or "horizon") if "period" in member else member["limit"]
+    if "share" in member:
+        return [name, limit, member["share"], member["mended_share"] or number(None)]
+    if "per" in member:
+        limit = f"{limit_name('cap', member['period'])} per {member['per']}"
+    amounts = member["amount"], member["mended_at"]
+    return [name, limit, *(_format_level(pool, member["resource"], limit, amount, requests) for amount in amounts)]
+
+
 def _describe_prices(pool: Pool, result: PoolFindings, wanted: Collection[str]) -> Iterator[Text | Table | str]:
     resources, requests = result["resources"], _requests_shown(result)
     names = list(resources)
@@ -131,17 +149,25 @@ def _describe_prices(pool: Pool, result: PoolFindings, wanted: Collection[str]) 
         names.sort(key=lambda n: (n not in wanted, resources[n]["highest_floor"] is None, resources[n]["price"] or 0))
     table = new_table("resource", "floor", "cap", "best use", "highest floor", "price")
     for name in names[:MOST_ROWS]:
-        resource = resources[name]
-        highest = number(resource["highest_floor"])
-        if "highest_share" in resource:
-            highest = _format_level(pool, name, "floor", resource["highest_floor"], requests)
-        figures = (number(resource[key]) for key in ("floor", "cap", "used"))
-        table.add_row(Text(printable(name)), *figures, highest, number(resource["price"]))
+        table.add_row(*(Text(printable(cell)) for cell in _price_cells(pool, name, resources[name], requests)))
     yield from _with_omitted_count(table, len(names))
     yield Text("Price: what one unit more of a floor costs (below 0), or of a cap earns.", "dim")
     if pool.period:
         yield Text(f"Amounts are those of {result['period']}. A price is the mean of every {pool.period}'s.", "dim")
     yield ""
+
+
+def _price_cells(pool: Pool, name: str, resource: ResourceFindings, requests: float) -> list[str]:
+    highest = number(resource["highest_floor"])
+    if (share := ratio_and_base(resource.get("floor_share"))) and "highest_share" in resource:
+        highest = f"{(resource['highest_share'] or 0) * 100:g}% of {share[1]}"
+    elif "highest_share" in resource:
+        highest = _format_level(pool, name, "floor", resource["highest_floor"], requests)
+    floor, cap = (
+        resource.get("floor_share", number(resource["floor"])),
+        resource.get("cap_share", number(resource["cap"])),
+    )
+    return [name, floor, cap, number(resource["used"]), highest, number(resource["price"])]
 
 
 def _with_omitted_count(table: Table, rows: int) -> Iterator[Table | str]:
@@ -161,8 +187,8 @@ def _requests_shown(result: PoolFindings) -> float:
 
 def _format_level(pool: Pool, name: str | None, limit: str, amount: float | None, requests: float) -> str:
     """Format an amount, adding its share if the contract gives one. The share is rounded towards feasibility."""
-    resource = pool.resources.get(name or "")
-    if amount is None or not requests or not isinstance(getattr(resource, limit, None), str):
+    written = getattr(pool.resources.get(name or ""), limit, None)
+    if amount is None or not requests or not isinstance(written, str) or ratio_and_base(written):
         return number(amount)
     share = amount / requests + (-1 if limit == "floor" else 1) * (5e-5 - 1e-7)
     return f"{number(amount)} ({f'{max(share, 0) * 100:.2f}'.rstrip('0').rstrip('.')}%)"
@@ -173,7 +199,9 @@ def _describe_change(pool: Pool, change: FloorChange, requests: float) -> str:
         change["resource"],
         limit_name("floor", change["period"] or "horizon") if "period" in change else "floor",
     )
-    levels = (_format_level(pool, name, floor, level, requests) for level in (change["floor"], change["mended_at"]))
+    levels = [_format_level(pool, name, floor, level, requests) for level in (change["floor"], change["mended_at"])]
+    if "share" in change:
+        levels = [printable(change["share"]), printable(change["mended_share"])]
     return f"{f'the {floor} of ' * ('period' in change)}{printable(name)} from {' to '.join(levels)}"
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from allocator.analysis.checking.limits import CAP, FLOOR, Limit, Limits, conflict_weights, use_by_option
+from allocator.analysis.horizon_programs import PLAIN
 from allocator.kernels.compilation import Floats
-from allocator.lp import Program, feasibility_margin, solve
+from allocator.lp import Program, Solution, feasibility_margin, solve
 from allocator.requests.options import offsets
 
 # Pruning stops after this many programs unless few limits are left, so a large conflict may not be minimal.
@@ -16,6 +18,15 @@ MOST_TRIES, FEW_LIMITS = 40, 20
 TOLERANCE, LOOSE_TOLERANCE = 1e-8, 1e-3
 # Among equally small changes, lowering the largest floor is preferred by this much, so that few floors change.
 PREFERENCE = 1e-3
+MOST_TIERS = 8  # Each tier of priorities takes a program of its own. Past this many, neighbouring priorities share one.
+
+
+class Shortfalls(NamedTuple):
+    """The least change that makes a horizon's contracts feasible."""
+
+    short: Floats  # Each row's floor must fall by this much.
+    unassigned: float  # This many requests of a `must_assign` pool fit under no cap.
+    delivered: Floats  # In each share's row, its resource then has this use, adjustments included.
 
 
 def small_conflict(limits: Limits) -> list[Limit]:
@@ -23,8 +34,9 @@ def small_conflict(limits: Limits) -> list[Limit]:
     program = limits.program
     if (crossed := np.flatnonzero(program.floor > program.cap)).size:
         return [limits.of_row(crossed[0], FLOOR), limits.of_row(crossed[0], CAP)]
-    supply = np.bincount(limits.options.resource, limits.options.amount, len(program.floor))
-    if (excess := (program.floor - supply) / np.maximum(program.floor, 1e-300)).max() > 1e-6:
+    supply = np.bincount(limits.options.resource, np.maximum(limits.options.amount, 0), len(program.floor))
+    excess = np.divide(program.floor - supply, program.floor, out=np.zeros(len(supply)), where=program.floor > 0)
+    if excess.max() > 1e-6:
         return [limits.of_row(int(excess.argmax()), FLOOR)]
     weights = conflict_weights(program)
     assert weights is not None
@@ -46,31 +58,48 @@ def feasible_level(program: Program, limit: Limit) -> float | None:
     (options,), column = program.blocks, limit.column
     own = np.arange(len(program.floor)) == column
     if limit.kind == FLOOR:
-        highest = feasibility_margin(replace(program, floor=program.floor * ~own), 1.0 * own)
+        highest = feasibility_margin(replace(program, floor=np.where(own, 0.0, program.floor)), 1.0 * own)
         return highest if highest >= 0 else None
     sparing = options._replace(revenue=-use_by_option(options, column))
     solution = solve(replace(program, blocks=[sparing], cap=np.where(own, np.inf, program.cap)), TOLERANCE)
     return -solution.value if solution.feasible else None
 
 
-def least_shortfalls(limits: Limits) -> tuple[Floats, float]:
-    """Return how far to lower each floor, and how many requests of a `must_assign` pool fit under no cap.
+def least_shortfalls(limits: Limits) -> Shortfalls:
+    """Return how far to lower each floor.
 
-    The sum of the shortfalls is minimal, with each measured in units of its resource's largest use.
+    The sum of the shortfalls is minimal, with each measured in units of its resource's largest use: first among the
+    floors of the highest priority, then with those held among the next, and last among the floors that have none.
     """
-    program, unassigned = limits.program, 0.0
-    floor, unit = program.floor, np.where(limits.largest_use > 0, limits.largest_use, 1.0)
-    penalty = (1 + PREFERENCE * np.argsort(np.argsort(-floor / unit, kind="stable")) / len(floor)) / unit
-    if program.must_assign and conflict_weights(replace(program, floor=0 * floor)) is not None:
-        program, penalty = _assigning_as_a_floor(program), np.append(penalty, len(floor) + 2.0)
-    without_revenue = program.blocks[0]._replace(revenue=np.zeros(len(limits.options.revenue)))
-    used = solve(
-        replace(program, blocks=[without_revenue], penalty=penalty), LOOSE_TOLERANCE if limits.is_large else TOLERANCE
-    ).used
-    short = np.where(used < program.floor * (1 - TOLERANCE), program.floor - used, 0.0)
-    if len(short) > len(floor):
-        unassigned = float(short[-1])
-    return short[: len(floor)], unassigned
+    program, horizon, rows = limits.program, limits.horizon, len(limits.program.floor)
+    unit = np.where(limits.largest_use > 0, limits.largest_use, 1.0)
+    penalty = (1 + PREFERENCE * np.argsort(np.argsort(-program.floor / unit, kind="stable")) / rows) / unit
+    tier = np.ceil(horizon.rank[horizon.owner] * MOST_TIERS / max(horizon.rank.max(), 1))
+    tiers = np.unique(tier[program.floored])[::-1].tolist() or [0]
+    if program.must_assign and conflict_weights(program.keeping_floors(np.zeros(rows, np.bool_))) is not None:
+        program, penalty, tier = _assigning_as_a_floor(program), np.append(penalty, rows + 2.0), np.append(tier, np.inf)
+    program = replace(program, blocks=[program.blocks[0]._replace(revenue=np.zeros(len(limits.options.revenue)))])
+    floor, tolerance = program.floor, LOOSE_TOLERANCE if limits.is_large else TOLERANCE
+    sizes = np.bincount(program.blocks[0].resource, np.abs(program.blocks[0].amount), len(floor))
+    rounding = TOLERANCE * np.where(program.signed_rows, sizes, floor)
+    for turn in tiers:
+        solution = solve(replace(program.keeping_floors(tier >= turn), penalty=penalty), tolerance)
+        # What this tier has reached is now held, less a hair so that rounding cannot make it infeasible.
+        reached = np.minimum(floor, solution.used) - rounding / 4
+        program = replace(program, floor=np.where(tier == turn, reached, program.floor))
+        penalty = np.where(tier == turn, np.inf, penalty)
+    short = np.where(solution.used < floor - rounding, floor - solution.used, 0.0)
+    return Shortfalls(short[:rows], float(short[rows:].sum()), _delivered(limits, solution, short[:rows]))
+
+
+def _delivered(limits: Limits, solution: Solution, short: Floats) -> Floats:
+    """Return the use in each share's row under these fractions. At a ratio of 0, such a row counts nothing else."""
+    shares = limits.horizon.term != PLAIN
+    if not short[shares].any():
+        return np.zeros(len(short))
+    options = limits.with_ratios(shares, 0.0).options
+    taken = np.repeat(solution.fractions(), np.diff(options.first_use)) * options.amount
+    return np.bincount(options.resource, taken, len(short)) + limits.horizon.share_adjusted
 
 
 def _assigning_as_a_floor(program: Program) -> Program:
@@ -82,4 +111,5 @@ def _assigning_as_a_floor(program: Program) -> Program:
         amount=np.insert(options.amount, options.first_use[1:], 1.0),
     )
     assignable = np.count_nonzero(np.diff(options.first_option))
-    return Program([counted], np.append(program.floor, assignable), np.append(program.cap, np.inf))
+    floor, cap = np.append(program.floor, float(assignable)), np.append(program.cap, np.inf)
+    return Program([counted], floor, cap, signed=np.append(program.signed_rows, False))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import permutations
+from itertools import permutations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from allocator.contracts.amendments import Contracts
 from allocator.contracts.local_time import DAY
 from allocator.contracts.pool import Pool
+from allocator.contracts.resource import OFFERS, Limit, Resource, amount_and_share, ratio_and_base
 from allocator.contracts.terms import TermsArray
 from allocator.contracts.windows import Calendar, in_force, window_edges
 from allocator.errors import shown
@@ -18,6 +19,7 @@ from allocator.formats.wording import limit_name, number
 _EXAMINED = 4 * 366 * DAY  # So much of a pool's time is examined. It has every length of month and of year.
 _ANY_START = 20_454 * DAY  # A pool with no dates is examined from the start of 2026.
 _ROUNDING = 1 + 1e-9
+_REMEDY = "Lower the floor or raise the cap"
 
 
 class _Limit(NamedTuple):
@@ -42,17 +44,59 @@ def contradictions(pool: Pool) -> Iterator[str]:
             found[resource] = next(filter(None, problems), None)
         if found[resource]:
             yield f"The limits of {shown(contracts.names[column])} contradict each other: {found[resource]}."
+    for name, resource in pool.resources.items():
+        if resource.bases and (problem := _crossed_shares(resource) or _against_its_base(pool, resource)):
+            yield f"The limits of {shown(name)} contradict each other: {problem}. {_REMEDY}."
+
+
+def _crossed_shares(resource: Resource) -> str | None:
+    """Return how a floor is a larger share than a cap of the same base. Their windows add up to the same time."""
+    lines: list[Resource | Limit] = [resource, *(resource.limits or ())]
+    for floored, capped in product(filter(_is_hard, lines), lines):
+        low, high = ratio_and_base(floored.floor), ratio_and_base(capped.cap)
+        if low and high and low[1] == high[1] and low[0] > high[0] * _ROUNDING:
+            return f"its {_name('floor', floored)} is {floored.floor}, but its {_name('cap', capped)} is {capped.cap}"
+    return None
+
+
+def _against_its_base(pool: Pool, resource: Resource) -> str | None:
+    """Return how a share of a resource that has an amount of its own comes to more, or less, than the other limit."""
+    if not _is_hard(resource) or pool.prorate or resource.start or resource.end:
+        return None
+    floor, cap = amount_and_share(resource.floor, 0.0)[0], _fixed_cap(resource)
+    if (share := ratio_and_base(resource.cap)) and share[1] != OFFERS:
+        most = _fixed_cap(pool.resources[share[1]])
+        if most < math.inf and floor > share[0] * most * _ROUNDING:
+            allows = f"allows {number(share[0] * most)} under the cap of {shown(share[1])}"
+            return f"its floor is {number(floor)}, but its cap of {resource.cap} {allows}"
+    if (share := ratio_and_base(resource.floor)) and share[1] != OFFERS:
+        base = pool.resources[share[1]]
+        if _is_hard(base) and (needed := share[0] * amount_and_share(base.floor, 0.0)[0]) > cap * _ROUNDING:
+            needs = f"needs {number(needed)} at the floor of {shown(share[1])}"
+            return f"its cap is {number(cap)}, but its floor of {resource.floor} {needs}"
+    return None
+
+
+def _fixed_cap(resource: Resource) -> float:
+    return resource.cap if isinstance(resource.cap, int | float) else math.inf
+
+
+def _is_hard(line: Resource | Limit) -> bool:
+    return line.penalty is None and (isinstance(line, Limit) or line.rebate is None)
+
+
+def _name(noun: str, line: Resource | Limit) -> str:
+    return limit_name(noun, line.period or "horizon" if isinstance(line, Limit) else None)
 
 
 def _problem(contracts: Contracts, floored: _Limit, capped: _Limit) -> str | None:
     """Return how the first limit's floor asks more than the second one's cap allows, if it does."""
     low, high = floored.terms[0], capped.terms[0]
     floor, cap = f"its {limit_name('floor', floored.period)}", f"its {limit_name('cap', capped.period)}"
-    remedy = "Lower the floor or raise the cap"
     if low.penalty < math.inf:
         return None
     if high.cap_share and low.floor_share > high.cap_share * _ROUNDING:
-        return f"{floor} is {low.floor_share * 100:g}%, but {cap} is {high.cap_share * 100:g}%. {remedy}"
+        return f"{floor} is {low.floor_share * 100:g}%, but {cap} is {high.cap_share * 100:g}%. {_REMEDY}"
     if high.cap_share or high.cap == math.inf or not low.floor:
         return None
     if floored.calendar == capped.calendar and not floored.calendar.period:
@@ -64,7 +108,7 @@ def _problem(contracts: Contracts, floored: _Limit, capped: _Limit) -> str | Non
     if needed <= allowed * _ROUNDING:
         return None
     needs = f"{floor} of {number(low.floor)} needs {number(needed)}"
-    return f"{needs} where {cap} of {number(high.cap)} allows {number(allowed)}. {remedy}"
+    return f"{needs} where {cap} of {number(high.cap)} allows {number(allowed)}. {_REMEDY}"
 
 
 def _known_dates(contracts: Contracts, floored: _Limit, capped: _Limit) -> tuple[float, float] | None:

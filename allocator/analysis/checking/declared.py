@@ -5,7 +5,7 @@ from typing import Any, NotRequired, TypedDict
 
 from allocator.analysis.checking.contradictions import contradictions
 from allocator.contracts.pool import Pool, pool_table
-from allocator.contracts.resource import amount_and_share
+from allocator.contracts.resource import OFFERS, amount_and_share, ratio_and_base
 from allocator.errors import shown
 from allocator.formats.wording import number
 
@@ -20,6 +20,9 @@ class ConflictMember(TypedDict):
     period: NotRequired[str | None]  # Only a further limit has this.
     amount: float | None
     mended_at: float | None
+    share: NotRequired[str]  # A limit that is "N% of NAME" has these two in place of the amounts.
+    mended_share: NotRequired[str | None]
+    per: NotRequired[str]  # A frequency cap holds for each value of this attribute.
 
 
 class FloorChange(TypedDict):
@@ -29,6 +32,8 @@ class FloorChange(TypedDict):
     period: NotRequired[str | None]  # Only a further limit has this.
     floor: float | None
     mended_at: float | None
+    share: NotRequired[str]  # A floor that is "N% of NAME" adds these two. Its amounts are of the mended optimum.
+    mended_share: NotRequired[str]
 
 
 class Infeasibility(TypedDict):
@@ -49,6 +54,10 @@ class ResourceFindings(TypedDict):
     price: float | None
     highest_floor: float | None
     highest_share: NotRequired[float | None]
+    floor_share: NotRequired[str]  # A floor or cap that is "N% of NAME" is here as written, and has no amount.
+    cap_share: NotRequired[str]
+    rebate: NotRequired[float]
+    rebate_earned: NotRequired[bool | None]  # This says whether hindsight earns it, and is None with no optimum.
 
 
 class PeriodFindings(TypedDict):
@@ -120,8 +129,10 @@ def _beyond_reach(pool: Pool, name: str) -> str | None:
     """Return a note if the resource's own terms make its floor impossible to meet."""
     resource, requests = pool.resources[name], None if pool.timed else pool.requests
     amount, share = amount_and_share(resource.floor, 0.0)
-    if resource.penalty is not None:
+    if resource.penalty is not None or resource.rebate is not None:
         return None
+    if (ratio := ratio_and_base(resource.floor)) and ratio[1] == OFFERS:
+        share = ratio[0]
     if resource.max_use and share > resource.max_use * (1 + 1e-9):
         limit = f"no request uses more than {number(resource.max_use)}"
     elif resource.max_use and requests and amount > resource.max_use * requests * (1 + 1e-9):

@@ -15,6 +15,7 @@ from allocator.analysis.horizon_programs import HorizonProgram, hindsight_progra
 from allocator.contracts.local_time import DAY
 from allocator.contracts.pool import UNCOUNTED, Pool, span_of
 from allocator.contracts.resource import resource_from, resource_table
+from allocator.contracts.values import LARGEST
 from allocator.errors import shown
 from allocator.formats.files import Files
 from allocator.formats.logs import Progress, decode_chunk, read_logs
@@ -29,7 +30,7 @@ from allocator.sequencing.steps import Notice, SequencedBlock, Step
 # A log that spans less than this share of a pool's dates is a sample of the horizon, and not the horizon.
 LEAST_COVERAGE = 0.9
 _NO_CHOICE = "No request has more than one option. If the log holds only what was chosen, see `allocator prepare`."
-_AMOUNTS = ("floor", "cap", "daily_cap")
+_AMOUNTS = ("floor", "cap", "daily_cap", "rebate")
 
 _TermsChange = Callable[[dict[str, Any]], dict[str, Any]]  # It rewrites one resource's table from `pools.toml`.
 
@@ -55,6 +56,8 @@ class Evidence:
         """Return the program of each horizon, with every contract scaled down to the size of the log."""
 
         def shrunk(terms: dict[str, Any]) -> dict[str, Any]:
+            if terms.get("per"):  # More requests bring more values too, by a factor that the log does not tell.
+                return terms if self.weight >= 1 else terms | {"cap": LARGEST}
             amounts = (key for key in _AMOUNTS if isinstance(terms.get(key), int | float))
             further = {"limits": list(map(shrunk, terms["limits"]))} if terms.get("limits") else {}
             return terms | {key: terms[key] / self.weight for key in amounts} | further
@@ -88,7 +91,7 @@ def gather(
             _weigh(
                 evidence, share, counted=name in undated and bool(evidence.pool.requests) and not evidence.pool.timed
             )
-            evidence.notes += _likely_mistakes(evidence)
+            evidence.notes += [*_unchecked_frequency_caps(evidence), *_likely_mistakes(evidence)]
         evidence.notes += [step.warning for *_, step in standing_steps(evidence.log) if isinstance(step, Notice)]
     return gathered
 
@@ -166,6 +169,14 @@ def _weigh(evidence: Evidence, share: float | None, *, counted: bool) -> None:
         )
     if not pool.timed:
         evidence.pool = replace(pool, requests=max(round(requests * evidence.weight), 1))
+
+
+def _unchecked_frequency_caps(evidence: Evidence) -> Iterator[str]:
+    if evidence.weight != 1 and any(len(block.values) for block in evidence.blocks):
+        if evidence.weight < 1:
+            yield "Frequency caps are not checked, since the log has more requests than the horizon."
+        else:
+            yield "Frequency caps are checked only on the sample's own requests, and may bind more over all of them."
 
 
 def _likely_mistakes(evidence: Evidence) -> Iterator[str]:

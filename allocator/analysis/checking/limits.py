@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.analysis.horizon_programs import OWN, HorizonProgram
-from allocator.kernels.compilation import Floats
+from allocator.analysis.horizon_programs import PLAIN, HorizonProgram
+from allocator.analysis.term_windows import OWN
+from allocator.kernels.compilation import Flags, Floats
 from allocator.lp import Program
 from allocator.lp.dual import dual_of
 from allocator.lp.feasibility import find_conflict
@@ -23,11 +24,15 @@ SLACK = 0.01  # In a large program, a margin or a highest floor may be too low b
 
 
 class Limit(NamedTuple):
-    """A resource's floor, or its cap, in one group of rows: its own, its pacing, or all its windows of one period."""
+    """A resource's floor, or its cap, in one group of rows: its own, its pacing, or all its windows of one period.
+
+    Each share of another quantity, and each frequency cap, is a limit of its own.
+    """
 
     column: int
     kind: str
     group: str = OWN
+    term: int = PLAIN
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +45,17 @@ class Limits:
     @classmethod
     def of(cls, horizon: HorizonProgram) -> Limits:
         priced = replace(horizon.program, blocks=[join_options(list(horizon.program.blocks))])
-        hard = np.where(np.isinf(priced.shortfall_cost), priced.floor, 0.0)
-        return cls(horizon._replace(program=priced), replace(priced, floor=hard, penalty=None))
+        hard = priced.keeping_floors(np.isinf(priced.shortfall_cost))
+        return cls(horizon._replace(program=priced), replace(hard, penalty=None))
+
+    def with_ratios(self, rows: Flags, factor: float) -> Limits:
+        """Return the limits with the ratios of the shares in these rows multiplied by `factor`."""
+        return Limits.of(self.horizon._replace(program=self.horizon.scaled(np.where(rows, factor, 1.0))))
+
+    @property
+    def ratio_floors(self) -> Flags:
+        """Flag the hard floors that are shares of a resource's use, and so are no fixed amounts."""
+        return self.program.floored & self.program.signed_rows
 
     @property
     def options(self) -> Options:
@@ -49,7 +63,7 @@ class Limits:
 
     @property
     def is_large(self) -> bool:
-        limits = int(np.count_nonzero((self.program.floor > 0) | np.isfinite(self.program.cap)))
+        limits = int(np.count_nonzero(self.program.floored | np.isfinite(self.program.cap)))
         return len(self.options.revenue) * limits > LARGE
 
     @property
@@ -60,26 +74,30 @@ class Limits:
     def largest_use(self) -> Floats:
         """Return each row's largest use. An unused row gets its floor per request, so that its units still cancel."""
         largest = np.zeros(len(self.program.floor))
-        np.maximum.at(largest, self.options.resource, self.options.amount)
-        return np.where(largest > 0, largest, self.program.floor / max(self.options.requests, 1))
+        np.maximum.at(largest, self.options.resource, np.abs(self.options.amount))
+        return np.where(largest > 0, largest, np.maximum(self.program.floor, 0) / max(self.options.requests, 1))
 
     def of_row(self, row: int, kind: str) -> Limit:
-        return Limit(int(self.horizon.owner[row]), kind, str(self.horizon.group[row]))
+        horizon = self.horizon
+        return Limit(int(horizon.owner[row]), kind, str(horizon.group[row]), int(horizon.term[row]))
+
+    def rows_of(self, limits: Collection[Limit], kind: str) -> Flags:
+        """Flag the rows of those of these limits that are floors, or of those that are caps."""
+        horizon, rows = self.horizon, np.zeros(len(self.horizon.owner), np.bool_)
+        for group, term in {limit[2:] for limit in limits if limit.kind == kind}:
+            columns = [limit.column for limit in limits if limit[1:] == (kind, group, term)]
+            rows |= np.isin(horizon.owner, columns) & (horizon.group == group) & (horizon.term == term)
+        return rows
 
     def keeping(self, limits: Collection[Limit]) -> Program:
         """Return the program with only these limits, and only the options that affect whether they can be kept."""
-        program, owner = self.program, self.horizon.owner
-        kept = {kind: np.zeros(len(owner), np.bool_) for kind in (FLOOR, CAP)}
-        for kind, group in {limit[1:] for limit in limits}:
-            columns = [limit.column for limit in limits if limit[1:] == (kind, group)]
-            kept[kind] |= np.isin(owner, columns) & (self.horizon.group == group)
-        options = self.options
-        if not program.must_assign:  # An option that serves no floor is no better than a rejection.
-            options = options.keeping(~options.without_any(kept[FLOOR][options.resource]))
+        program, options = self.program.keeping_floors(floors := self.rows_of(limits, FLOOR)), self.options
+        caps = self.rows_of(limits, CAP)
+        if not program.must_assign:  # An option that serves no floor, and makes no room, is no better than a rejection.
+            serving = floors | (caps & program.signed_rows)
+            options = options.keeping(~options.without_any(serving[options.resource]))
             options = options.take(np.flatnonzero(np.diff(options.first_option)))
-        return Program(
-            [options], program.floor * kept[FLOOR], np.where(kept[CAP], program.cap, np.inf), program.must_assign
-        )
+        return replace(program, blocks=[options], cap=np.where(caps, program.cap, np.inf))
 
 
 def conflict_weights(program: Program) -> Floats | None:

@@ -5,16 +5,12 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from allocator.analysis.checking import conflict
 from allocator.analysis.checking.contradictions import contradictions
 from allocator.analysis.checking.declared import (
-    ConflictMember,
-    FloorChange,
     Infeasibility,
     PeriodFindings,
     PoolFindings,
@@ -22,20 +18,22 @@ from allocator.analysis.checking.declared import (
     unchecked,
 )
 from allocator.analysis.checking.evidence import Evidence
-from allocator.analysis.checking.headroom import highest_floor, least_lift
-from allocator.analysis.checking.limits import CAP, FLOOR, Limit, Limits, conflict_weights
+from allocator.analysis.checking.headroom import headroom as headroom_of
+from allocator.analysis.checking.headroom import highest_floor, highest_ratio, least_lift
+from allocator.analysis.checking.infeasibility import infeasibility_of, stops_at_its_floor
+from allocator.analysis.checking.limits import FLOOR, Limits
+from allocator.analysis.checking.rounding import RATIO_DIGITS, rounded, rounded_safely
 from allocator.analysis.guarantee import guarantee_over
-from allocator.analysis.horizon_programs import OWN, PACING
-from allocator.contracts.resource import Resource
+from allocator.analysis.horizon_programs import PART_OF_A_REBATE, PLAIN, HorizonProgram
+from allocator.analysis.term_windows import OWN
+from allocator.contracts.resource import Resource, ratio_and_base
 from allocator.contracts.terms import zero_padded
 from allocator.kernels.compilation import Floats
-from allocator.lp import Solution, solve
+from allocator.lp import RebateSolution, Solution, solve_with_rebates
 
 TOLERANCE = 1e-8  # This is relative to the optimum. Prices need a tighter tolerance than a bound does.
-MAX_LEVELS_SOLVED = 8  # A larger conflict gets no level for each limit, since each takes a program of its own.
 SECONDS_FOR_HIGHEST_FLOORS, LEAST_HIGHEST_FLOORS = 10.0, 5  # Each highest floor takes a program of its own.
 POOLS_WITH_FULL_EFFORT = 12  # More pools than this share the time and the least count of this many.
-DIGITS = 7  # The solver's results are accurate to this many digits.
 
 
 def check_pools(
@@ -73,9 +71,14 @@ class _PoolCheck:
         self.effort = effort
         self.evidence, self.pool, self.weight = evidence, evidence.pool, evidence.weight
         self.horizons = [Limits.of(horizon) for horizon in evidence.horizons()]
-        self.solutions = [solve(limits.horizon.program, TOLERANCE) for limits in self.horizons]
+        self.optima = [
+            solve_with_rebates(each.horizon.program, each.horizon.rebate, TOLERANCE) for each in self.horizons
+        ]
+        self.solutions = [optimum.solution for optimum in self.optima]
         self.names = self.horizons[-1].horizon.names
-        self.notes = [*evidence.notes, *contradictions(self.pool)]
+        relaxations = dict.fromkeys(note for limits in self.horizons for note in limits.horizon.relaxations)
+        self.notes = [*evidence.notes, *contradictions(self.pool), *relaxations]
+        self.notes += [PART_OF_A_REBATE] * (not all(optimum.exact for optimum in self.optima))
 
     def findings(self, wanted: Collection[str]) -> PoolFindings:
         failing = [limits for limits, each in zip(self.horizons, self.solutions, strict=True) if not each.feasible]
@@ -83,21 +86,23 @@ class _PoolCheck:
         margin, headroom, place = math.nan, math.nan, 0
         if not any(limits.is_large for limits in failing):
             margin, _ = least_lift(judged, self._by_largest_use)
-            headroom, place = least_lift(judged, lambda limits: (limits.program.floor, limits.program.floor))
+            headroom, place = headroom_of(judged)
         tightest = judged[place]
         if not failing:  # Rounding must not contradict the verdict.
             margin, headroom = max(margin, 0.0), max(headroom, 0.0)
         infeasibility = (
-            self._infeasibility(tightest) if failing else Infeasibility(lacking=0, unassigned=0, conflict=[], mend=[])
+            infeasibility_of(self.pool, tightest, self.weight)
+            if failing
+            else Infeasibility(lacking=0, unassigned=0, conflict=[], mend=[])
         )
         promises = guarantee_over(self.pool, self.evidence.log, tightest.slack).promises if not failing else {}
         found: PoolFindings = {
             "feasible": not failing,
             "requests": self.evidence.requests,
             "horizon": round(self.evidence.requests * self.weight),
-            "margin": _rounded(margin),
-            "headroom": _rounded(headroom) if headroom >= -1 else None,
-            "bound": None if failing else _rounded(sum(map(self._bound, self.horizons, self.solutions)), 10),
+            "margin": rounded(margin),
+            "headroom": rounded(headroom) if headroom >= -1 else None,
+            "bound": None if failing else rounded(sum(map(self._bound, self.horizons, self.solutions)), 10),
             **infeasibility,
             "guarantee": {name: {"holds": each.holds, "summary": each.summary} for name, each in promises.items()},
             "notes": self.notes,
@@ -127,83 +132,15 @@ class _PoolCheck:
             np.array([self._terms(name).max_use or 0.0 for name in limits.horizon.names]), len(floor)
         )
         unit = np.where(declared > 0, declared, limits.largest_use)
-        return floor, np.where(floor > 0, unit * max(limits.horizon.requests, 1), 0.0)
+        return floor, np.where(limits.program.floored, unit * max(limits.horizon.requests, 1), 0.0)
 
     def _bound(self, limits: Limits, solution: Solution) -> float:
         return (solution.bound + limits.horizon.adjusted_revenue) * self.weight
 
     def _period(self, limits: Limits, solution: Solution) -> PeriodFindings:
-        bound = _rounded(self._bound(limits, solution), 10)
+        bound = rounded(self._bound(limits, solution), 10)
         horizon = limits.horizon
         return {"period": horizon.period, "requests": horizon.requests, "feasible": solution.feasible, "bound": bound}
-
-    def _amount(self, limits: Limits, column: int, level: float) -> float:
-        """Convert a level in a program back to an amount in the contracts."""
-        return (level + float(limits.horizon.adjusted[column])) * self.weight
-
-    def _infeasibility(self, limits: Limits) -> Infeasibility:
-        members, floor = conflict.small_conflict(limits), limits.program.floor
-        short, unassigned = conflict.least_shortfalls(limits)
-        mend: list[FloorChange] = [
-            {
-                "resource": self.names[column],
-                "floor": _rounded(self._amount(limits, column, floor[column]), 11),
-                "mended_at": _rounded_safely(self._amount(limits, column, floor[column] - short[column]), FLOOR),
-            }
-            for column in np.flatnonzero(short[: len(limits.horizon.names)]).tolist()
-        ]
-        mend += self._further_floors_to_lower(limits, short)
-        others = replace(limits.keeping(members), must_assign=False)
-        conflicting = [self._member(limits, limit, members) for limit in members]
-        if self.pool.must_assign and conflict_weights(others) is None:
-            conflicting.append({"resource": None, "limit": "must_assign", "amount": None, "mended_at": None})
-        return {
-            "lacking": _rounded(float(short.sum()) * self.weight) or 0,
-            "unassigned": _rounded(unassigned * self.weight) or 0,
-            "conflict": conflicting,
-            "mend": mend,
-        }
-
-    def _further_floors_to_lower(self, limits: Limits, short: Floats) -> Iterator[FloorChange]:
-        """Yield a change for each further limit that falls short, which is enough for its worst window."""
-        floor, rows = limits.program.floor, np.flatnonzero((short > 0) & (limits.horizon.group != OWN))
-        worst = {limits.of_row(row, FLOOR): row for row in rows[np.argsort(short[rows] / floor[rows])].tolist()}
-        for limit, row in sorted(worst.items()):
-            whole = self._declared(limit) or floor[row] * self.weight
-            yield {
-                "resource": self.names[limit.column],
-                "period": limit.group or None,
-                "floor": _rounded(whole, 11),
-                "mended_at": _rounded_safely(whole * (1 - short[row] / floor[row]), FLOOR),
-            }
-
-    def _declared(self, limit: Limit) -> float | None:
-        """Return the amount that the contracts give a further limit's floor or cap, unless it is a share."""
-        further = self._terms(self.names[limit.column]).further_limits
-        alike = (each for each in further if (each.period or self.pool.period or "") == limit.group)
-        amounts = [amount for each in alike if isinstance(amount := getattr(each, limit.kind), float)]
-        return (max if limit.kind == FLOOR else min)(amounts, default=None)
-
-    def _member(self, limits: Limits, limit: Limit, members: list[Limit]) -> ConflictMember:
-        (column, kind, group), name = limit, self.names[limit.column]
-        terms = self._terms(name)
-        if group == PACING or ((kind, group) == (CAP, OWN) and _stops_at_its_floor(terms)):
-            return {"resource": name, "limit": "pacing", "amount": None, "mended_at": None}
-        if group != OWN:
-            amount = self._declared(limit)
-            if (kind, group) == (CAP, "day") and amount is not None and amount == terms.daily_cap:
-                return {"resource": name, "limit": "daily_cap", "amount": amount, "mended_at": None}
-            return {"resource": name, "limit": kind, "period": group or None, "amount": amount, "mended_at": None}
-        level = (limits.program.floor if kind == FLOOR else limits.program.cap)[column]
-        feasible = (
-            conflict.feasible_level(limits.keeping(members), limit) if len(members) <= MAX_LEVELS_SOLVED else None
-        )
-        return {
-            "resource": name,
-            "limit": kind,
-            "amount": _rounded(self._amount(limits, column, level), 11),
-            "mended_at": None if feasible is None else _rounded_safely(self._amount(limits, column, feasible), kind),
-        }
 
     def _resources(
         self, shown: Limits, wanted: Collection[str], infeasibility: Infeasibility
@@ -214,7 +151,7 @@ class _PoolCheck:
         """
         count, solution = len(shown.horizon.names), self.solutions[self.horizons.index(shown)]
         prices = [
-            zero_padded(each.prices[: len(limits.horizon.names)], len(self.names))[:count]
+            zero_padded(limits.horizon.prices(each.prices), len(self.names))[:count]
             for limits, each in zip(self.horizons, self.solutions, strict=True)
             if each.feasible and limits.horizon.requests
         ]
@@ -231,15 +168,17 @@ class _PoolCheck:
         )
         resources: dict[str, ResourceFindings] = {
             name: {
-                "floor": _rounded(floor, 11) or None,
-                "cap": None if _stops_at_its_floor(self._terms(name)) else _rounded(cap, 11),
-                "used": _rounded(used),
-                "price": _rounded(price),
+                "floor": rounded(floor, 11) or None,
+                "cap": None if stops_at_its_floor(self._terms(name)) else rounded(cap, 11),
+                "used": rounded(used),
+                "price": rounded(price),
                 "highest_floor": None,
             }
             for name, floor, cap, used, price in zip(self.names, *(each.tolist() for each in columns), strict=False)
         }
-        # The costliest floors come first.
+        _add_further_terms(resources, shown.horizon, self.optima[self.horizons.index(shown)], self.weight)
+        # The costliest floors come first. A share's use stands in for its amount.
+        floor = np.where(["floor_share" in each for each in resources.values()], np.nan_to_num(columns[2]), floor)
         chosen = np.lexsort((floor == 0, np.nan_to_num(np.minimum(price, 0)) * floor)).tolist()
         if wanted:
             chosen = [column for column in chosen if self.names[column] in wanted]
@@ -264,37 +203,33 @@ class _PoolCheck:
 
     def _add_highest_floor(self, found: ResourceFindings, column: int, shown: Limits) -> None:
         terms = self._terms(self.names[column])
-        if _stops_at_its_floor(terms):  # Its pacing would change with its floor.
+        if stops_at_its_floor(terms):  # Its pacing would change with its floor.
             return
         horizons = [each for each in self.horizons if column < len(each.horizon.names)]
+        if "floor_share" in found:
+            (term,) = shown.horizon.term[shown.horizon.own_share_rows(column, is_cap=False)]
+            if (factor := highest_ratio(horizons, column)) is not None:
+                found["highest_share"] = rounded_safely(shown.horizon.terms[term].level * factor, FLOOR, RATIO_DIGITS)
+            return
         if terms.start or terms.end:
             horizons = [each for each in horizons if each.horizon.program.floor[column] > 0] or [shown]
-        share = isinstance(terms.floor, str)
+        share = isinstance(terms.floor, str) and not ratio_and_base(terms.floor)
         if (highest := highest_floor(horizons, column, share=share)) is None:
             return
         amount = highest * (shown.horizon.requests if share else 1) * self.weight
-        found["highest_floor"] = _rounded_safely(amount, FLOOR)
+        found["highest_floor"] = rounded_safely(amount, FLOOR)
         if share:
-            found["highest_share"] = _rounded_safely(highest, FLOOR)
+            found["highest_share"] = rounded_safely(highest, FLOOR)
 
 
-def _stops_at_its_floor(terms: Resource) -> bool:
-    """Return whether the resource is paced with no cap, so that delivery stops once its floor is met."""
-    return terms.pacing is not None and terms.cap is None
-
-
-def _rounded(figure: float, digits: int = DIGITS) -> float | None:
-    """Round a figure for JSON: to None if it is not finite, and to an int if it is whole."""
-    if not math.isfinite(figure):
-        return None
-    figure = float(f"{figure:.{digits}g}")
-    return int(figure) if figure.is_integer() and abs(figure) < 2**53 else figure
-
-
-def _rounded_safely(level: float, kind: str) -> float | None:
-    """Round a floor down or a cap up, so that it is still feasible when it is copied into the contracts."""
-    if level <= 0:
-        return 0
-    step = 10.0 ** (math.floor(math.log10(level)) + 1 - DIGITS)
-    steps = math.floor(level / step + 0.01) if kind == FLOOR else math.ceil(level / step - 0.01)
-    return _rounded(steps * step)
+def _add_further_terms(
+    resources: dict[str, ResourceFindings], horizon: HorizonProgram, optimum: RebateSolution, weight: float
+) -> None:
+    """Add each resource's own floor and cap of the form "N% of NAME", and its rebate."""
+    for row in np.flatnonzero((horizon.group == OWN) & (horizon.term != PLAIN)).tolist():
+        found, share = resources[horizon.names[horizon.owner[row]]], horizon.terms[horizon.term[row]].written
+        found["cap_share" if horizon.program.cap[row] < math.inf else "floor_share"] = share
+    for row in np.flatnonzero(horizon.rebate).tolist():
+        found = resources[horizon.names[horizon.owner[row]]]
+        found["rebate"] = rounded(horizon.rebate[row] * weight, 11) or 0
+        found["rebate_earned"] = bool(optimum.earned[row]) if optimum.solution.feasible else None
