@@ -7,7 +7,7 @@ from typing import NotRequired, TypedDict
 import msgspec
 
 from allocator.decision.cap_guard import REASONS
-from allocator.decision.loop import Choices
+from allocator.decision.choices import Choices
 from allocator.kernels.compilation import Bytes, Floats, Indices
 from allocator.requests.blocks import Requests
 from allocator.requests.names import Names

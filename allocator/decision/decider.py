@@ -17,10 +17,11 @@ from allocator.contracts.terms import grown
 from allocator.decision import pace
 from allocator.decision.assignments import AssignmentBlock, Explanation, explanations
 from allocator.decision.cap_guard import CLOSED
+from allocator.decision.choices import Choices
 from allocator.decision.further_status import with_further_terms
 from allocator.decision.ledger import Ledger
 from allocator.decision.limit_ledger import Windows
-from allocator.decision.loop import Choices, decision_loop, describe_taken
+from allocator.decision.loop import decision_loop, describe_taken
 from allocator.decision.measurement import Measurement
 from allocator.decision.periods import HorizonCounts, HorizonResult, judge_horizon
 from allocator.decision.rewinding import DeciderMarks, SinceMark, carry_over

@@ -62,7 +62,7 @@ def with_further_terms(outlook: Outlook, view: View, ledger: Ledger) -> Outlook:
     """Return the outlook with the shares' prices and risks. A rebate that is not pursued is at no risk."""
     assert ledger.further
     shares, rebates, used = ledger.further.tables.shares, ledger.further.tables.rebates, view.accounts["used"]
-    planned, projected, at_risk, price = (each.copy() for each in outlook[:4])
+    planned, at_risk, price = outlook.planned.copy(), outlook.at_risk.copy(), outlook.price.copy()
     np.add.at(price, shares["owner"], np.where(shares["is_cap"], 1, -1) * shares["level"])
     floors = shares[~shares["is_cap"] & (shares["row"] == OWN_LIMIT)]
     owners = floors["owner"]
@@ -73,4 +73,4 @@ def with_further_terms(outlook: Outlook, view: View, ledger: Ledger) -> Outlook:
     planned[idle], at_risk[idle] = used[idle], False
     further = shares["owner"][shares["at_risk"] & (shares["row"] != OWN_LIMIT)]
     limit_at_risk = outlook.limit_at_risk | (np.bincount(further, minlength=len(used)) > 0)
-    return Outlook(planned, projected, at_risk, price, limit_at_risk)
+    return Outlook(planned, outlook.projected, at_risk, price, limit_at_risk)

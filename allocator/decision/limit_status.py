@@ -74,7 +74,7 @@ def limits_status(ledger: Ledger, *, ended: bool) -> LimitsStatus:
         entries[owner := int(terms["owner"][row])][row - int(terms["owner"].searchsorted(owner))]["met"] = True
     for owner in {*contracts.further.shares["owner"].tolist(), *contracts.further.frequency_caps["owner"].tolist()}:
         for entry, limit in zip(entries.get(owner, ()), contracts.resources[owner].further_limits, strict=True):
-            entry.update(written_shares(limit))  # type: ignore[typeddict-item]
+            entry.update(written_shares(limit))
             if limit.per:
                 entry["per"], entry["cap"] = limit.per, rounded_amount(float(limit.cap or 0))
 

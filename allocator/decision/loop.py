@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
-from allocator.decision.cap_guard import AT_CAP, NO_OPTION, PRICED_OUT, STOPPED, TAKEN, WARM_UP, book
+from allocator.decision.cap_guard import AT_CAP, NO_OPTION, PRICED_OUT, TAKEN, WARM_UP, book
+from allocator.decision.choices import Choices
 from allocator.decision.further.guard import any_obstacle, book_further, note_offers
-from allocator.kernels.compilation import Bytes, Floats, Indices, inlined, kernel
+from allocator.kernels.compilation import Floats, Indices, inlined, kernel
 from allocator.kernels.prefetch import prefetch
 from allocator.policies.adaptive import Adaptive, Planned
 from allocator.policies.adaptive.further.steering import price_shares, weigh_floors
@@ -20,25 +20,6 @@ from allocator.requests.options import Options, uses_of
 
 FEW_RESOURCES = 4096  # The state of this many resources stays in the CPU cache without prefetching.
 _inlined = cache(inlined)
-
-
-class Choices(NamedTuple):
-    """The arrays that the loop fills.
-
-    The last two have an entry for each option if explaining, and are empty if not.
-    """
-
-    option: Indices  # This is each request's chosen option, or -1 for a rejection.
-    reason: Bytes
-    score: Floats
-    blocked_by: Indices
-
-    @classmethod
-    def undecided(cls, requests: int, options: int) -> "Choices":
-        """Return arrays that say of every request, until the loop reaches it, that the pool had stopped."""
-        option, reason = np.empty(requests, np.int32), np.empty(requests, np.uint8)
-        option[:], reason[:] = -1, STOPPED
-        return cls(option, reason, np.zeros(options), np.full(options, -1, np.int32))
 
 
 Loop = Callable[[View, Options, Floats, Floats, Choices, FurtherView | None], None]

@@ -139,7 +139,7 @@ def _add_further_terms(decider: Decider, status: HorizonStatus, own: Windows, ov
     names, resources = decider.contracts.names, status["resources"]
     for column, terms in further_statuses(decider.ledger, own, over).items():
         if names[column] in resources:
-            resources[names[column]].update(terms)  # type: ignore[typeddict-item]
+            resources[names[column]].update(terms)
     for column in np.flatnonzero(nearly_met(own)).tolist():
         resources[names[column]]["met"] = True
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from allocator.decision.assignments import Assignment
 from allocator.decision.cap_guard import REASONS
+from allocator.decision.choices import Choices
 from allocator.decision.decider import Decider
-from allocator.decision.loop import Choices
 from allocator.kernels.compilation import Hashes, Indices, kernel, wide
 from allocator.kernels.words import same_text
 from allocator.parsing.encodings import is_utf8

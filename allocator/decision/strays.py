@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from allocator.decision.cap_guard import REASONS
-from allocator.decision.loop import Choices
+from allocator.decision.choices import Choices
 from allocator.decision.periods import HorizonCounts
 from allocator.kernels.structured_arrays import StructuredArray, zeros_of
 from allocator.policies.further_view import Counted

@@ -76,7 +76,7 @@ class FurtherLedger:
             else:  # What the base has had in this window is not known, so the share holds from now on.
                 share.counted = line.used / share.ratio if share.ratio else 0.0
         rank, first, last = (tables.resources[key] for key in ("rank", "first_frequency_cap", "last_frequency_cap"))
-        overall.ranked, overall.attributes = rank.any(), len(self._contracts.further.attributes)
+        overall.ranked, overall.attributes = bool(rank.any()), len(self._contracts.further.attributes)
         self._active = np.zeros(len(tables.shares), np.int64)
         self.counts_per_use = 2 * int((last - first).max(initial=0))  # A use and its offer may each be counted.
         accounts["unreachable"][first == last] = accounts["surcharge"] = 0

@@ -28,7 +28,8 @@ class ShareRows:
         self._lines = lines = np.concatenate([view.accounts, view.limits])[self.limit]
         self._sign, self._rows = np.where(shares["is_cap"], -1.0, 1.0), 2 * len(shares)
 
-        first, links = members(np.append(further.resources["first_link"], len(further.links)), options.resource)
+        first_link = np.append(further.resources["first_link"], len(further.links))
+        first, links = members(first_link, options.resource.astype(np.int64))
         use, share = np.repeat(np.arange(len(options.resource)), np.diff(first)), further.links[links]
         time, dates = scenario.time[options.request_of_use()[use]], contracts.terms[shares["owner"]][share]
         live = (dates["opens"] <= time) & (time < dates["closes"])
@@ -36,7 +37,7 @@ class ShareRows:
         by_unit = np.where(options.resource[use] == shares["owner"][share], 1.0, -shares["ratio"][share])
         cells, place = np.unique(option_of_use(options)[use] * self._rows + 2 * share + later, return_inverse=True)
         self.option, self.row = np.divmod(cells, self._rows)
-        self.net = np.bincount(place, self._sign[share] * by_unit * options.amount[use], len(cells))
+        self.net = np.bincount(place, self._sign[share] * by_unit * options.amount[use], len(cells)).astype(np.float64)
 
         # A pair is a row and a request that bears on it.
         request = np.searchsorted(options.first_option, self.option, "right") - 1
