@@ -1,5 +1,6 @@
 """Compute the hindsight bound of a finished run, which is the optimum of the LP over its whole log."""
 
+import json
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ from allocator.analysis.horizon_programs import PART_OF_A_REBATE, HorizonProgram
 from allocator.contracts.windows import window_name
 from allocator.decision.decider import Decider
 from allocator.decision.pool_status import HorizonStatus, Status
+from allocator.kernels.compilation import Flags
 from allocator.lp import UnsolvedError, solve_with_rebates
 from allocator.sequencing.steps import Step
 
@@ -21,10 +23,14 @@ def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> No
     bounds, strays, relaxations = [], defaultdict[str | None, float](float), list[str]()
     for stray in decider.ledger.lifetime.strays:  # The programs leave these out, so each counts as it was decided.
         strays[window_name(decider.contracts.calendar, stray.time)] += stray.revenue
+    # A share that was never amended passes its cap only by the part of one use that the program does not allow.
+    contracts = decider.contracts
+    is_exact = contracts.terms["cap_share"] > 0
+    is_exact[[contracts.column[name] for name in json.loads(contracts.amendments)]] = False
     for hindsight in hindsight_programs(decider.pool, log):
         hindsight = hindsight._replace(adjusted_revenue=hindsight.adjusted_revenue + strays.pop(hindsight.period, 0))
         try:
-            bound, exact = _bound(hindsight, used.get(hindsight.period))
+            bound, exact = _bound(hindsight, used.get(hindsight.period), is_exact)
         except UnsolvedError as error:  # The assignments are worth keeping even without a bound.
             status["warnings"].append(f"There is no hindsight bound. {error}")
             return
@@ -45,12 +51,13 @@ def ratio(revenue: float, bound: float) -> float:
     return bound / revenue if revenue < 0 else 1.0
 
 
-def _bound(hindsight: HorizonProgram, used: np.ndarray | None) -> tuple[float | None, bool]:
+def _bound(hindsight: HorizonProgram, used: np.ndarray | None, is_exact: Flags) -> tuple[float | None, bool]:
     """Return one horizon's bound, or None if its floors cannot be met, and whether it counts only whole rebates."""
     program = hindsight.program
     if used is not None:  # A cap that was lowered below the amount already used still allows that amount.
         cap = program.cap.copy()
-        cap[: len(used)] = np.maximum(cap[: len(used)], used - hindsight.adjusted)
+        raised = np.flatnonzero(~is_exact[: len(used)] | (hindsight.adjusted != 0))
+        cap[raised] = np.maximum(cap[raised], (used - hindsight.adjusted)[raised])
         program = replace(program, cap=cap)
     solution, _, exact = solve_with_rebates(program, hindsight.rebate)
     return solution.bound + hindsight.adjusted_revenue if solution.feasible else None, exact

@@ -145,7 +145,7 @@ class FrequencyTracker:
         caps, noted = self._caps[terms], self._windows
         noted["owner"][windows], noted["attribute"][windows] = caps["owner"], self._attribute[caps["attribute"]]
         self._loosened |= bool((noted["cap"][windows] > caps["cap"]).any())
-        self._spanning |= bool(self._numbers.spanning(terms).any())
+        self._spanning |= bool(self._numbers.spanning(terms, caps["owner"]).any())
         noted["cap"][windows] = np.maximum(noted["cap"][windows], caps["cap"])
 
     def _merge(self) -> None:

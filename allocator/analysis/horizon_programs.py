@@ -171,15 +171,14 @@ class _ProgramBuilder:
         # A limit that has only further terms leaves its own windows with nothing to hold.
         binding = (windows["floor"] > 0) | (windows["cap"] < np.inf) | (not self._has_further_terms)
         windows, pacing = windows[binding], self._pacing.finished(terms, self.span, None if pool.timed else assured)
-        rebates = further.rebates[(terms["opens"] < terms["closes"])[further.rebates["owner"]]]
-        shares, frequencies = self._shares.finished(rebates["owner"]), self._frequencies.finished()
+        shares, frequencies = self._shares.finished(), self._frequencies.finished()
 
         floor = np.maximum(floors_over(terms, requests) - self._adjusted, 0)
         cap = np.maximum(np.minimum(caps_over(terms, assured), pacing.paced_cap) - self._adjusted, 0)
         periods = np.array([period or "" for period in self._windows.periods])[windows["period"]]
         paces, share_rows = np.ones(len(pacing.cap)), shares.rows()
         parts: list[tuple[np.ndarray, ...]] = [
-            (floor, cap, terms["penalty"], np.arange(len(terms)), np.full(len(terms), OWN)),
+            (floor, cap, ledger.contracts.terms["penalty"], np.arange(len(terms)), np.full(len(terms), OWN)),
             (windows["floor"], windows["cap"], windows["penalty"], windows["owner"], periods),
             (0 * paces, pacing.cap, np.inf * paces, pacing.owner, np.full(len(paces), PACING)),
             share_rows[:5],
@@ -202,8 +201,11 @@ class _ProgramBuilder:
         places: dict[FurtherTerm, int] = {}
         term, rebate, rank = np.full(len(floor), PLAIN), np.zeros(len(floor)), np.zeros(len(terms), np.int64)
         term[first[2] :] = [places.setdefault(each, len(places)) for each in share_rows.terms + frequencies.rows.terms]
-        floor_rows = {column: first[2] + row for column, row in shares.own_floors().items()}
-        rebate[[floor_rows.get(column, column) for column in rebates["owner"].tolist()]] = rebates["rebate"]
+        # A floor of 0, as outside the resource's dates, earns no rebate.
+        rebate[further.rebates["owner"]] = further.rebates["rebate"]
+        for column, row in shares.own_floors().items():
+            rebate[first[2] + row] = rebate[column]
+        rebate[: len(terms)] *= floors_over(terms, requests) > 0
         rank[list(further.ranks)] = list(further.ranks.values())
         return HorizonProgram(
             self.span.period,

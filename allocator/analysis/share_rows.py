@@ -35,7 +35,7 @@ class ShareWindow:
     penalty: float
     closes: float  # The resource's dates end then.
     earlier_blocks: int  # An amendment added the share, and it also covers this many blocks from before that.
-    offers: float
+    offers: float  # This many requests have offered the base, which in a share of the offers is the resource itself.
     adjusted: float  # Adjustments have booked this much to the resource, and `adjusted_base` to the base.
     adjusted_base: float
     most_room: float  # Adjustments have never left more room under a cap than this.
@@ -69,21 +69,23 @@ class ShareTracker:
         terms, window = self._open_for(np.unique(options.resource))
         dates = self._ledger.contracts.terms[self._shares["owner"][terms]]
         block = BlockShares(self._blocks - 1, window, dates["opens"].copy(), dates["closes"].copy())
-        if (of_offers := self._windows["base"][window] == OF_OFFERS).any():
-            request = options.request_of_use()
-            place, use = _counted(block, np.where(of_offers, self._windows["owner"][window], -1), options, clock)
-            offered = np.unique(request[use] * len(window) + place) % len(window)
+        if len(window):
+            owner, base = self._windows["owner"][window], self._windows["base"][window]
+            place, use = _counted(block, np.where(base == OF_OFFERS, owner, base), options, clock)
+            offered = np.unique(options.request_of_use()[use] * len(window) + place) % len(window)
             self._windows["offers"][window] += np.bincount(offered, minlength=len(window))
         return block
 
     def note_adjustment(self, columns: list[int], amounts: Floats) -> None:
         if not len(self._shares):
             return
-        ledger, windows = self._ledger, self._open_for(np.array(columns, np.int64))[1]
+        ledger, (terms, windows) = self._ledger, self._open_for(np.array(columns, np.int64))
         booked = np.zeros(len(ledger.accounts) + 1)  # The last entry stands for the offers.
         booked[columns] = amounts
         dates, now = ledger.contracts.terms[self._windows["owner"][windows]], max(self._clock, ledger.totals[0].opens)
-        self._book(windows[(dates["opens"] <= now) & (now < dates["closes"])], booked)
+        # As in the ledger, the base counts within the dates, and the use in any window that the dates leave some time.
+        opens, closes = self._numbers.dates(terms, self._shares["owner"][terms])
+        self._book(windows, booked, opens < closes, (dates["opens"] <= now) & (now < dates["closes"]))
 
     def note_change(self, declared: int, adjusted: Floats) -> None:
         """Follow an amendment or an extension. The pool had `declared` resources, with these adjustments."""
@@ -93,15 +95,11 @@ class ShareTracker:
         if whole.any():
             windows = self._open(np.flatnonzero(whole))
             self._windows["earlier_blocks"][windows] = self._blocks
-            self._book(windows, np.append(adjusted, 0.0))
+            self._book(windows, np.append(adjusted, 0.0), True, True)
             late = windows[shares["is_cap"][whole] & (shares["owner"][whole] < declared) & (self._blocks > 0)]
             self._windows["void"][late] = self._windows["loosened"][late] = True
 
-    def finished(self, rebated: Longs) -> ShareRows:
-        """Return the rows. The own floors of the `rebated` resources get one even if nothing counted in it."""
-        shares = self._shares
-        own_floors = (shares["row"] == OWN_LIMIT) & ~shares["is_cap"]
-        self._open(np.flatnonzero(own_floors & np.isin(shares["owner"], rebated)))
+    def finished(self) -> ShareRows:
         return ShareRows(self._windows, np.array(self._numbers.groups, np.str_), list(self._ledger.contracts.names))
 
     def _follow(self) -> Flags:
@@ -134,13 +132,13 @@ class ShareTracker:
         own, further = contracts.terms[shares["owner"]], shares["row"] != OWN_LIMIT
         noted["penalty"], noted["closes"] = own["penalty"], own["closes"]
         noted["penalty"][further] = contracts.limits["penalty"][shares["row"][further]]
-        noted["spanning"] |= self._numbers.spanning(terms)
+        noted["spanning"] |= self._numbers.spanning(terms, shares["owner"])
         self._windows[windows] = noted
 
-    def _book(self, windows: Longs, booked: Floats) -> None:
+    def _book(self, windows: Longs, booked: Floats, in_use: Flags | bool, in_base: Flags | bool) -> None:
         noted = self._windows[windows]
-        noted["adjusted"] += booked[noted["owner"]]
-        noted["adjusted_base"] += booked[noted["base"]]
+        noted["adjusted"] += booked[noted["owner"]] * in_use
+        noted["adjusted_base"] += booked[noted["base"]] * in_base
         noted["most_room"] = np.maximum(noted["most_room"], _room(noted, noted["ratio"]))
         self._windows[windows] = noted
 
@@ -159,8 +157,10 @@ class ShareRows:
         return len(self._rows)
 
     def own_floors(self) -> dict[int, int]:
-        """Return the row of each resource's own floor, by its column."""
-        rows = np.flatnonzero((self._groups == OWN) & ~self._rows["is_cap"])
+        """Return the row of each resource's own floor, by its column, unless it is a share of nothing."""
+        noted = self._rows
+        has_base = (noted["offers"] > 0) | (noted["adjusted_base"] > 0) | (self.signed & (noted["earlier_blocks"] > 0))
+        rows = np.flatnonzero((self._groups == OWN) & ~noted["is_cap"] & has_base)
         return dict(zip(self._rows["owner"][rows].tolist(), rows.tolist(), strict=True))
 
     def relaxations(self) -> Iterator[str]:
@@ -180,7 +180,11 @@ class ShareRows:
     def levels(self, factor: Floats) -> tuple[Floats, Floats]:
         """Return the floors and the caps, net of adjustments."""
         rows, ratio = self._rows, self._rows["ratio"] * factor
-        owed, room, none = ratio * rows["offers"], _room(rows, ratio), np.where(self.signed, -np.inf, 0.0)
+        owed, room, none = (
+            ratio * rows["offers"] * ~self.signed,
+            _room(rows, ratio),
+            np.where(self.signed, -np.inf, 0.0),
+        )
         floor = np.where(rows["is_cap"], none, np.maximum(owed + room, none))
         return floor, np.where(rows["is_cap"], owed + np.maximum(room, rows["most_room"]), np.inf)
 

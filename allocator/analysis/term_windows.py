@@ -82,13 +82,17 @@ class TermWindows:
         self.groups += [groups[place] for place in self._calendar[fresh].tolist()]
         return self._number[terms], fresh
 
-    def spanning(self, terms: Longs) -> Flags:
+    def dates(self, terms: Longs, owners: Longs) -> tuple[Floats, Floats]:
+        """Return when these terms' current windows open and close, cut to the pool's and their resources' dates."""
+        rows, accounts, limits = self._rows[terms], self._ledger.accounts, self._ledger.limits.rows
+        opens, closes, further = accounts["opens"][owners], accounts["closes"][owners], rows != OWN_LIMIT
+        opens[further], closes[further] = limits["opens"][rows[further]], limits["closes"][rows[further]]
+        return opens, closes
+
+    def spanning(self, terms: Longs, owners: Longs) -> Flags:
         """Flag the terms whose current windows reach into another of the pool's periods."""
-        totals, flags = self._ledger.totals[0], self._rows[terms] != OWN_LIMIT
-        held = self._ledger.limits.rows[self._rows[terms][flags]]
-        beyond = (held["opens"] < totals.opens) | (held["closes"] > totals.closes)
-        flags[flags] = beyond & (held["opens"] < held["closes"]) & bool(self._ledger.pool.period)
-        return flags
+        totals, (opens, closes) = self._ledger.totals[0], self.dates(terms, owners)
+        return ((opens < totals.opens) | (closes > totals.closes)) & (opens < closes) & bool(self._ledger.pool.period)
 
     def _openings(self) -> Floats:
         time = self._ledger.limits.position.time
