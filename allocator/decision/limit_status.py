@@ -7,12 +7,13 @@ from typing import NamedTuple, NotRequired
 import numpy as np
 
 from allocator.contracts.terms import floors_over
+from allocator.decision import pace
 from allocator.decision.further_status import WrittenShares, written_shares
 from allocator.decision.ledger import Ledger
 from allocator.decision.limit_ledger import Windows
 from allocator.decision.periods import HorizonCounts, is_short, judge, one_use_of
 from allocator.formats.wording import count_of, limit_name, naming, rounded_amount
-from allocator.kernels.compilation import Flags
+from allocator.kernels.compilation import Flags, Floats
 
 
 class LimitStatus(WrittenShares):
@@ -27,6 +28,7 @@ class LimitStatus(WrittenShares):
     floors_missed: int
     per: NotRequired[str]  # `cap` is for each value of this attribute, and `used` is of all together.
     met: NotRequired[bool]  # This is there, and true, while a share is short by less than one use.
+    cap_kept: NotRequired[bool]  # This is there, and true, while the use is above the cap and does not break it.
 
 
 class LimitsStatus(NamedTuple):
@@ -43,6 +45,11 @@ def nearly_met(windows: Windows) -> Flags:
     return is_short(used, floor, np.zeros(1)) & ~is_short(used, floor, one_use_of(windows.held, "floor_share"))
 
 
+def above_unbroken(used: Floats, cap: Floats, broken: Flags) -> Flags:
+    """Flag the caps that are passed and yet kept, as a share is by less than one use, or a cap that was lowered."""
+    return (used > cap * (1 + pace.SLACK)) & ~broken
+
+
 def limits_status(ledger: Ledger, *, ended: bool) -> LimitsStatus:
     """Return the status of every limit but the pacing rows. `ended` says that no more requests will come."""
     contracts, limits, totals = ledger.contracts, ledger.limits, ledger.totals[0]
@@ -51,6 +58,7 @@ def limits_status(ledger: Ledger, *, ended: bool) -> LimitsStatus:
     over = ended | (now.held["closes"] <= max(totals.clock, limits.position.time))
     missed, broken, penalties = (each * now.repeats for each in judge(now.held, now.floor, now.cap, over))
     counts = HorizonCounts(0, 0, 0.0, math.fsum(penalties), int(missed.sum()), int(broken.sum()))
+    cap_kept = above_unbroken(now.held["used"], now.cap, broken > 0)
     missed, broken = missed + history["floors_missed"], broken + history["caps_broken"]
 
     entries, periods = defaultdict(list), [contracts.calendars[place].period for place in terms["calendar"].tolist()]
@@ -72,6 +80,8 @@ def limits_status(ledger: Ledger, *, ended: bool) -> LimitsStatus:
         entries[owner].append(entry)
     for row in np.flatnonzero(nearly_met(now)).tolist():
         entries[owner := int(terms["owner"][row])][row - int(terms["owner"].searchsorted(owner))]["met"] = True
+    for row in np.flatnonzero(cap_kept).tolist():
+        entries[owner := int(terms["owner"][row])][row - int(terms["owner"].searchsorted(owner))]["cap_kept"] = True
     for owner in {*contracts.further.shares["owner"].tolist(), *contracts.further.frequency_caps["owner"].tolist()}:
         for entry, limit in zip(entries.get(owner, ()), contracts.resources[owner].further_limits, strict=True):
             entry.update(written_shares(limit))

@@ -13,7 +13,7 @@ from allocator.decision import pace
 from allocator.decision.decider import Decider
 from allocator.decision.further_status import FurtherStatus, further_statuses
 from allocator.decision.limit_ledger import Windows
-from allocator.decision.limit_status import LimitStatus, limits_status, nearly_met
+from allocator.decision.limit_status import LimitStatus, above_unbroken, limits_status, nearly_met
 from allocator.decision.periods import HorizonCounts, HorizonResult
 from allocator.decision.strays import counts_of
 from allocator.formats.wording import count_of, naming, rounded_amount
@@ -33,6 +33,7 @@ class ResourceStatus(FurtherStatus):
     at_risk: bool
     behind: bool  # The use is clearly below `planned`, and there is still time to meet the floor.
     met: NotRequired[bool]  # This is there, and true, while a share is short by less than one use.
+    cap_kept: NotRequired[bool]  # This is there, and true, while the use is above the cap and does not break it.
     limits: NotRequired[list[LimitStatus]]  # A limit's windows need not be periods, so those have none.
 
 
@@ -162,6 +163,8 @@ def _horizon_status(
         ],
         "resources": dict(zip(names, map(_resource_status, *(column.tolist() for column in columns)), strict=False)),
     }
+    for column in np.flatnonzero(above_unbroken(horizon.used, horizon.cap, horizon.broken)).tolist():
+        status["resources"][names[column]]["cap_kept"] = True
     return {"period": horizon.period, **status} if decider.pool.period else status
 
 

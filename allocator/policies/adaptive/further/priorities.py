@@ -14,6 +14,7 @@ from allocator.policies.view import View
 from allocator.requests.options import Options, uses_of
 
 LOWEST_RANK = -1
+PRESSING = 1.75  # A floor that pays this many times the widest range of revenues is outbidding other floors.
 FADING = 0.999  # With each request the widest range of revenues fades by this factor, so that an outlier does not last.
 # In a plan, each rank may pay this many times what the next lower one may, and the highest at most MOST_WEIGHT times.
 STEP, MOST_WEIGHT = 4.0, 1000.0
@@ -21,7 +22,7 @@ STEP, MOST_WEIGHT = 4.0, 1000.0
 
 @inlined
 def give_precedence(view: View, further: FurtherView, options: Options, first: int, last: int) -> None:
-    """Find the highest rank whose floor pays more than any request could lose, and let no lower floor pay at all."""
+    """Find the highest rank whose floor pays far more than any request could lose, and let no lower floor pay at all."""
     overall, rank = further.overall[0], LOWEST_RANK
     highest, lowest = (-math.inf, math.inf) if view.totals[0].must_assign else (0.0, 0.0)
     for option in range(first, last):
@@ -31,7 +32,7 @@ def give_precedence(view: View, further: FurtherView, options: Options, first: i
         for use in uses_of(options, option):
             resource = options.resource[use]
             paid = -(view.resources[resource].price + view.accounts[resource].surcharge) * options.amount[use]
-            if further.allowed[option - first] and paid > overall.widest:
+            if further.allowed[option - first] and paid > PRESSING * overall.widest:
                 rank = max(rank, further.resources[resource].rank)
     if rank == LOWEST_RANK:
         return
