@@ -1,15 +1,16 @@
 """Put figures and statuses into words, the same in the terminal and in the report.
 
-A summary from an earlier release has no `planned`, `behind` or `limits`.
+A summary from an earlier release has no `planned`, `behind` or `limits`, and none of the further terms.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from allocator.errors import shown
 
 NO_MUST_ASSIGN = "Requests that only cost are rejected. If each must go somewhere, set `must_assign = true`."
 _MOST_NAMED = 5
+_MOST_DECIMALS = 6
 
 
 def number(amount: float | None) -> str:
@@ -29,26 +30,95 @@ def count_of(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def net_revenue(status: Mapping[str, Any]) -> float:
+    """Return a pool's revenue less its penalties and plus its rebates, which is what the hindsight bound measures."""
+    return status["revenue"] - status.get("penalties", 0) + status.get("rebates", 0)
+
+
+def describe_revenue(status: Mapping[str, Any]) -> str:
+    """Write a pool's money as a sum, as in "Revenue 900 less penalties of 50 plus rebates of 300 is 1,150 net"."""
+    signs = {"penalties": "less", "rebates": "plus"}
+    terms = "".join(f" {sign} {key} of {number(status[key])}" for key, sign in signs.items() if status.get(key))
+    return f"Revenue {number(status['revenue'])}" + (terms and f"{terms} is {number(net_revenue(status))} net")
+
+
 def describe_resource(resource: Mapping[str, Any]) -> str:
-    """Describe one entry of a status's `resources` against its floor and cap, as in "at cap" or "5 short"."""
-    floor, used, cap = resource["floor"] or 0, resource["used"], resource["cap"]
-    if resource["at_risk"]:
-        words = f"{number(floor - used)} short" if resource["projected"] == used else "at risk"
-    elif used < floor * (1 - 1e-9):
-        words = f"{number(floor - used)} to go"
+    """Describe one entry of a status's `resources`, as in "5 short" or "ok, 93.0% of west, priority 1"."""
+    lacking = _lacking(resource)
+    if resource["at_risk"]:  # The floor at risk may be that of a further limit.
+        words = [f"{number(lacking)} short" if lacking and resource["projected"] == resource["used"] else "at risk"]
+    elif lacking and resource.get("rebate_status") == "not earned":
+        words = [against for against in [_against_cap(resource)] if against != "ok"]
     else:
-        return _against_cap(used, cap)
+        words = [_standing(resource)]
     if resource.get("behind"):
-        return f"{words}, {estimate(resource['planned'] - used)} behind plan"
-    return f"{words}, not begun" if _not_begun(resource) else words
+        words.append(f"{estimate(resource['planned'] - resource['used'])} behind plan")
+    elif lacking and words and _not_begun(resource):
+        words.append("not begun")
+    words += shares_achieved(resource)
+    if "rebate" in resource:
+        words.append(f"rebate of {number(resource['rebate'])} {resource['rebate_status']}")
+    if "priority" in resource:
+        words.append(f"priority {resource['priority']}")
+    return ", ".join(words)
 
 
 def describe_limit(limit: Mapping[str, Any]) -> str:
     """Describe one of a resource's further `limits`, as in "missed 2 of 13 weeks" or "5 to go"."""
-    if limit["floors_missed"]:
-        return f"missed {limit['floors_missed']:,} of {count_of(limit['windows'], limit['period'] or 'window')}"
-    to_go = (limit["current_floor"] or 0) - limit["used"]
-    return f"{number(to_go)} to go" if to_go > 1e-9 * limit["used"] else _against_cap(limit["used"], limit["cap"])
+    window = current_window(limit)
+    missed = f"missed {limit['floors_missed']:,} of {count_of(limit['windows'], limit['period'] or 'window')}"
+    return ", ".join([missed if limit["floors_missed"] else _standing(window), *shares_achieved(window)])
+
+
+def current_window(limit: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a limit with the `floor` and `cap` that its `used` stands against. A frequency cap is `cap_per_value`."""
+    window = {**limit, "floor": limit["current_floor"]}
+    return window | {"cap": None, "cap_per_value": limit["cap"]} if "per" in limit else window
+
+
+def as_written(entry: Mapping[str, Any], side: str) -> str:
+    """Write the "floor" or "cap" of a resource or a current window, as in "93% of west" or "3 per user a day"."""
+    if side == "cap" and "per" in entry:
+        each = {None: "", "hour": " an hour"}.get(entry["period"], f" a {entry['period']}")
+        return f"{number(entry['cap_per_value'])} per {entry['per']}{each}"
+    return entry.get(f"{side}_share") or number(entry[side])
+
+
+class Share(NamedTuple):
+    """A floor or cap of the form "N% of NAME", and the share of NAME that was used. Both are fractions of 1."""
+
+    base: str
+    agreed: float
+    achieved: float | None  # This is None while NAME has had nothing, and for a share of 0%.
+
+
+def share_of(entry: Mapping[str, Any], side: str) -> Share | None:
+    """Return the share that is the "floor" or "cap" of a resource or a current window, or None if that is no share."""
+    if not (written := entry.get(f"{side}_share")):
+        return None
+    percent, _, base = written.partition("% of ")
+    agreed = float(f"{percent}e-2")
+    return Share(base, agreed, agreed * entry["used"] / entry[side] if entry[side] else None)
+
+
+def shares_achieved(entry: Mapping[str, Any]) -> list[str]:
+    """Write the use as a share of each base, as in "93.0% of west". A failure never rounds to the agreed share."""
+    by_base = {}
+    for side, failing in (("floor", _lacking(entry) > 0), ("cap", is_over_cap(entry))):
+        if (share := share_of(entry, side)) and share.achieved is not None and (failing or share.base not in by_base):
+            agreed, achieved = round(100 * share.agreed, _MOST_DECIMALS), 100 * share.achieved
+            enough = (
+                places
+                for places in range(1, _MOST_DECIMALS)
+                if round(agreed, places) == agreed and not (failing and round(achieved, places) == agreed)
+            )
+            by_base[share.base] = f"{achieved:,.{next(enough, _MOST_DECIMALS)}f}% of {share.base}"
+    return list(by_base.values())
+
+
+def is_over_cap(entry: Mapping[str, Any]) -> bool:
+    """Tell whether a resource or a current window has broken its cap."""
+    return entry["cap"] is not None and entry["used"] > entry["cap"] * (1 + 1e-9) and not entry.get("cap_kept")
 
 
 def who_is_behind(resources: Mapping[str, Mapping[str, Any]]) -> str:
@@ -72,10 +142,22 @@ def _not_begun(resource: Mapping[str, Any]) -> bool:
     return resource.get("planned") == 0 == resource["used"]
 
 
-def _against_cap(used: float, cap: float | None) -> str:
-    if cap is not None and used >= cap * (1 - 1e-9):
-        return "at cap" if used <= cap * (1 + 1e-9) else "over cap"
-    return "ok"
+def _lacking(entry: Mapping[str, Any]) -> float:
+    floor = entry["floor"] or 0
+    return floor - entry["used"] if entry["used"] < floor * (1 - 1e-9) and not entry.get("met") else 0
+
+
+def _standing(entry: Mapping[str, Any]) -> str:
+    if lacking := _lacking(entry):  # A share's floor grows with its base, so more than this may be needed.
+        return f"{number(lacking)} {'below its share so far' if 'floor_share' in entry else 'to go'}"
+    words = _against_cap(entry)
+    return "met to within one use" if entry.get("met") and words == "ok" else words
+
+
+def _against_cap(entry: Mapping[str, Any]) -> str:
+    if is_over_cap(entry):
+        return "over cap"
+    return "at cap" if entry["cap"] is not None and entry["used"] >= entry["cap"] * (1 - 1e-9) else "ok"
 
 
 def rounded_amount(amount: float) -> float:

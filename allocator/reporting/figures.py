@@ -12,7 +12,7 @@ from allocator.decision import pace
 from allocator.decision.decider import Decider
 from allocator.decision.measurement import Measurement
 from allocator.decision.pool_status import HorizonStatus, Status
-from allocator.formats.wording import describe_limit, who_is_behind
+from allocator.formats.wording import as_written, current_window, describe_limit, shares_achieved, who_is_behind
 from allocator.kernels.compilation import Flags, Floats, Longs
 from allocator.reporting.shortcomings import failures
 
@@ -24,11 +24,13 @@ _COUNTS = (
     "unassigned",
     "revenue",
     "penalties",
+    "rebates",
     "bound",
     "ratio",
     "floors_missed",
     "caps_broken",
 )
+_FURTHER = frozenset(("floor_share", "cap_share", "met", "cap_kept", "priority", "rebate", "rebate_status"))
 _CHARTED_DIGITS = 5
 
 
@@ -47,8 +49,12 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
     due = np.where(unfinished, np.where(planned > 0, np.minimum(planned, floor), np.nan), floor)
     misses = np.nansum(missed, axis=0) - unfinished * missed[-1]
     misses += [sum(limit["floors_missed"] for limit in own) for own in limits]
-    order = _most_at_risk_first(due, cap, used, misses, behind)
-    figures: Figures = {key: status.get(key) for key in (*_COUNTS, "policy", "rejections", "warnings")}
+    further = [_further_terms(name, entry, horizons) for name, entry in zip(names, entries, strict=True)]
+    # A rebate that is out of reach is no trouble, and nor is a use above a cap that was kept.
+    due[:, np.array([bool(terms and "rebate" in terms) for terms in further], np.bool_) & (misses == 0)] = np.nan
+    kept = _by_horizon(horizons, "cap_kept", len(names)) == 1
+    order = _most_at_risk_first(due, np.where(kept, used, cap), used, misses, behind)
+    figures: Figures = {key: status.get(key) for key in (*_COUNTS, "cancelled", "policy", "rejections", "warnings")}
     figures |= {"name": decider.pool.name, "period": decider.pool.period, "contracts": len(names), "timeline": None}
     figures["failures"] = failures(status)
     figures["resources"] = {
@@ -63,9 +69,9 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
         progress = {"unfinished": unfinished, "behind": behind, "planned": planned[-1]}
         figures["resources"] |= {key: _rounded(values[order] * 1.0, 7) for key, values in progress.items()}
     if any(limits):
-        figures["resources"]["limits"] = [
-            [limit | {"words": describe_limit(limit)} for limit in limits[column]] for column in order.tolist()
-        ]
+        figures["resources"]["limits"] = [list(map(_limit_figures, limits[column])) for column in order.tolist()]
+    if any(further):
+        figures["resources"]["further"] = [further[column] for column in order.tolist()]
     if status.get("periods") and (charted := points // (5 * len(horizons))):
         series = {"floor": floor, "cap": cap, "used": used, "planned": planned, "price": price, "missed": missed}
         figures["timeline"] = {
@@ -77,6 +83,22 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
     elif status["requests"] and not decider.pool.period and (charted := points // (3 * len(measurements) + 6)):
         figures["timeline"] = _timeline(decider, measurements, order[:charted])
     return figures
+
+
+def _further_terms(name: str, entry: Mapping[str, Any], horizons: Sequence[HorizonStatus]) -> Figures | None:
+    """Return what a resource's card says of its shares, priority and rebate, or None if it has none."""
+    if _FURTHER.isdisjoint(entry):
+        return None
+    terms = {key: value for key, value in entry.items() if key in _FURTHER} | {"achieved": shares_achieved(entry)}
+    if "rebate" in entry:
+        states = [each["resources"][name].get("rebate_status") for each in horizons if name in each["resources"]]
+        terms |= {"earned": states.count("earned"), "horizons": len(states)}
+    return terms
+
+
+def _limit_figures(limit: Mapping[str, Any]) -> Figures:
+    written = {side: as_written(current_window(limit), side) for side in ("floor", "cap")}
+    return {key: limit[key] for key in ("period", "used", "floors_missed")} | written | {"words": describe_limit(limit)}
 
 
 def _by_horizon(horizons: Sequence[HorizonStatus], key: str, resources: int) -> Floats:

@@ -15,7 +15,7 @@ import msgspec
 from allocator.decision.decider import Decider
 from allocator.decision.measurement import Measurement
 from allocator.decision.pool_status import Status
-from allocator.formats.wording import count_of, number
+from allocator.formats.wording import count_of, net_revenue, number
 from allocator.reporting.figures import Figures, pool_figures
 from allocator.reporting.shortcomings import (
     AS_GOOD_AS_HINDSIGHT,
@@ -94,6 +94,8 @@ def _page(summary: Summary, data: Mapping[str, object], pools: Sequence[Figures]
 
 def _headline(summary: Summary, clauses: list[str]) -> str:
     """Return the verdict, which is the run's two gravest shortcomings if it has any."""
+    if not clauses and any("rebates" in status for status in summary["pools"].values()):
+        return "No floor was missed, and no cap was broken."  # A rebate's floor may be unmet, and yet not missed.
     if not clauses:
         return "Every floor was met, and no cap was broken."
     if not summary["requests"] and len(clauses) == 1:
@@ -109,7 +111,10 @@ def _outcome(summary: Summary, pools: Sequence[Figures], clauses: list[str]) -> 
         outcome += f" in {len(pools):,} pools, of which {kept:,} kept every contract"
     else:
         (pool,) = pools
-        outcome += f" {'cost' if pool['revenue'] < 0 else 'earned'} {number(abs(pool['revenue']))}"
+        net = net_revenue(summary["pools"][pool["name"]])
+        outcome += f" {'cost' if net < 0 else 'earned'} {number(abs(net))}"
+        if beside := [key for key in ("penalties", "rebates") if pool[key]]:
+            outcome += f" after {listed(beside)}"
         if pool["ratio"] is not None:
             outcome, untold = (
                 f"{outcome}: {against_hindsight(pool['ratio'], 'the best result in hindsight', clauses)}",

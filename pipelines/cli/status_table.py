@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from heapq import nlargest, nsmallest
 from typing import Any
 
@@ -18,10 +18,15 @@ from allocator.errors import printable
 from allocator.formats.files import AnyFiles
 from allocator.formats.wording import (
     NO_MUST_ASSIGN,
+    as_written,
     count_of,
+    current_window,
     describe_limit,
     describe_resource,
+    describe_revenue,
     estimate,
+    is_over_cap,
+    net_revenue,
     number,
     trouble_first,
     who_is_behind,
@@ -68,13 +73,12 @@ def print_statuses(pools: Mapping[str, Mapping[str, Any]], dead_letters: int = 0
         for name in shown:
             _print_pool(console, name, pools[name], dead_letters)
         return
-    table = new_table("pool", "requests", "assigned", "revenue", "of hindsight", "but", left=(0, 5))
+    revenue = "net revenue" if _beside_revenue(pools.values()) else "revenue"
+    table = new_table("pool", "requests", "assigned", revenue, "of hindsight", "but", left=(0, 5))
     for name in shown:
         status = pools[name]
-        clauses, figures = (
-            shortcomings([status], dead_letters),
-            (status[key] for key in ("requests", "assigned", "revenue")),
-        )
+        clauses = shortcomings([status], dead_letters)
+        figures = status["requests"], status["assigned"], net_revenue(status)
         share = share_of_hindsight(status["ratio"], clauses) or "–"
         table.add_row(Text(printable(name)), *map(number, figures), share, Text(listed(clauses), "red"))
     console.print(table)
@@ -90,12 +94,14 @@ def print_statuses(pools: Mapping[str, Mapping[str, Any]], dead_letters: int = 0
 
 
 def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0) -> None:
-    """Print one pool's result under each policy, ordered by failures and then by revenue."""
+    """Print one pool's result under each policy, ordered by failures and then by net revenue."""
     console, bound = terminal.output(), statuses[0]["bound"]
-    table = new_table("policy", "revenue", "of hindsight", "assigned", "floors missed", "caps broken")
+    beside = _beside_revenue(statuses)
+    parts, has_penalties = ["revenue", *beside] if beside else [], "penalties" in beside
+    total = "net" if beside else "revenue"
+    table = new_table("policy", *parts, total, "of hindsight", "assigned", "floors missed", "caps broken")
     if bound is not None:
-        table.add_row("hindsight", number(bound), "", "", "0", "0", style="dim")
-    has_penalties = any("penalties" in status for status in statuses)
+        table.add_row("hindsight", *[""] * len(parts), number(bound), "", "", "0", "0", style="dim")
 
     def rank(status: Mapping[str, Any]) -> tuple[float, ...]:
         failed = Counter(failures(status))
@@ -103,7 +109,7 @@ def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0)
             failed["stopped"],
             0 if has_penalties else failed["floors_missed"],
             failed["unassigned"],
-            -_net_revenue(status),
+            -net_revenue(status),
         )
 
     footnotes: dict[str, list[str]] = {}
@@ -114,18 +120,18 @@ def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0)
         broken = (
             Text(f"{status[key]:,}", "red" if status[key] else "green") for key in ("floors_missed", "caps_broken")
         )
-        table.add_row(status["policy"], number(_net_revenue(status)), ratio, f"{status['assigned']:,}", *broken)
+        money = map(number, [*(status.get(key, 0) for key in parts), net_revenue(status)])
+        table.add_row(status["policy"], *money, ratio, f"{status['assigned']:,}", *broken)
     console.print(table)
     for footnote, policies in footnotes.items():
         console.print(f"* {', '.join(policies)}: {footnote}.", style="yellow")
-    if has_penalties:
-        console.print("Revenue is net of penalties.", style="dim")
     if any(status["floors_missed"] and (status["ratio"] or 0) > 1 for status in statuses):
         console.print("Hindsight meets every floor, so a policy that misses some can earn more.", style="dim")
 
 
-def _net_revenue(status: Mapping[str, Any]) -> float:
-    return status["revenue"] - status.get("penalties", 0)
+def _beside_revenue(statuses: Collection[Mapping[str, Any]]) -> list[str]:
+    """Return the kinds of money that any of these pools has beside its revenue."""
+    return [key for key in ("penalties", "rebates") if any(key in status for status in statuses)]
 
 
 def new_table(*headings: str, left: tuple[int, ...] = (0,)) -> Table:
@@ -143,6 +149,8 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any], dead_let
     title = Text.assemble(
         (printable(name), "bold"), f" ({status['policy']}): {requests}, {status['assigned']:,} assigned"
     )
+    if status.get("cancelled"):
+        title.append(f", {status['cancelled']:,} cancelled")
     if status.get("periods"):
         periods = len(status["periods"]) + status.get("earlier_periods", 0)
         title.append(f" in {count_of(periods, 'period')}. The latest, {status['period']}:")
@@ -155,10 +163,7 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any], dead_let
         console.print(behind, style="yellow")
     elif _under_way(status["resources"]):
         console.print("No floor is behind plan.")
-    revenue = f"Revenue {number(status['revenue'])}"
-    if status.get("penalties"):
-        revenue += f" less penalties of {number(status['penalties'])}"
-    clauses = shortcomings([status], dead_letters)
+    revenue, clauses = describe_revenue(status), shortcomings([status], dead_letters)
     if status["ratio"] is not None:
         best = f"the best in hindsight ({number(status['bound'])})"
         revenue += f", {against_hindsight(status['ratio'], best, clauses)}"
@@ -181,7 +186,9 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any], dead_let
 def _under_way(resources: Mapping[str, Mapping[str, Any]]) -> bool:
     """Tell whether any unmet floor is not yet due in full. Only then does the plan say more than the floors do."""
     return any(
-        max(each["used"], each.get("planned", math.inf)) < 0.99 * (each["floor"] or 0) for each in resources.values()
+        max(each["used"], each.get("planned", math.inf)) < 0.99 * (each["floor"] or 0)
+        for each in resources.values()
+        if each["at_risk"] or each.get("behind") or not (each.get("met") or each.get("rebate_status") == "not earned")
     )
 
 
@@ -197,9 +204,12 @@ def _contracts_table(resources: Mapping[str, Mapping[str, Any]]) -> Table:
 
     def add_row(label: Text, entry: Mapping[str, Any], price: str, words: str, failing: bool) -> None:
         planned = [estimate(entry["planned"]) if "planned" in entry else ""] * with_plan
-        floor, used, cap = (number(entry[key]) for key in ("floor", "used", "cap"))
-        colour = "red" if failing or words == "over cap" else "yellow" if entry.get("behind") else "green"
-        table.add_row(label, floor, *planned, used, cap, price, Text(words, colour))
+        floor, cap = (Text(printable(as_written(entry, side))) for side in ("floor", "cap"))
+        for place, cell in ((1, floor), (-3, cap)):
+            table.columns[place].no_wrap &= " " not in cell.plain  # Terms in words may fold, and figures may not.
+        calm = "default" if entry.get("rebate_status") == "not earned" else "green"
+        colour = "red" if failing or is_over_cap(entry) else "yellow" if entry.get("behind") else calm
+        table.add_row(label, floor, *planned, number(entry["used"]), cap, price, Text(printable(words), colour))
 
     for name in nsmallest(MOST_ROWS, resources, key=urgency):
         resource = resources[name]
@@ -209,6 +219,5 @@ def _contracts_table(resources: Mapping[str, Mapping[str, Any]]) -> Table:
         for limit in resource.get("limits", ()):
             window = {None: "in all", "day": "today"}.get(limit["period"], f"this {limit['period']}")
             label = Text(f"  {window}", "dim")
-            current = limit | {"floor": limit["current_floor"]}
-            add_row(label, current, "", describe_limit(limit), limit["floors_missed"] > 0)
+            add_row(label, current_window(limit), "", describe_limit(limit), limit["floors_missed"] > 0)
     return table

@@ -10,6 +10,8 @@ function contractsSection(pool, axis) {
   const notes = [
     "A price below 0 is a subsidy that pulls requests toward a floor. One above 0 is a charge that holds them back from a cap.",
     pool.resources.unfinished && " The log ended before some contracts did. Their cards compare them with the plan, though an unmet floor counts as missed above.",
+    !pool.period && pool.resources.further?.some((terms) => terms?.floor_share || terms?.cap_share) &&
+      " A share of another quantity grows with that quantity, so no even pace is drawn for it.",
     pool.period && ` The figures on a card are those of the latest ${pool.period}.`,
     names.length < pool.contracts && ` Only the ${whole(names.length)} most at risk of ${whole(pool.contracts)} fit in this page; summary.json has all.`,
   ];
@@ -19,6 +21,7 @@ function contractsSection(pool, axis) {
 
 function contractCard(pool, axis, row) {
   const own = Object.fromEntries(Object.entries(pool.resources).map(([field, column]) => [field, column[row]]));
+  Object.assign(own, own.further);
   const series = pool.timeline?.resources, charted = row < (series?.used.length ?? 0);
   const [kind, words] = standing(pool, own);
   const figures = [["Floor", "floor"], ["Delivered", "used"], ["Cap", "cap"], ["Price", "price"]].map(([label, field]) =>
@@ -31,9 +34,19 @@ function contractCard(pool, axis, row) {
     html("div", { class: "title" }, html("h3", {}, own.name), html("span", { class: `pill ${kind}` }, words)),
     charted && axis.timed && datesOf(axis, series.opens[row], series.closes[row]),
     html("dl", {}, figures),
+    furtherTerms(own),
     own.unfinished && !own.planned && !own.used && !pool.period ? null : charted ? contractCharts(axis, own, series, row, pool) : finalBar(own),
     own.limits?.length > 0 && limitsTable(own.limits),
   );
+}
+
+/** Shares as they were written and as they came out, the rebate, and the priority. */
+function furtherTerms({ floor_share, cap_share, achieved = [], met, rebate, rebate_status, priority }) {
+  const terms = [
+    floor_share && `Floor ${floor_share}`, cap_share && `Cap ${cap_share}`, ...achieved.map((share) => `Delivered ${share}`),
+    met && "Met to within one use", rebate != null && `Rebate of ${number(rebate)} ${rebate_status}`, priority && `Priority ${priority}`,
+  ].filter(Boolean);
+  return terms.length > 0 && html("ul", { class: "terms" }, terms.map((text) => html("li", {}, text)));
 }
 
 function datesOf(axis, opens, closes) {
@@ -44,25 +57,35 @@ function datesOf(axis, opens, closes) {
 /** A row for each further limit, with the figures of its latest window. */
 function limitsTable(limits) {
   const cells = (limit) => [
-    limit.period ? `Last ${limit.period}` : "In all", number(limit.current_floor), number(limit.used), number(limit.cap),
+    limit.period ? `Last ${limit.period}` : "In all", limit.floor, number(limit.used), limit.cap,
     html("span", limit.floors_missed ? { class: "bad" } : {}, limit.words),
   ];
   const row = (tag, texts) => html("tr", {}, texts.map((text) => html(tag, {}, text)));
-  return html("table", {}, row("th", ["Limit", "Floor", "Used", "Cap", ""]), limits.map((limit) => row("td", cells(limit))));
+  const table = html("table", {}, row("th", ["Limit", "Floor", "Used", "Cap", ""]), limits.map((limit) => row("td", cells(limit))));
+  return html("div", { class: "limits" }, table);
 }
 
-function standing(pool, { floor, cap, used, planned, missed, unfinished, behind, limits = [] }) {
-  const open = Boolean(unfinished) && floor != null && used < floor * (1 - 1e-9);
+function standing(pool, own) {
+  const { floor, cap, used, planned, missed, unfinished, behind, limits = [] } = own;
+  // An unmet floor with time left counts once in `missed`, unless it is only a rebate's.
+  const open = Boolean(unfinished) && missed > 0 && floor != null && used < floor * (1 - 1e-9) && !own.met;
   const windows = limits.reduce((sum, limit) => sum + limit.floors_missed, 0);
   if (missed > open) return ["bad", pool.period ? `Missed in ${countOf(missed - open, pool.period)}` : `${number(Number((floor - used).toPrecision(9)))} short`];
   if (windows) return ["bad", `Missed in ${countOf(windows, "window")}`];
-  if (cap != null && used > cap * (1 + 1e-9)) return ["bad", "Over its cap"];
+  if (cap != null && used > cap * (1 + 1e-9) && !own.cap_kept) return ["bad", "Over its cap"];
   if (behind) return ["behind", `${estimate(planned - used)} behind plan`];
   if (open) return planned || used ? ["met", "On plan"] : ["free", "Not begun"];
+  if (own.rebate != null) return rebateStanding(pool, own);
   if (cap != null && used >= cap * (1 - 1e-9) && !pool.period) return ["full", "At its cap"];
+  if (own.floor_share && !pool.period) return floor == null ? ["free", "Nothing due"] : ["met", unfinished ? "Share met so far" : "Share met"];
   if (floor != null) return ["met", pool.period ? `Met every ${pool.period}` : "Floor met"];
   if (limits.length) return ["met", "Limits kept"];
   return ["free", cap == null ? "No limits" : "Within its cap"];
+}
+
+function rebateStanding({ period }, { earned, horizons, unfinished }) {
+  if (period) return [earned ? "met" : "free", `Rebate in ${whole(earned)} of ${countOf(horizons, period)}`];
+  return earned ? ["met", "Rebate earned"] : ["free", unfinished ? "No rebate yet" : "No rebate"];
 }
 
 function contractCharts(axis, own, series, row, { period, revenue, requests }) {
@@ -100,13 +123,13 @@ function withoutSpikes(prices) {
   return prices.map((price) => price && Math.max(-most, Math.min(price, most)));
 }
 
-/** Straight lines from nothing to the floor and to the cap, over the contract's own dates, as far as the log goes. */
-function evenPace(axis, { floor, cap, unfinished }, series, row) {
+/** Straight lines from nothing to the floor and to the cap, over the contract's own dates, as far as the log goes. A share has none. */
+function evenPace(axis, { floor, cap, floor_share, cap_share, unfinished }, series, row) {
   const first = axis.x[0], last = axis.x.at(-1), within = (at) => Math.min(Math.max(at, first), last);
   const opens = within(series.opens[row] ?? first), closes = series.closes[row] ?? (unfinished ? series.end : last);
   const reached = unfinished ? (last - opens) / (closes - opens) : 1;
   const line = (level) => (level == null ? [null, null, null] : [0, reached * level, reached * level]);
-  return { x: [opens, within(closes), last], low: line(floor), high: line(cap) };
+  return { x: [opens, within(closes), last], low: line(floor_share ? null : floor), high: line(cap_share ? null : cap) };
 }
 
 function finalBar({ floor, cap, used }) {

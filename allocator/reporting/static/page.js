@@ -32,47 +32,62 @@ function ofHindsight({ ratio, shortcomings }) {
   return html("span", { class: "bad" }, ratio < run.as_good_as_hindsight ? figure("ratio", ratio, percent) : "–", "*");
 }
 
+/** The hindsight bound is of revenue less penalties and plus rebates. */
+const net = ({ revenue, penalties, rebates }) => revenue - (penalties ?? 0) + (rebates ?? 0);
+const isNetted = ({ penalties, rebates }) => Boolean(penalties || rebates);
+
+function revenueTile(pool) {
+  if (!isNetted(pool)) return term("Revenue", figure("revenue", pool.revenue), hint(`by policy ${pool.policy}`));
+  const part = (label, field) => html("p", { class: "hint part" }, label, figure(field, pool[field]));
+  const parts = [part("Revenue", "revenue"), pool.penalties > 0 && part("− penalties", "penalties"), pool.rebates > 0 && part("+ rebates", "rebates")];
+  return term("Net revenue", figure("net", net(pool)), parts, hint(`by policy ${pool.policy}`));
+}
+
 function tiles(pool) {
   return html(
     "dl",
     { class: "tiles" },
-    term("Revenue", figure("revenue", pool.revenue), pool.penalties ? hint(`before penalties of ${number(pool.penalties)}`) : hint(`by policy ${pool.policy}`)),
+    revenueTile(pool),
     term("Best in hindsight", figure("bound", pool.bound), hint(pool.bound == null ? "not known" : "an upper bound")),
     term("Of hindsight", ofHindsight(pool), hint(pool.ratio == null ? "not known" : pool.shortcomings ? `* ${pool.shortcomings}` : "100% is the best")),
-    term("Assigned", figure("assigned", pool.assigned), hint(`of ${countOf(pool.requests, "request")}`, pool.unassigned > 0 && html("span", { class: "bad" }, `; ${whole(pool.unassigned)} unassigned`))),
+    term("Assigned", figure("assigned", pool.assigned), hint(`of ${countOf(pool.requests, "request")}`, pool.cancelled > 0 && `; ${whole(pool.cancelled)} cancelled`, pool.unassigned > 0 && html("span", { class: "bad" }, `; ${whole(pool.unassigned)} unassigned`))),
     term("Floors missed", alarming("floors_missed", pool.floors_missed), hint(pool.period ? `over all ${pool.period}s` : `in ${countOf(pool.contracts, "contract")}`)),
     term("Caps broken", alarming("caps_broken", pool.caps_broken), hint(pool.period ? `over all ${pool.period}s` : `in ${countOf(pool.contracts, "contract")}`)),
   );
 }
 
 function revenueSection(pool, axis) {
-  const { revenue, requests } = pool.timeline;
+  const { requests, penalties, rebates } = pool.timeline, title = isNetted(pool) ? "Net revenue" : "Revenue";
+  // Penalties and rebates belong to a whole horizon, so within one they are spread as the bound is.
+  const revenue = pool.timeline.revenue.map((gross, place) =>
+    pool.period ? net({ revenue: gross, penalties: penalties[place], rebates: rebates[place] }) : gross + ((net(pool) - pool.revenue) * requests[place]) / pool.requests,
+  );
   const bound = pool.timeline.bound ?? requests.map((seen) => (pool.bound == null ? null : (pool.bound * seen) / pool.requests));
   const gap = bound.map((best, place) => (best == null ? null : revenue[place] - best));
   const bounded = bound.some((best) => best != null);
-  const tip = (place) => [`Revenue ${number(revenue[place])}`, `Hindsight ${number(bound[place])}`, `Gap ${number(gap[place])}`];
+  const tip = (place) => [`${title} ${number(revenue[place])}`, `Hindsight ${number(bound[place])}`, `Gap ${number(gap[place])}`];
   const lines = [{ kind: "value", y: revenue }, { kind: "bound", y: bound }];
   const keys = [
-    key("value", pool.period ? `Each ${pool.period}` : "So far"),
+    key("value", pool.period ? `Each ${pool.period}` : isNetted(pool) ? "So far, with penalties and rebates spread over the requests" : "So far"),
     bounded && key("bound", pool.period ? "Best in hindsight" : "Best in hindsight, spread over the requests"),
     bounded && key("gap", "Gap between them"),
   ];
   const charts = [
-    chart({ title: "Revenue", axis, height: 170, lines, tip, ticks: !bounded }),
+    chart({ title, axis, height: 170, lines, tip, ticks: !bounded }),
     bounded && chart({ title: "Revenue less hindsight's", axis, height: 90, levels: 1, lines: [{ kind: "gap", y: gap }], tip }),
   ];
-  return section("revenue", "Revenue", hint(keys), null, html("div", { class: "card" }, charts));
+  return section("revenue", title, hint(keys), null, html("div", { class: "card" }, charts));
 }
 
 /** Pools or periods, a row each. */
 function resultsTable({ id, title, noun, rows, name, matches, note }) {
   const body = html("tbody");
-  const unassigned = rows.some((row) => row.unassigned);
-  const headings = [noun[0].toUpperCase() + noun.slice(1), "Floors missed", "Caps broken", ...(unassigned ? ["Unassigned"] : []), "Of hindsight", "Revenue", "Requests"];
+  const unassigned = rows.some((row) => row.unassigned), netted = rows.some(isNetted);
+  const headings = [noun[0].toUpperCase() + noun.slice(1), "Floors missed", "Caps broken", ...(unassigned ? ["Unassigned"] : []), "Of hindsight", netted ? "Net revenue" : "Revenue", "Requests"];
   const cells = (row) => [
     name(row), alarming("floors_missed", row.floors_missed), alarming("caps_broken", row.caps_broken),
     ...(unassigned ? [alarming("unassigned", row.unassigned ?? 0)] : []),
-    ofHindsight(row), figure("revenue", row.revenue), figure("requests", row.requests),
+    ofHindsight(row), figure(netted ? "net" : "revenue", net(row)), figure("requests", row.requests),
   ];
   const draw = (place) => html("tr", {}, cells(rows[place]).map((cell) => html("td", {}, cell)));
   const found = listing({ count: rows.length, noun, step: 8, into: body, draw, matches: (place, words) => matches(rows[place], words) });
@@ -82,7 +97,7 @@ function resultsTable({ id, title, noun, rows, name, matches, note }) {
 }
 
 function periodsSection({ timeline, period, failures }) {
-  const fields = ["floors_missed", "caps_broken", "unassigned", "ratio", "revenue", "requests"];
+  const fields = ["floors_missed", "caps_broken", "unassigned", "ratio", "revenue", "penalties", "rebates", "requests"];
   const rows = timeline.x.map((day, place) => ({ day, ...Object.fromEntries(fields.map((field) => [field, timeline[field][place]])) }));
   // A record that could not be used may have belonged to any period.
   for (const row of rows) row.shortcomings = row.floors_missed || row.caps_broken || row.unassigned || failures.stopped || run.dead_letters;

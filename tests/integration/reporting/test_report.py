@@ -10,6 +10,7 @@ from allocator import Pool
 from pipelines.cli import main
 from tests.integration.reporting.browser import chromium, opened
 from tests.markets import market, mid_flight, read_lines, used_by, write_log, write_pools
+from tests.unit.reporting.every_term import every_term
 
 HOSTILE = ["<script>alert(1)</script>", "</script><img src=x onerror=alert(1)>", "<!--", "=1+1", "$data", "x" * 300]
 
@@ -250,3 +251,46 @@ def test_a_card_lists_its_further_limits_and_counts_their_missed_windows(browser
             ["Last week", "–", "500", "500", "at cap"],
         ]
         assert_fits_a_phone(page)
+
+
+def test_cards_show_the_further_terms_and_the_money_adds_up_to_the_extended_end(browser, tmp_path):
+    base = "<b>west</b>"
+    report, _ = replay(tmp_path, [(made := every_term(base))[0]], made[1])
+    with opened(browser, report) as page:
+        shown = cards(page)
+        pills = {name: card.locator(".pill").inner_text() for name, card in shown.items()}
+        assert [pills[name] for name in ("on_time", "silver", "gold")] == ["Share met", "Rebate earned", "No rebate"]
+        terms = shown["on_time"].locator(".terms li").all_inner_texts()
+        assert terms == [f"Floor 93% of {base}", f"Delivered 95.0% of {base}", "Priority 1"]
+        assert shown["gold"].locator(".terms").inner_text() == "Rebate of 70 not earned"
+        rows = [row.locator("td").all_inner_texts() for row in shown["shoes"].locator("tr:has(td)").all()]
+        assert rows[0] == ["Last day", "–", "90", "3 per user a day", "ok"]
+        assert [shown[name].locator("path.band").count() for name in ("on_time", "shoes", "silver")] == [0, 0, 1]
+
+        money = figures(page.locator(".tiles > div").first)
+        assert money == {"revenue": 780, "penalties": 5, "rebates": 40, "net": 815}
+        assert "earned 815 after penalties and rebates" in page.inner_text(".outcome")
+        assert "10 cancelled" in page.inner_text(".tiles")
+        assert "5 Mar" in page.locator("#revenue text").all_text_contents()
+        chart = page.locator("#revenue svg").first
+        chart.hover(position={"x": chart.bounding_box()["width"] - 2, "y": 50})
+        assert page.inner_text(".tip").splitlines()[1] == "Net revenue 815"
+        assert_fits_a_phone(page)
+
+
+def test_a_rebate_out_of_reach_is_no_failure_and_periods_count_those_earned(browser, tmp_path):
+    pool, records = every_term()
+    resources = pool.resources | {"silver": {"floor": 95, "rebate": 40}, "fined": {}}
+    report, _ = replay(tmp_path, [replace(pool, resources=resources, period="day")], records)
+    with opened(browser, report) as page:
+        assert page.inner_text("header.kept h1") == "No floor was missed, and no cap was broken."
+        assert cards(page)["silver"].locator(".pill").inner_text() == "Rebate in 3 of 4 days"
+        assert page.locator("#periods [data-key=net]").all_inner_texts() == ["240", "240", "240", "180"]
+
+
+def test_a_share_within_one_use_of_its_floor_or_cap_is_not_shown_as_trouble(browser, tmp_path):
+    resources = {name: {"floor": share, "cap": share} for name, share in (("main", "80%"), ("trial", "20%"))}
+    options = [{"channel": name, "revenue": 1, "uses": {name: 1}} for name in resources]
+    records = [{"id": str(number), "options": options} for number in range(103)]
+    with opened(browser, replay(tmp_path, [Pool("p", resources, must_assign=True)], records)[0]) as page:
+        assert sorted(page.locator(".pill").all_inner_texts()) == ["At its cap", "Floor met"]

@@ -3,6 +3,7 @@ import json
 from allocator import Allocator, Pool
 from pipelines.embedded import metrics
 from pipelines.embedded.output_totals import OutputTotals
+from tests.unit.reporting.every_term import every_term
 
 
 def test_series_are_limited_and_floors_at_risk_come_first():
@@ -38,4 +39,24 @@ def test_the_plan_who_is_behind_and_further_limits_have_series():
     assert series["allocator_resource_planned"]["p", "owed"] == 100
     assert series["allocator_limit_floors_missed"] == {("p", "free", "0", "week"): 2, ("p", "free", "1", "week"): 0}
     assert list(series["allocator_limit_floor"].values()) == [5, 1]
+    assert series["allocator_limit_cap"] == {}
+
+
+def test_further_terms_have_series_only_where_they_apply_and_a_frequency_cap_is_no_cap_on_the_total():
+    pool, records = every_term()
+    allocator = Allocator(pool)
+    allocator.decide_many(records)
+    shown = metrics.Metrics(["p"])
+    shown.show_totals(OutputTotals())
+    shown.show_status({"p": allocator.status()})
+    series = {each.name: {tuple(s.labels.values())[1:]: s.value for s in each.samples} for each in shown.collect()}
+    assert [series[f"allocator_{key}"][()] for key in ("revenue", "rebates", "cancelled")] == [780, 40, 10]
+    assert series["allocator_resource_floor_share"] == {("on_time",): 0.93}
+    assert round(series["allocator_resource_share"]["on_time",], 9) == 0.95
+    assert ("on_time",) not in series["allocator_resource_projected"]
+    assert series["allocator_resource_priority"] == {("on_time",): 1}
+    assert series["allocator_resource_rebate"] == {("silver",): 40, ("gold",): 70}
+    assert series["allocator_resource_rebate_earned"] == {("silver",): 1, ("gold",): 0}
+    assert series["allocator_limit_cap_per_value"] == {("shoes", "0", "day"): 3}
+    assert series["allocator_limit_share"] == {("shoes", "1", "day"): 1}
     assert series["allocator_limit_cap"] == {}
