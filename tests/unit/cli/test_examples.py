@@ -30,8 +30,13 @@ def test_guaranteed_ad_delivery(tmp_path):
     assert 1200 <= used["cinema"] <= 1400
     assert 2000 <= used["bank"] <= 3500
     assert used["charity"] < 1500
-    day = {record["id"]: record.get("time", "")[:10] for record in read_lines(tmp_path / "log.jsonl")}
-    served = Counter((a["channel"], day[a["id"]]) for a in read_lines(tmp_path / "run/assignments.jsonl"))
+    views = {record["id"]: record for record in read_lines(tmp_path / "log.jsonl") if "options" in record}
+    given = [(each["channel"], views[each["id"]]) for each in read_lines(tmp_path / "run/assignments.jsonl")]
+    offers = sum(option["channel"] == "sponsor" for view in views.values() for option in view["options"])
+    assert offers / 4 - 1 < used["sponsor"] < 0.26 * offers
+    seen = Counter((view["attributes"]["user"], view["time"][:10]) for channel, view in given if channel == "shoes")
+    assert max(seen.values()) == 3
+    served = Counter((channel, view["time"][:10]) for channel, view in given)
     assert {date for channel, date in served if channel == "cinema"} <= {"2026-03-06", "2026-03-07", "2026-03-08"}
     assert max(count for (channel, _), count in served.items() if channel == "bank") <= 300
 
@@ -40,6 +45,16 @@ def test_a_fair_daily_share(tmp_path):
     status = replayed("fair-share", tmp_path)
     assert status["assigned"] == status["requests"]
     assert [day["floors_missed"] for day in status["periods"]] == [0] * 10
+
+
+def test_rebate_tiers(tmp_path):
+    status = replayed("rebate-tiers", tmp_path)
+    tiers = status["resources"]
+    assert [tier["rebate_status"] for tier in tiers.values()] == ["earned", "earned", "not earned"]
+    assert (status["rebates"], status["floors_missed"], status["unassigned"]) == (900, 0, 0)
+    assert 6000 <= tiers["silver"]["used"] <= 6100
+    greedy = sum(max(option["revenue"] for option in each["options"]) for each in read_lines(tmp_path / "log.jsonl"))
+    assert 350 < status["revenue"] + status["rebates"] - greedy < 450
 
 
 def test_an_on_time_rate(tmp_path):
