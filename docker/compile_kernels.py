@@ -17,6 +17,7 @@ from pipelines.cli import main
 REQUESTS = 2000  # This is enough for several stages.
 PAPER_POLICY_KEYS = 'max_revenue = 20\nepsilon = 0.1\nmargin = 0.05\noptimum = 6000\ndistribution = "sample.jsonl"'
 TIMED_KEYS = 'period = "day"'
+FURTHER_KEYS = "cancellable = 10"  # Any further term gives a pool its own decision loop.
 
 
 def contracts(name: str, keys: str) -> str:
@@ -26,6 +27,7 @@ def contracts(name: str, keys: str) -> str:
 
 def write_inputs() -> None:
     pools = {policy: f'policy = "{policy}"\n{PAPER_POLICY_KEYS}' for policy in BUILT_IN} | {"timed": TIMED_KEYS}
+    pools |= {"further": FURTHER_KEYS, "timed_further": f"{TIMED_KEYS}\n{FURTHER_KEYS}"}
     Path("pools.toml").write_text("".join(contracts(*pool) for pool in pools.items()), encoding="utf-8")
     example = [json.loads(line) for line in example_log(REQUESTS).splitlines()]
     write_lines("sample.jsonl", [{"id": each["id"], "options": each["options"]} for each in example])

@@ -18,6 +18,10 @@ EDIT = struct.Struct("<BBHB")  # An edit has a part, a kind, an offset, and the 
 # Each kind of edit has the byte values from its own to the next.
 OVERWRITE, INSERT, CUT, SWAP, DROP = 0, 170, 190, 210, 250
 _RESOURCES: Any = {"a": {"floor": 20, "cap": 300, "max_use": 1}, "b": {"floor": "5%", "max_use": 1}}
+_FURTHER: Any = {
+    "a": {"floor": 20, "rebate": 9, "limits": [{"per": "user", "period": "day", "cap": 6}]},
+    "b": {"floor": "15% of a", "priority": 1},
+}
 _CONTROLS = [
     {"id": "a1", "amend": {"a": {"cap": 250}, "c": {"cap": 5}}},
     {"id": "c1", "adjust": {"revenue": 4.25, "uses": {"a": -1}}},
@@ -42,7 +46,7 @@ def restore_edited(data: bytes) -> None:
             parts[name] = states[place % len(states)].get(name, old)
     allocator = Allocator.restore(seal(parts))
     allocator.status()
-    allocator.decide_many(_requests(_STOP - 5, 2 * _STOP))
+    allocator.decide_many([{"id": "x2", "cancel": 31}, *_requests(_STOP - 5, 2 * _STOP)])
     allocator.status()
     allocator.snapshot()
 
@@ -54,7 +58,7 @@ def seeds() -> list[bytes]:
 
 @cache
 def real_states() -> list[Parts]:
-    """Return the parts of real snapshots: each policy's on a counted horizon, then timed, unused and marked pools."""
+    """Return the parts of real snapshots: each policy's on a counted horizon, then those of other kinds of pool."""
     known: Any = {"max_revenue": 9, "epsilon": 0.25, "margin": 0.2, "optimum": 1500}
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "distribution.jsonl")
@@ -68,6 +72,9 @@ def real_states() -> list[Parts]:
     for number in (5000, _STOP):  # The first is a stray, and the pool goes back at the second.
         allocators[-2].decide_many(_requests(number, number + 1))
         states.append(unseal(allocators[-2].snapshot()))
+    further = Allocator(Pool("p", _FURTHER, period="day", cancellable=100))
+    further.decide_many([*_requests(0, _STOP), *_CONTROLS, {"id": "x1", "cancel": 30}])
+    states.append(unseal(further.snapshot()))
     return states
 
 
@@ -77,6 +84,7 @@ def _requests(first: int, stop: int) -> list[dict[str, Any]]:
         {
             "id": number,
             "time": 1772978700 + 900 * number,
+            "attributes": {"user": number % 5},
             "options": [
                 {"channel": "a", "revenue": number % 7, "uses": {"a": 1}},
                 {"channel": "b", "revenue": number % 5, "uses": {"a": 0.25, "b": 0.5}},

@@ -213,10 +213,10 @@ class Decider:
         rejections, totals = dict(rejections_of(strays) + Counter(lifetime.period_rejections)), self.view.totals[0]
         _, lines, floor, cap, _ = self.own_windows(ended=ended)
         over = ended | pace.out_of_time(self.view)
-        judged, missed, broken = judge_horizon(lines, floor, cap, over, self.contracts.further.rebates)
+        judged, missed, broken, earned = judge_horizon(lines, floor, cap, over, self.contracts.further.rebates)
         counts = HorizonCounts(int(totals.seen), int(totals.assigned), float(totals.revenue)).plus(judged)
         counts = counts.plus(self.ledger.limits.position.counts).plus(counts_of(strays))
-        figures = floor, cap, lines["used"].copy(), outlook.price, missed, broken, outlook.planned
+        figures = floor, cap, lines["used"].copy(), outlook.price, missed, broken, outlook.planned, earned
         return HorizonResult(lifetime.period, counts, rejections, *figures)
 
     def own_windows(self, *, ended: bool) -> Windows:

@@ -8,8 +8,6 @@ from allocator.contracts.further_terms import OWN_LIMIT
 from allocator.contracts.resource import Limit, Resource, ratio_and_base
 from allocator.decision import pace
 from allocator.decision.ledger import Ledger
-from allocator.decision.limit_ledger import Windows
-from allocator.decision.periods import rebates_earned
 from allocator.formats.wording import rounded_amount
 from allocator.kernels.compilation import Flags
 from allocator.policies.adaptive.planning.outlook import Outlook
@@ -40,7 +38,7 @@ def written_shares(terms: Resource | Limit) -> WrittenShares:
     return shares
 
 
-def further_statuses(ledger: Ledger, own: Windows, over: Flags) -> dict[int, FurtherStatus]:
+def further_statuses(ledger: Ledger, earned: dict[int, bool], over: Flags) -> dict[int, FurtherStatus]:
     """Return the further terms of each resource that has any, by its column. `over` flags the windows that are."""
     if not ledger.further:
         return {}
@@ -51,10 +49,10 @@ def further_statuses(ledger: Ledger, own: Windows, over: Flags) -> dict[int, Fur
         statuses[column] = {**written_shares(resource)}
         if resource.priority:
             statuses[column]["priority"] = resource.priority
-    earned = rebates_earned(own.held, own.floor, over, rebates["owner"])
-    for rebate, is_earned in zip(rebates, earned.tolist(), strict=True):
-        state = "earned" if is_earned else "pursued" if rebate.pursued and not over[rebate.owner] else "not earned"
-        statuses[int(rebate.owner)].update({"rebate": rounded_amount(float(rebate.rebate)), "rebate_status": state})
+    for owner, rebate, pursued in rebates[["owner", "rebate", "pursued"]].tolist():
+        if owner in earned:  # An amendment may have added the rebate after this period.
+            state = "earned" if earned[owner] else "pursued" if pursued and not over[owner] else "not earned"
+            statuses[owner].update({"rebate": rounded_amount(rebate), "rebate_status": state})
     return statuses
 
 

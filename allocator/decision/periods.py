@@ -11,7 +11,7 @@ import numpy as np
 
 from allocator.contracts.further_terms import RebateTerms
 from allocator.decision import pace
-from allocator.kernels.compilation import Flags, Floats, Longs
+from allocator.kernels.compilation import Flags, Floats
 from allocator.kernels.structured_arrays import StructuredArray
 from allocator.policies.view import Account
 from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
@@ -48,27 +48,24 @@ class HorizonResult(msgspec.Struct, frozen=True):
     missed: Flags
     broken: Flags
     planned: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # Periods stored in format 1 have none.
+    earned: dict[int, bool] = {}  # Each resource that had a rebate says here whether it was earned.
 
 
 def judge_horizon(
     lines: StructuredArray[Account], floor: Floats, cap: Floats, over: Flags, rebates: StructuredArray[RebateTerms]
-) -> tuple[HorizonCounts, Flags, Flags]:
-    """Return the penalties, rebates and failures of the resources' own limits, and which missed and broke theirs.
+) -> tuple[HorizonCounts, Flags, Flags, dict[int, bool]]:
+    """Judge the resources' own limits. Return the sums, which missed and broke theirs, and which earned their rebates.
 
     A floor that has a rebate and no penalty is an offer and no promise, so it is never missed.
     """
     missed, broken, penalties = judge(lines, floor, cap, over)
-    earned = rebates_earned(lines, floor, over, rebates["owner"])
-    missed[rebates["owner"]] &= lines["penalty"][rebates["owner"]] > 0
+    own = lines[owners := rebates["owner"]]
+    earned = (floor[owners] > 0) & ~is_short(own["used"], floor[owners], one_use_of(own, "floor_share"))
+    earned &= over[owners] | (own["floor_share"] == 0)  # A share may yet be lost.
+    missed[owners] &= own["penalty"] > 0
     money = float(penalties.sum()), math.fsum(rebates["rebate"][earned])
-    return HorizonCounts(0, 0, 0.0, money[0], int(missed.sum()), int(broken.sum()), money[1]), missed, broken
-
-
-def rebates_earned(lines: StructuredArray[Account], floor: Floats, over: Flags, owners: Longs) -> Flags:
-    """Flag those of these resources that have reached their floors. A share counts only once its window is over."""
-    own = lines[owners]
-    reached = (floor[owners] > 0) & ~is_short(own["used"], floor[owners], one_use_of(own, "floor_share"))
-    return reached & (over[owners] | (own["floor_share"] == 0))
+    counts = HorizonCounts(0, 0, 0.0, money[0], int(missed.sum()), int(broken.sum()), money[1])
+    return counts, missed, broken, dict(zip(owners.tolist(), earned.tolist(), strict=True))
 
 
 def judge(

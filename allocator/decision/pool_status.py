@@ -8,11 +8,9 @@ import numpy as np
 
 from allocator.contracts.local_time import DAY, local
 from allocator.contracts.pool import span_of
-from allocator.contracts.terms import zero_padded
 from allocator.decision import pace
 from allocator.decision.decider import Decider
 from allocator.decision.further_status import FurtherStatus, further_statuses
-from allocator.decision.limit_ledger import Windows
 from allocator.decision.limit_status import LimitStatus, above_unbroken, limits_status, nearly_met
 from allocator.decision.periods import HorizonCounts, HorizonResult
 from allocator.decision.strays import counts_of
@@ -81,14 +79,14 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
     now, limits = decider.horizon_result(ended=ended), limits_status(decider.ledger, ended=ended)
     now = msgspec.structs.replace(now, counts=now.counts.plus(limits.counts))
     outlook = Outlook(now.planned, now.used, now.missed, now.price) if ended else decider.outlook()
-    own = decider.own_windows(ended=ended)
-    short = (now.used < now.floor * (1 - pace.SLACK)) & ~nearly_met(own)
+    met = nearly_met(decider.own_windows(ended=ended))
+    short = (now.used < now.floor * (1 - pace.SLACK)) & ~met
     at_risk = (outlook.at_risk | now.missed) & short | outlook.limit_at_risk
     # Once the log has run to the pool's end, an unmet floor is missed, and no longer merely behind.
     over = ended and decider.pool.timed and not pace.time_is_left(decider.view)
     behind = None if over else pace.behind_plan(decider.view, now.floor, now.planned)
     latest = _horizon_status(decider, now, outlook.projected, at_risk, behind)
-    _add_further_terms(decider, latest, own, ended | pace.out_of_time(decider.view))
+    _add_further_terms(decider, latest, now, met, ended | pace.out_of_time(decider.view))
     in_dates = past.counts.plus(now.counts).plus(counts_of(decider.ledger.strays(in_horizon=False)))
     outside = lifetime.requests - in_dates.requests if decider.pool.timed else 0
 
@@ -126,22 +124,22 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
 
 def closed_status(decider: Decider, closed: HorizonResult) -> HorizonStatus:
     """Return the entry of one of the pool's closed periods."""
-    status, count = _horizon_status(decider, closed, closed.used, closed.missed), len(closed.used)
-    # The period's own floors and uses are judged by the terms as they stand now.
-    own = decider.own_windows(ended=True)
-    lines, floor = own.held.copy(), zero_padded(closed.floor, len(own.floor))
-    lines["used"] = zero_padded(closed.used, len(lines))
-    lines["largest_use"][:count] *= ~closed.missed
-    _add_further_terms(decider, status, own._replace(held=lines, floor=floor), np.ones(len(lines), np.bool_))
+    status = _horizon_status(decider, closed, closed.used, closed.missed)
+    met = (closed.used < closed.floor * (1 - pace.SLACK)) & ~closed.missed
+    met[[owner for owner, earned in closed.earned.items() if not earned]] = False
+    _add_further_terms(decider, status, closed, met, np.ones(len(met), np.bool_))
     return status
 
 
-def _add_further_terms(decider: Decider, status: HorizonStatus, own: Windows, over: Flags) -> None:
+def _add_further_terms(
+    decider: Decider, status: HorizonStatus, horizon: HorizonResult, met: Flags, over: Flags
+) -> None:
+    """Add the terms as they stand now, and flag the shares that are `met` only to within one use."""
     names, resources = decider.contracts.names, status["resources"]
-    for column, terms in further_statuses(decider.ledger, own, over).items():
+    for column, terms in further_statuses(decider.ledger, horizon.earned, over).items():
         if names[column] in resources:
             resources[names[column]].update(terms)
-    for column in np.flatnonzero(nearly_met(own)).tolist():
+    for column in np.flatnonzero(met).tolist():
         resources[names[column]]["met"] = True
 
 

@@ -64,10 +64,13 @@ def _note_missed_floors(ledger: Ledger, revision: Revision) -> None:
 
 def _revised(closed: HorizonResult, given: Given, revision: Revision | None) -> HorizonResult:
     used, floor, missed = closed.used.copy(), closed.floor.copy(), closed.missed.copy()
+    earned = dict(closed.earned)
     for column, amount in given.uses.items():
         used[column] = max(used[column] - amount, 0)
     if revision:
         own = revision.windows["row"] == OWN_LIMIT
         owners = revision.windows["owner"][own]
         floor[owners], missed[owners] = revision.windows["floor"][own], missed[owners] + revision.missed[own] > 0
-    return msgspec.structs.replace(closed, used=used, floor=floor, missed=missed)
+        reached = zip(owners.tolist(), revision.reached[own].tolist(), strict=True)
+        earned |= {owner: is_reached for owner, is_reached in reached if owner in earned}
+    return msgspec.structs.replace(closed, used=used, floor=floor, missed=missed, earned=earned)

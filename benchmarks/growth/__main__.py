@@ -8,7 +8,8 @@ from benchmarks.growth import rows_of
 from testkit.markdown import header, row
 
 # Each measure is the function `rows` of the module of its name.
-MEASURES = "stream-pools many-pools stream-periods many-options additions stateful-steps stream-late-pool".split()  # noqa: SIM905
+MEASURES = ["stream-pools", "many-pools", "stream-periods", "many-options", "additions", "stateful-steps"]
+MEASURES += ["stream-late-pool", "frequency-caps"]
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import msgspec
 
+from allocator.contracts.further_terms import has_further_terms
 from allocator.contracts.pool import Pool, pool_from
 from allocator.engine import Engine
 from allocator.lp.curvature import MOST_DENSE_RESOURCES
@@ -25,11 +26,16 @@ def warm_kernels(pools: Mapping[str, Pool]) -> None:
     if any(len(pool.resources) > MOST_DENSE_RESOURCES for pool in pools.values()):  # Their LP has its own kernels.
         table["resources"] |= {f"spare_{number}": {"cap": 1} for number in range(MOST_DENSE_RESOURCES)}
         _decide(pool_from(name, table), records)
-    for pool in {(pool.policy, pool.timed): pool for pool in pools.values()}.values():
+    for pool in {_kind(pool): pool for pool in pools.values()}.values():
         option = {"channel": "any", "revenue": 1, "uses": dict.fromkeys(list(pool.resources)[:1], 1)}
         time = pool.start or pool.end or "2000-01-01T00:00:00Z"
         made_up = [{"id": str(number), "time": time, "options": [option]} for number in range(_PLANNED_REQUESTS)]
         _decide(replace(pool, history=None), list(map(msgspec.json.encode, made_up)))
+
+
+def _kind(pool: Pool) -> tuple[object, ...]:
+    """Return what decides which kernels a pool needs."""
+    return pool.policy, pool.timed, bool(pool.cancellable or any(map(has_further_terms, pool.resources.values())))
 
 
 def _decide(pool: Pool, records: list[bytes]) -> None:

@@ -36,6 +36,10 @@ class Revision(NamedTuple):
     windows: StructuredArray[ClosedWindow]  # These are as they now stand.
     missed: Longs  # Each has 1 here if its floor is now missed, -1 if it is now met, and otherwise 0.
 
+    @property
+    def reached(self) -> Flags:
+        return ~is_short(self.windows["used"], self.windows["floor"], self.windows["one_use"])
+
 
 class ClosedWindows:
     def __init__(self) -> None:

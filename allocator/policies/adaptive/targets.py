@@ -54,7 +54,9 @@ def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, us
     own.max_rate = max(cap - account.used, 0.0) / (left + further)
 
     need = need_of(account, floor)
-    own.min_rate = _floor_rate(own, need, max(left - _early(account, horizon), 1.0), largeness(uses)) if need > 0 else 0.0
+    own.min_rate = (
+        _floor_rate(own, need, max(left - _early(account, horizon), 1.0), largeness(uses)) if need > 0 else 0.0
+    )
     if account.paced:
         elapsed = min(totals.clock / totals.closes, 1.0)
         own.max_rate = max(own.max_rate, own.supply * (elapsed - account.used / max(cap, own.unit)) / PACING_LAG)

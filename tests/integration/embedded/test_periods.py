@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+from tests.further_terms import with_every_term
 from tests.integration.embedded.conftest import one_client
 from tests.markets import decided
 from tests.unit.sequencing.logs import eventful
@@ -26,3 +27,18 @@ def test_kills_just_before_and_after_a_periods_end_and_an_amendment_change_no_as
     site.run()
     assert site.assignments(len(expected)) == expected
     assert [letter["reason"] for letter in site.letters(2)] == ["bad_field", "duplicate"]
+
+
+@one_client
+def test_the_further_terms_and_their_events_survive_a_kill_and_a_checkpoint(site):
+    pool, log = with_every_term(5, "daily", 400)
+    site.contracts(pool)
+    expected = decided(pool, log)
+    site.send(log[:150])
+    site.run()
+    site.send(log[150:300])
+    site.crash_after(sum("options" in record for record in log[:300]))
+    site.send([*log[300:], {"id": "late", "pool": pool.name, "cancel": "r0"}])
+    site.run()
+    assert site.assignments(len(expected)) == expected
+    assert "too old" in site.letters(1)[-1]["detail"]

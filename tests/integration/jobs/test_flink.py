@@ -16,7 +16,8 @@ from services.flink import FlinkCluster
 from testkit.flink_kills import survive
 from testkit.flink_stream import FlinkStream
 from testkit.flink_workload import Workload, by_pool, varied_markets
-from tests.markets import write_pools
+from tests.further_terms import with_every_term
+from tests.markets import decided, write_pools
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +54,20 @@ def test_a_stream_survives_a_kill_and_a_savepoint(flink, broker, workload):
     outcome = survive(flink, broker.address, workload, kills=1)
     assert outcome.restores >= 1
     assert outcome._replace(restores=0) == (len(workload.lines), 0, 0, 0, 0, 0)
+
+
+def test_the_further_terms_and_their_events_survive_a_savepoint(flink, broker, tmp_path):
+    pool, log = with_every_term(5, "daily", 400)
+    expected, lines = decided(pool, log), [json.dumps(record).encode() for record in log]
+    with FlinkStream(flink, broker.address, write_pools(tmp_path / "pools.toml", pool)) as stream:
+        stream.send(lines[:250])
+        stream.start()
+        stream.until_answered(sum("options" in record for record in log[:250]))
+        savepoint = stream.stop_with_savepoint()
+        stream.send(lines[250:])
+        stream.start(f"--savepoint_path={savepoint}")
+        stream.until_answered(len(expected))
+        assert list(map(json.loads, stream.answers()[pool.name])) == expected
 
 
 def test_answers_wait_for_a_checkpoint_and_a_job_without_state_goes_on(flink, broker, workload, local, read_committed):

@@ -29,6 +29,7 @@ def requests(first, stop):
         {
             "id": number,
             "time": 1772978700 + 1500 * number,
+            "attributes": {"user": number % 5},
             "options": [
                 {"channel": "a", "revenue": 1 + number * 37 % 71 / 10, "uses": {"a": 1}},
                 {"channel": "b", "revenue": number * 29 % 43 / 10, "uses": {"a": 0.25, "b": 0.5}},
@@ -73,11 +74,26 @@ def pools(scratch):
     history = write_log(scratch / "history.jsonl", requests(-400, 0))
     for policy in ("adaptive", "greedy"):
         yield f"{policy}-limits", Pool("p", limited, policy=policy, period="week", prorate=True, history=history)
+    further = {
+        "a": {"floor": 40, "rebate": 30, "limits": [{"per": "user", "period": "day", "cap": 6}]},
+        "b": {"floor": "15% of a", "priority": 1, "limits": [{"period": "day", "cap": "40% of offers"}]},
+    }
+    for policy in ("adaptive", "greedy"):
+        yield (
+            f"{policy}-further-limits",
+            Pool("p", further, policy=policy, period="day", end="2026-03-10", cancellable=90),
+        )
+
+
+def events(pool):
+    """Return the control events that come last. The cancellations reach into a period that has closed."""
+    further = [{"id": "e1", "extend": "2026-03-12"}, *({"id": f"x{n}", "cancel": n} for n in (70, 71, 100))]
+    return EVENTS + further * bool(pool.cancellable)
 
 
 def keep_snapshot(kept, name, pool):
     allocator = Allocator(pool)
-    allocator.decide_many([*requests(0, STOP), *EVENTS])
+    assert not allocator.decide_many([*requests(0, STOP), *events(pool)]).dead_letters
     (kept / f"{name}.snapshot").write_bytes(allocator.snapshot())
     (kept / f"{name}.before.json").write_text(json.dumps(allocator.status()) + "\n")
     (kept / f"{name}.json").write_text(json.dumps(continuation(allocator)) + "\n")
@@ -94,7 +110,7 @@ def keep(kept, scratch):
     for name, pool in pools(scratch):
         keep_snapshot(kept, name, pool)
         if name.endswith(("daily", "limits")):
-            (kept / f"{name}.beam").write_bytes(beam_state(pool, [*requests(0, STOP), *EVENTS]))
+            (kept / f"{name}.beam").write_bytes(beam_state(pool, [*requests(0, STOP), *events(pool)]))
     keep_run(kept, scratch)
 
 

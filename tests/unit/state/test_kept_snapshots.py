@@ -14,7 +14,7 @@ from allocator.state.snapshot import FORMAT
 from pipelines.cli import main
 from tests.markets import read_lines, used_by
 from tests.unit.state.beam_state import DECIDED, restored
-from tests.unit.state.keep_snapshots import KEPT, STOP, continuation, replay_arguments, requests
+from tests.unit.state.keep_snapshots import KEPT, STOP, continuation, events, replay_arguments, requests
 
 SNAPSHOTS = sorted(KEPT.glob("*/*.snapshot"))
 ADAPTIVE = [path for path in SNAPSHOTS if path.name.startswith("adaptive")]
@@ -90,7 +90,9 @@ def test_kept_beam_state_goes_on_with_the_elements_that_were_between_its_steps(p
     answers = [answer for block in results if isinstance(block, AssignmentBlock) for answer in block]
     status = pool_status(steps.decider.decider)
     assert [answer.seq for answer in answers] == list(range(DECIDED, 200))
-    assert status["revenue"] == pytest.approx(revenue + sum(answer.revenue for answer in answers) + 4.25)
+    cancelled = {str(event.get("cancel")) for event in events(pool)}
+    earned = sum(answer.revenue for answer in answers if answer.id not in cancelled)
+    assert status["revenue"] == pytest.approx(revenue + earned + 4.25)
     assert status["caps_broken"] == 0
     if pool.policy != "adaptive":
         channels = "".join(answer.channel or "-" for answer in answers[STOP - DECIDED :])

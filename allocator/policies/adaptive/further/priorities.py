@@ -22,7 +22,7 @@ STEP, MOST_WEIGHT = 4.0, 1000.0
 
 @inlined
 def give_precedence(view: View, further: FurtherView, options: Options, first: int, last: int) -> None:
-    """Find the highest rank whose floor pays far more than any request could lose, and let no lower floor pay at all."""
+    """Find the highest rank whose floor pays far more than any request could lose, and let no lower floor pay."""
     overall, rank = further.overall[0], LOWEST_RANK
     highest, lowest = (-math.inf, math.inf) if view.totals[0].must_assign else (0.0, 0.0)
     for option in range(first, last):

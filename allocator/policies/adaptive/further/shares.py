@@ -1,4 +1,4 @@
-"""Price the balance of each "N% of NAME" with a proportional-integral controller. docs/adaptive.md has the equations.
+"""Price the balance of each "N% of NAME" with a proportional-integral controller. docs/further-terms.md has the equations.
 
 An option's score gains price × net. That reaches the scores as a surcharge on the owner and on the base.
 """
