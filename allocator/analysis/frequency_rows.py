@@ -20,11 +20,14 @@ from allocator.lp.extra_rows import option_of_use
 from allocator.requests.options import Options
 from allocator.sequencing.attribute_values import MISSING
 
-MOST_ROWS = 20_000  # A horizon gets at most this many rows. More would keep the bound exact longer, but slow it down.
-MOST_COUNTED = 1_000_000  # The offers of at most this many values are counted at once, in 24 bytes each.
+# Higher limits keep the bound exact for longer logs, but the solver soon cannot hold the program, and takes minutes.
+MOST_OFFERS = 1_000_000  # A request counts once for each frequency cap that holds any of its options, in 24 bytes.
+MOST_ROWS = 150_000
 _ODD = 0x1E3779B97F4A7C15  # A value's hash plus a window's number times this is as unique as the hash.
 
-TOO_MANY = "The hindsight bound leaves out the frequency caps, which have too many values, so it may be too high."
+TOO_MANY = (
+    "The hindsight bound leaves out the frequency caps, which cover too many offers or values, so it may be too high."
+)
 SPANNING = "The hindsight bound gives a frequency cap whose window spans two of the pool's periods whole to each."
 LOOSENED = "The hindsight bound holds a frequency cap that an amendment lowered only at its loosest."
 
@@ -36,7 +39,7 @@ class _Window:
 
 
 class _Offered(NamedTuple):
-    """The most that could be used under each key, which stands for a value in a window."""
+    """The most that each request could use under each key, which stands for a value in a window."""
 
     key: Longs
     window: Longs
@@ -85,7 +88,7 @@ class FrequencyTracker:
         self._ledger, self._numbers = ledger, TermWindows(ledger)
         self._windows: StructuredArray[_Window] = zeros_of(_Window, 0)
         self._attributes: list[str] = []
-        self._offered, self._unmerged = [_NOTHING], 0
+        self._offered, self._offers = [_NOTHING], 0
         self._too_many = self._spanning = self._loosened = False
         self.note_change()
 
@@ -109,9 +112,9 @@ class FrequencyTracker:
             order = np.lexsort((options.amount[use], window, request))
             last = order[np.append((np.diff(request[order]) != 0) | (np.diff(window[order]) != 0), True)]
             self._offered.append(_Offered(key[last], window[last], options.amount[use[last]]))
-            self._unmerged += len(last)
-        if self._unmerged > MOST_COUNTED // 2:
-            self._merge()
+            self._offers += len(last)
+        if self._offers > MOST_OFFERS:
+            self._offered, self._too_many = [_NOTHING], True
         return block
 
     def note_change(self) -> None:
@@ -126,14 +129,16 @@ class FrequencyTracker:
         self._renew(np.flatnonzero(numbers != NO_WINDOW), numbers[numbers != NO_WINDOW])
 
     def finished(self) -> FrequencyRows:
-        self._merge()
-        (offered,) = self._offered
-        over = self._over_cap(offered)
-        window = offered.window[over]
+        key, window, amount = (np.concatenate(column) for column in zip(*self._offered, strict=True))
+        key, first, place = np.unique(key, return_index=True, return_inverse=True)
+        over = np.bincount(place, amount, len(key)) > self._windows["cap"][window[first]] * (1 + 1e-12)
+        self._too_many |= bool(over.sum() > MOST_ROWS)
+        over &= not self._too_many
+        window = window[first[over]]
         noted, groups = self._windows[window], np.array(self._numbers.groups, np.str_)[window]
         terms = [FurtherTerm(cap, per=self._attributes[place]) for cap, place in noted[["cap", "attribute"]].tolist()]
         limits = np.zeros(len(window)), noted["cap"], np.full(len(window), np.inf)
-        return FrequencyRows(offered.key[over], FurtherRows(*limits, noted["owner"], groups, terms))
+        return FrequencyRows(key[over], FurtherRows(*limits, noted["owner"], groups, terms))
 
     def relaxations(self) -> Iterator[str]:
         if self._too_many:
@@ -147,17 +152,3 @@ class FrequencyTracker:
         self._loosened |= bool((noted["cap"][windows] > caps["cap"]).any())
         self._spanning |= bool(self._numbers.spanning(terms, caps["owner"]).any())
         noted["cap"][windows] = np.maximum(noted["cap"][windows], caps["cap"])
-
-    def _merge(self) -> None:
-        """Add up each key's offers, and forget the keys whose windows have ended under their caps."""
-        key, window, amount = map(np.concatenate, zip(*self._offered, strict=True))
-        key, first, place = np.unique(key, return_index=True, return_inverse=True)
-        offered = _Offered(key, window[first], np.bincount(place, amount, len(key)).astype(np.float64))
-        over = self._over_cap(offered)
-        kept = over | np.isin(offered.window, self._numbers.current())
-        self._too_many |= bool(over.sum() > MOST_ROWS or kept.sum() > MOST_COUNTED)
-        self._offered = [_NOTHING if self._too_many else _Offered(*(each[kept] for each in offered))]
-        self._unmerged = 0
-
-    def _over_cap(self, offered: _Offered) -> np.ndarray:
-        return offered.amount > self._windows["cap"][offered.window] * (1 + 1e-12)

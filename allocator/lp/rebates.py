@@ -19,8 +19,8 @@ from allocator.lp.program import Program
 from allocator.lp.solution import Solution, solve
 
 # Each node is a whole solve. There are at most this many, and fewer where they would pass the work limit below.
-MOST_NODES, FEWEST_NODES = 200, 9
-MOST_NODES_TIMES_OPTIONS = 20_000_000
+MOST_NODES, FEWEST_NODES = 500, 9
+MOST_NODES_TIMES_OPTIONS = 200_000_000
 _ROUNDING = 1e-8  # A use that is short by this share of its range has reached its floor.
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from allocator.analysis.hindsight_log import reduced
 from allocator.analysis.horizon_programs import HorizonProgram, hindsight_programs
 from allocator.contracts.local_time import DAY
 from allocator.contracts.pool import UNCOUNTED, Pool, span_of
@@ -63,7 +64,9 @@ class Evidence:
             return terms | {key: terms[key] / self.weight for key in amounts} | further
 
         pool = self.pool if self.weight == 1 else _with_terms(self.pool, shrunk)
-        log = [[_amended(step, shrunk) if isinstance(step, Amend) else step for step in steps] for steps in self.log]
+        log = [
+            reduced(_amended(step, shrunk) if isinstance(step, Amend) else step for step in steps) for steps in self.log
+        ]
         return list(hindsight_programs(pool if pool.timed else replace(pool, requests=self.requests), log))
 
 

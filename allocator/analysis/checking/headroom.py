@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from allocator.analysis.checking.limits import FLOOR, Limit, Limits, conflict_weights
-from allocator.kernels.compilation import Flags, Floats
+from allocator.kernels.compilation import Floats
 from allocator.lp import Program, feasibility_margin
 
-# A ratio is no fixed amount, so its highest level is found by bisection, to within this share of it or of 1%.
-RATIO_TOLERANCE = 1e-5
-MOST_FACTOR = 1024.0  # A ratio that can be this many times as high has no limit, as where its base may go unused.
+# A ratio is no fixed amount, so its highest level is found by bisection. Each digit takes three more programs.
+RATIO_DIGITS, HEADROOM_DIGITS = 4, 6
+MOST_LEVEL = 1e6  # A ratio, or a factor on the floors, that can be this high has no limit, as where a base may be 0.
+_LEAST_LEVEL = 1e-9
 
 
 def least_lift(horizons: Sequence[Limits], line: Callable[[Limits], tuple[Floats, Floats]]) -> tuple[float, int]:
@@ -45,58 +47,68 @@ def headroom(horizons: Sequence[Limits]) -> tuple[float, int]:
         program = limits.with_ratios(limits.ratio_floors, factor).program
         return replace(program, floor=program.floor * np.where(program.signed_rows, 1.0, factor))
 
-    factor, tightest = _highest_factor(horizons, raised)
+    factor, tightest = _highest_level(horizons, raised, HEADROOM_DIGITS)
     return factor - 1, tightest
 
 
 def highest_ratio(horizons: Sequence[Limits], column: int) -> float | None:
-    """Return by what factor a resource's own "N% of NAME" floor could be multiplied, were it hard, or None."""
+    """Return the highest feasible ratio of a resource's own "N% of NAME" floor, were it hard, or None."""
 
-    def raised(limits: Limits, factor: float) -> Program:
-        own = limits.horizon.own_share_rows(column, is_cap=False)
-        changed = limits.with_ratios(own, factor)
+    def raised(limits: Limits, ratio: float) -> Program:
+        horizon, own = limits.horizon, limits.horizon.own_share_rows(column, is_cap=False)
+        if not own.any():
+            return limits.program
+        changed = limits.with_ratios(own, ratio / horizon.terms[horizon.term[own][0]].level)
         return replace(changed.program, floor=np.where(own, changed.horizon.program.floor, changed.program.floor))
 
-    factor, _ = _highest_factor(horizons, raised)
-    return factor if math.isfinite(factor) else None
+    ratio, _ = _highest_level(horizons, raised, RATIO_DIGITS)
+    return ratio if math.isfinite(ratio) else None
 
 
-def mending_factor(limits: Limits, members: Sequence[Limit], share: Limit) -> float | None:
-    """Return the factor nearest to 1 on a share's ratio that ends this conflict, or None if none does."""
-    is_floor = share.kind == FLOOR
-    rows: Flags = limits.rows_of([share], share.kind) & (np.isinf(limits.program.cap) == is_floor)
-
-    def changed(limits: Limits, tightness: float) -> Program:
-        factor = tightness if is_floor else 1 / max(tightness, 1 / MOST_FACTOR)
-        return limits.with_ratios(rows, factor).keeping(members)
-
-    tightness, _ = _highest_factor([limits], changed)
-    if not math.isfinite(tightness):
+def mending_ratio(limits: Limits, members: Sequence[Limit], share: Limit) -> float | None:
+    """Return the nearest ratio of one share that ends this conflict, or None if none does."""
+    is_floor, written = share.kind == FLOOR, limits.horizon.terms[share.term].level
+    rows = limits.rows_of([share], share.kind) & (np.isinf(limits.program.cap) == is_floor)
+    if not written:
         return None
-    return tightness if is_floor else 1 / max(tightness, 1 / MOST_FACTOR)
+
+    def holds(ratio: float) -> bool:
+        return conflict_weights(limits.with_ratios(rows, ratio / written).keeping(members)) is None
+
+    loosest = 0.0 if is_floor else MOST_LEVEL
+    return _furthest(holds, loosest, written, RATIO_DIGITS, limits.slack) if holds(loosest) else None
 
 
-def _highest_factor(horizons: Sequence[Limits], program_at: Callable[[Limits, float], Program]) -> tuple[float, int]:
-    """Return the largest factor at which every horizon's program is feasible, and the tightest horizon's index.
+def _highest_level(
+    horizons: Sequence[Limits], program_at: Callable[[Limits, float], Program], digits: int
+) -> tuple[float, int]:
+    """Return the highest level at which every horizon's program is feasible, and the tightest horizon's index.
 
-    The factor is -inf if not even 0 will do, and inf if MOST_FACTOR will.
+    The level is -inf if not even 0 will do, and inf if MOST_LEVEL will.
     """
 
-    def holds(limits: Limits, factor: float) -> bool:
-        return conflict_weights(program_at(limits, factor)) is None
+    def holds(limits: Limits, level: float) -> bool:
+        return conflict_weights(program_at(limits, level)) is None
 
-    least, tightest = MOST_FACTOR, 0
+    least, tightest = MOST_LEVEL, 0
     for place, limits in enumerate(horizons):
         if holds(limits, least):
             continue
-        low, high, tightest = 0.0, least, place
-        if not holds(limits, low):
+        if not holds(limits, 0.0):
             return -math.inf, place
-        while high - low > max(RATIO_TOLERANCE, limits.slack) * max(low, 0.01):
-            middle = min((low + high) / 2, max(2 * low, 1.0))  # Most factors are near 1.
-            low, high = (middle, high) if holds(limits, middle) else (low, middle)
-        least = low
-    return least if least < MOST_FACTOR else math.inf, tightest
+        least, tightest = _furthest(partial(holds, limits), 0.0, least, digits, limits.slack), place
+    return least if least < MOST_LEVEL else math.inf, tightest
+
+
+def _furthest(holds: Callable[[float], bool], good: float, bad: float, digits: int, slack: float) -> float:
+    """Bisect for the level of so many digits that is nearest to `bad` and holds, or one within the share `slack`."""
+    while abs(bad - good) > max(slack * good, _LEAST_LEVEL):
+        low, high = sorted((good, bad))
+        middle = float(f"{min((low + high) / 2, max(2 * low, 1.0)):.{digits}g}")  # Few levels are far above 1.
+        if not low < middle < high:
+            break
+        good, bad = (middle, bad) if holds(middle) else (good, middle)
+    return good
 
 
 def highest_floor(horizons: Sequence[Limits], column: int, *, share: bool) -> float | None:

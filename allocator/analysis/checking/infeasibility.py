@@ -9,7 +9,7 @@ import numpy as np
 
 from allocator.analysis.checking import conflict
 from allocator.analysis.checking.declared import ConflictMember, FloorChange, Infeasibility
-from allocator.analysis.checking.headroom import mending_factor
+from allocator.analysis.checking.headroom import mending_ratio
 from allocator.analysis.checking.limits import CAP, FLOOR, Limit, Limits, conflict_weights
 from allocator.analysis.checking.rounding import rounded, rounded_safely, rounded_share
 from allocator.analysis.horizon_programs import PACING, PLAIN
@@ -95,7 +95,7 @@ class _Explanation:
                 "floor": rounded(owed * self.weight),
                 "mended_at": rounded_safely(delivered[row] * self.weight, FLOOR),
                 "share": share.written,
-                "mended_share": rounded_share(share, delivered[row] / owed, FLOOR),
+                "mended_share": rounded_share(share, share.level * delivered[row] / owed, FLOOR),
             }
             if limit.group != OWN:
                 change["period"] = limit.group or None
@@ -139,6 +139,6 @@ class _Explanation:
             member["period"] = limit.group or None
         if term.per:
             return member | {"amount": rounded(term.level, 11), "per": term.per}
-        factor = mending_factor(self.limits, members, limit) if len(members) <= MAX_LEVELS_SOLVED else None
-        mended = None if factor is None else rounded_share(term, factor, limit.kind)
+        ratio = mending_ratio(self.limits, members, limit) if len(members) <= MAX_LEVELS_SOLVED else None
+        mended = None if ratio is None else rounded_share(term, ratio, limit.kind)
         return member | {"share": term.written, "mended_share": mended}

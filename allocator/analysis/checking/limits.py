@@ -74,7 +74,8 @@ class Limits:
     def largest_use(self) -> Floats:
         """Return each row's largest use. An unused row gets its floor per request, so that its units still cancel."""
         largest = np.zeros(len(self.program.floor))
-        np.maximum.at(largest, self.options.resource, np.abs(self.options.amount))
+        np.maximum.at(largest, self.options.resource, self.options.amount)
+        largest = np.where(self.program.signed_rows, largest[self.horizon.owner], largest)
         return np.where(largest > 0, largest, np.maximum(self.program.floor, 0) / max(self.options.requests, 1))
 
     def of_row(self, row: int, kind: str) -> Limit:

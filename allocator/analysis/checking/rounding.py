@@ -2,11 +2,11 @@
 
 import math
 
+from allocator.analysis.checking.headroom import RATIO_DIGITS
 from allocator.analysis.checking.limits import FLOOR
 from allocator.analysis.term_windows import FurtherTerm
 
 DIGITS = 7  # The solver's results are accurate to this many digits.
-RATIO_DIGITS = 4
 
 
 def rounded(figure: float, digits: int = DIGITS) -> float | None:
@@ -27,6 +27,6 @@ def rounded_safely(level: float, kind: str, digits: int = DIGITS) -> float | Non
     return rounded(steps * step)
 
 
-def rounded_share(share: FurtherTerm, factor: float, kind: str) -> str:
-    """Write a share with its ratio multiplied by `factor`, and rounded as `rounded_safely` does."""
-    return share._replace(level=rounded_safely(share.level * factor, kind, RATIO_DIGITS) or 0).written
+def rounded_share(share: FurtherTerm, ratio: float, kind: str) -> str:
+    """Write a share with another ratio, which is rounded as `rounded_safely` does."""
+    return share._replace(level=rounded_safely(ratio, kind, RATIO_DIGITS) or 0).written

@@ -22,7 +22,7 @@ from allocator.analysis.checking.headroom import headroom as headroom_of
 from allocator.analysis.checking.headroom import highest_floor, highest_ratio, least_lift
 from allocator.analysis.checking.infeasibility import infeasibility_of, stops_at_its_floor
 from allocator.analysis.checking.limits import FLOOR, Limits
-from allocator.analysis.checking.rounding import RATIO_DIGITS, rounded, rounded_safely
+from allocator.analysis.checking.rounding import rounded, rounded_safely
 from allocator.analysis.guarantee import guarantee_over
 from allocator.analysis.horizon_programs import PART_OF_A_REBATE, PLAIN, HorizonProgram
 from allocator.analysis.term_windows import OWN
@@ -207,9 +207,8 @@ class _PoolCheck:
             return
         horizons = [each for each in self.horizons if column < len(each.horizon.names)]
         if "floor_share" in found:
-            (term,) = shown.horizon.term[shown.horizon.own_share_rows(column, is_cap=False)]
-            if (factor := highest_ratio(horizons, column)) is not None:
-                found["highest_share"] = rounded_safely(shown.horizon.terms[term].level * factor, FLOOR, RATIO_DIGITS)
+            if (ratio := highest_ratio(horizons, column)) is not None:
+                found["highest_share"] = rounded(ratio)
             return
         if terms.start or terms.end:
             horizons = [each for each in horizons if each.horizon.program.floor[column] > 0] or [shown]

@@ -78,19 +78,13 @@ def test_a_frequency_cap_that_an_amendment_adds_counts_from_then():
     assert bound(lowered, log) == (3, [frequency_rows.LOOSENED])
 
 
-@pytest.mark.parametrize(("limit", "most"), [("MOST_ROWS", 2), ("MOST_COUNTED", 4)])
+@pytest.mark.parametrize(("limit", "most"), [("MOST_ROWS", 2), ("MOST_OFFERS", 6)])
 def test_frequency_caps_with_too_many_values_are_left_out_with_a_warning(monkeypatch, limit, most):
     capped, log = {"a": {"limits": [{"per": "user", "cap": 1}]}}, views(1, 1, 2, 2, 3, 4)
     monkeypatch.setattr(frequency_rows, limit, most)
     assert bound(capped, log) == (4, [])
     monkeypatch.setattr(frequency_rows, limit, most - 1)
     assert bound(capped, log) == (6, [frequency_rows.TOO_MANY])
-
-
-def test_values_whose_window_has_ended_under_the_cap_take_no_room(monkeypatch):
-    log = [record for hour in range(5) for record in views(1, 1, 2, 3, 4, hour=hour)][2:]
-    monkeypatch.setattr(frequency_rows, "MOST_COUNTED", 8)
-    assert bound({"a": {"limits": [{"per": "user", "period": "hour", "cap": 1}]}}, log) == (19, [])
 
 
 def test_the_bound_and_the_ratio_are_net_of_rebates(monkeypatch):

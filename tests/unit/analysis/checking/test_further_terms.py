@@ -24,7 +24,7 @@ def test_a_conflict_names_a_share_as_written_and_the_share_that_mends_it(ask):
     found = check(ask, shipper(25), parcels())
     share, cap, _ = found["conflict"]
     assert (share["share"], share["amount"], cap["mended_at"]) == ("93% of west", None, 50)
-    assert share["mended_share"] in ("90.49% of west", "90.5% of west")
+    assert share["mended_share"] == "90.5% of west"
     assert found["mend"] == [
         {"resource": "on_time", "floor": 93, "mended_at": 90.5, "share": "93% of west", "mended_share": "90.5% of west"}
     ]
@@ -39,7 +39,7 @@ def test_a_share_has_a_price_and_a_highest_ratio_that_a_sample_does_not_scale(as
     on_time = found["resources"]["on_time"]
     assert (on_time["floor"], on_time["floor_share"]) == (None, "93% of west")
     assert (found["bound"], on_time["used"], on_time["price"]) == pytest.approx((-1500, 930, -10), rel=1e-6)
-    assert (on_time["highest_share"], found["headroom"]) == pytest.approx((0.955, 95.5 / 93 - 1), abs=1.1e-4)
+    assert (on_time["highest_share"], found["headroom"]) == pytest.approx((0.955, 95.5 / 93 - 1), abs=2e-5)
     assert "93% of west" in ask("check", pool, parcels())[1]
 
 
@@ -52,7 +52,7 @@ def test_a_share_cap_in_a_conflict_gets_the_share_that_mends_it(ask):
     pool = Pool("p", {"all": {}, "promised": {"floor": 40, "cap": "30% of all"}})
     floor, cap = check(ask, pool, payments(0, 100))["conflict"]
     assert (floor["mended_at"], cap["share"]) == (30, "30% of all")
-    assert cap["mended_share"] in ("40% of all", "40.01% of all")
+    assert cap["mended_share"] == "40% of all"
 
 
 def test_a_conflict_names_a_frequency_cap(ask):
