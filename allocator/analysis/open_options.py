@@ -11,7 +11,7 @@ from allocator.analysis.pacing_rows import use_times
 from allocator.contracts.terms import TermsArray
 from allocator.kernels.compilation import Floats, Longs
 from allocator.requests.options import Options
-from allocator.sequencing.steps import SequencedBlock, Step, TakeBack
+from allocator.sequencing.steps import Cancellation, SequencedBlock, Step
 
 
 class Restrictions(NamedTuple):
@@ -30,7 +30,9 @@ class Restrictions(NamedTuple):
 
 def cancelled_requests(log: Iterable[list[Step]]) -> Longs:
     """Return the sorted numbers of the requests that the log cancels. No rewind undoes a cancellation."""
-    return np.sort(np.fromiter((step.seq for steps in log for step in steps if isinstance(step, TakeBack)), np.int64))
+    return np.sort(
+        np.fromiter((step.seq for steps in log for step in steps if isinstance(step, Cancellation)), np.int64)
+    )
 
 
 def open_options(block: SequencedBlock, restrictions: Restrictions, cancelled: Longs) -> Options:

@@ -16,7 +16,7 @@ from allocator.contracts.further_terms import FurtherTerms, further_terms_of, ha
 from allocator.contracts.local_time import DAY, HOUR
 from allocator.contracts.policy_names import OF_THE_PAPER
 from allocator.contracts.pool import MAX_RESOURCES, Pool, check_bases, resource_of, span_of
-from allocator.contracts.resource import RESOURCE_KEYS, Resource, resource_table
+from allocator.contracts.resource import OFFERS, RESOURCE_KEYS, Resource, resource_table
 from allocator.contracts.terms import LimitTerms, grown, numbers_of, terms_of
 from allocator.contracts.values import ContractError
 from allocator.contracts.windows import Calendar, calendar_of
@@ -85,6 +85,8 @@ class Contracts:
                 check_bases(name, resource, ChainMap[str, object](changed, self.column))  # type: ignore[arg-type]
             except ContractError as error:
                 raise error.under("amend", name) from None
+        if OFFERS in changed and any(OFFERS in each.bases.values() for each in self._further.values()):
+            raise ContractError(("amend", OFFERS), f'a share "of {OFFERS}" counts requests. Choose another name.')
         return changed
 
     def check_extension(self, end: str) -> None:

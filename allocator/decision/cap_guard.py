@@ -74,5 +74,7 @@ def book(view: View, options: Options, option: int) -> None:
         account, amount = view.accounts[unsigned(options.resource[use])], options.amount[use]
         account.used += amount
         account.largest_use = max(account.largest_use, amount)
+        account.largest_in_window = max(account.largest_in_window, amount)
         for row in range(account.first_limit, account.last_limit):
-            view.limits[unsigned(row)].used += amount
+            line = view.limits[unsigned(row)]
+            line.used, line.largest_in_window = line.used + amount, max(line.largest_in_window, amount)

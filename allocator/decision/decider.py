@@ -16,6 +16,7 @@ from allocator.contracts.pool import Pool
 from allocator.contracts.terms import grown
 from allocator.decision import pace
 from allocator.decision.assignments import AssignmentBlock, Explanation, explanations
+from allocator.decision.cancelling import cancel
 from allocator.decision.cap_guard import CLOSED
 from allocator.decision.choices import Choices
 from allocator.decision.further_status import with_further_terms
@@ -27,7 +28,6 @@ from allocator.decision.periods import HorizonCounts, HorizonResult, judge_horiz
 from allocator.decision.rewinding import DeciderMarks, SinceMark, carry_over
 from allocator.decision.stopping import Stopped
 from allocator.decision.strays import Booking, bookings_of, counts_of, rejections_of
-from allocator.decision.taking_back import take_back
 from allocator.errors import AllocatorError, InputError, described, shown
 from allocator.forecast.traffic import TrafficForecast
 from allocator.kernels.compilation import Bytes, Floats, Indices
@@ -44,6 +44,7 @@ from allocator.requests.names import Names
 from allocator.requests.record import Adjust, Amend, Extend
 from allocator.sequencing.steps import (
     Adopt,
+    Cancellation,
     Close,
     EndStage,
     Forecast,
@@ -57,7 +58,6 @@ from allocator.sequencing.steps import (
     SequencedBlock,
     Step,
     Stop,
-    TakeBack,
 )
 from allocator.state.marks import Saved
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
@@ -181,10 +181,11 @@ class Decider:
             case Adjust():
                 self._marks.note([step])
                 ledger.adjust(step)
-            case TakeBack():
+            case Cancellation():
                 self._marks.note([step])
-                take_back(ledger, step.seq)
+                cancel(ledger, step.seq)
             case Extend():
+                self._marks.note([step])
                 self._add_new_resources(limits_moved=ledger.extend(step)[1] is not None)
         return None
 
@@ -312,8 +313,6 @@ class Decider:
             if changed and self.planner:
                 self.planner.amended(limits_moved=False)
                 self._follow(traffic)
-            elif changed:  # This makes the policy set each price again at its next offer.
-                self.view.resources["tolerance"][further.tables.rebates["owner"]] = 0
 
     def _follow(self, traffic: TrafficForecast | None) -> None:
         """Follow a forecast. A plan is an estimate too, so the pool goes on if it cannot be made."""
@@ -363,7 +362,7 @@ class Decider:
         earlier = Decider(self.pool)
         earlier.load(saved.parts)
         for event in saved.notes.events:
-            if not isinstance(event, Booking | TakeBack):
+            if not isinstance(event, Booking | Cancellation):
                 earlier._take(event, measure=False)
         carry_over(self.ledger, earlier.ledger, saved.notes)
         return earlier
@@ -384,9 +383,9 @@ class Decider:
         explained = len(requests.channel) * self._explain
         choices = Choices.undecided(count, explained)
         self._choose(block, choices)
-        counted = self.ledger.count(block, choices.reason, choices.option)
+        increments = self.ledger.count(block, choices.reason, choices.option)
         if self._marks:
-            self._marks.note(list(bookings_of(block, choices, counted, self.ledger.limits.position.time)))
+            self._marks.note(list(bookings_of(block, choices, increments, self.ledger.limits.position.time)))
         channel, revenue = np.empty(count, np.int32), np.empty(count)
         describe_taken(choices.option, requests.channel, requests.options.revenue, channel, revenue)
         explain = explanations(requests, choices, self.contracts.names) if self._explain else None

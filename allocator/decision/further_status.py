@@ -65,7 +65,7 @@ def with_further_terms(outlook: Outlook, view: View, ledger: Ledger) -> Outlook:
     floors = shares[~shares["is_cap"] & (shares["row"] == OWN_LIMIT)]
     owners = floors["owner"]
     # A share's floor is of the base so far, and the plan may be below it for a time.
-    planned[owners] = np.maximum(floors["ratio"] * floors["counted"] + np.minimum(floors["path"], 0), 0)
+    planned[owners] = np.maximum(floors["ratio"] * floors["base_use"] + np.minimum(floors["path"], 0), 0)
     at_risk[owners] = floors["at_risk"] & ~pace.out_of_time(view)[owners]
     idle = rebates["owner"][~rebates["pursued"] & (ledger.contracts.terms["penalty"][rebates["owner"]] == 0)]
     planned[idle], at_risk[idle] = used[idle], False

@@ -17,7 +17,9 @@ from allocator.contracts.resource import Resource
 from allocator.contracts.terms import TERMS, caps_over, floors_over, grown
 from allocator.contracts.windows import in_force, window_at
 from allocator.decision.cap_guard import REASONS
+from allocator.decision.further.cancellations import Given
 from allocator.decision.further.ledger import FurtherLedger
+from allocator.decision.further.shares import correct_bases
 from allocator.decision.limit_ledger import LimitLedger, Windows
 from allocator.decision.periods import PastPeriods
 from allocator.decision.strays import Booking, check_bookings, with_reserved
@@ -25,7 +27,7 @@ from allocator.errors import shown, suggestion
 from allocator.formats.wording import naming
 from allocator.kernels.compilation import Bytes, Indices, Longs
 from allocator.kernels.structured_arrays import StructuredArray, field_names, zeros_of
-from allocator.policies.further_view import Counted
+from allocator.policies.further_view import Increment, Share
 from allocator.policies.view import Account, Totals
 from allocator.requests.record import Adjust, Amend, Extend
 from allocator.sequencing.steps import Forecast, NewWindow, Open, SequencedBlock
@@ -37,7 +39,7 @@ _HUGE = 1e150  # No real sum comes near this, so a stored one above it is damage
 _DERIVED = (*TERMS, "first_limit", "last_limit", "seen_before", "owner", "reserved")  # These are not stored.
 _FURTHER = ("surcharge", "unreachable", "cancelled_share", "pending", "unsettled")  # `FurtherLedger` stores these.
 _USAGE = [name for name in field_names(Account) if name not in _DERIVED + _FURTHER]
-_NOTHING_COUNTED = zeros_of(Counted, 0)
+_NOTHING_COUNTED = zeros_of(Increment, 0)
 _STORED_NAMES = {"requests_after_end": "after", "forecast_error": "doubt"}  # Snapshots keep these fields' first names.
 
 
@@ -83,7 +85,15 @@ class Ledger:
                 self.further.end_windows(self.own_windows(float(totals.seen)), own=True)
             self.limits.carry_over()
             self._retire_strays()
-            for name in ("used", "requests_after_end", "tolerated", "used_at_review", "pending", "unsettled"):
+            for name in (
+                "used",
+                "requests_after_end",
+                "tolerated",
+                "used_at_review",
+                "largest_in_window",
+                "pending",
+                "unsettled",
+            ):
                 self.accounts[name] = 0
             totals.revenue = totals.seen = totals.assigned = totals.seen_at_review = 0
         totals.opens, totals.closes, totals.clock = horizon.opens, horizon.closes, horizon.opens
@@ -101,12 +111,12 @@ class Ledger:
         lines, count = with_reserved(self.accounts), len(self.accounts)
         floor, cap = floors_over(lines, requests), caps_over(lines, max(requests, self.totals["assured"][0]))
         own = Windows(np.arange(count), lines, floor, cap, np.ones(count, np.int64))
-        return self.further.with_shares(own, own=True) if self.further else own
+        return self.further.for_judging(own, own=True) if self.further else own
 
     def limit_windows(self, rows: Longs) -> Windows:
         """Return these further limits' current windows, with their floors and caps as amounts."""
         current = self.limits.current(rows)
-        return self.further.with_shares(current, own=False) if self.further else current
+        return self.further.for_judging(current, own=False) if self.further else current
 
     def reserve(self) -> None:
         """Set each line's `reserved` to the use of the strays that lie in its current window."""
@@ -165,6 +175,8 @@ class Ledger:
             dropped = np.setdiff1d(np.flatnonzero(missed), earlier)
             if owners := [contracts.names[column] for column in np.unique(limits["owner"][dropped])]:
                 self.warn([naming("Floor missed under a limit that an amendment has removed", owners)])
+        added = np.arange(len(limits), len(self.limits.rows)) if earlier is None else np.flatnonzero(earlier < 0)
+        self.limits.history["first_seq"][added] = self.lifetime.requests * (self.limits.rows["used"][added] == 0)
         self._follow_further_terms(earlier)
         self.reserve()
         # A resource that is added only to be paused or resumed is most likely a mistyped name.
@@ -177,38 +189,32 @@ class Ledger:
 
     def adjust(self, correction: Adjust) -> None:
         """Book a correction of revenue and use. No resource's use falls below 0."""
-        uses = {self.contracts.column[name]: amount for name, amount in correction.uses.items()}
-        self.correct(correction.revenue, uses, self.totals[0].clock)
+        self.correct(correction.revenue, {self.contracts.column[name]: use for name, use in correction.uses.items()})
 
-    def correct(
-        self,
-        revenue: float,
-        uses: dict[int, float],
-        clock: float,
-        time: float | None = None,
-        *,
-        in_horizon: bool = True,
-    ) -> None:
-        """Add to the windows that are still open of those that stood at `time`, which by default is now."""
+    def correct(self, revenue: float, uses: dict[int, float], given: Given | None = None) -> None:
+        """Add to the current windows: to all, or to those in which the request that was `given` something counts."""
+        in_horizon, limits = not given or given.period == self.past.closed, self.limits
 
-        def is_open(owner: int, row: int) -> bool:
-            return in_horizon if row == OWN_LIMIT else time is None or self.limits.has_counted(row, time)
+        def is_in(row: int) -> bool:
+            return in_horizon if row == OWN_LIMIT else not given or limits.has_counted(row, given.time, given.seq)
 
-        def was_counted(owner: int, row: int) -> bool:
-            terms = self.contracts.terms[owner]
-            return is_open(owner, row) and terms.opens <= clock < terms.closes
+        def is_in_base(share: Share) -> bool:
+            terms, clock = self.contracts.terms[share.owner], given.clock if given else self.totals[0].clock
+            return (
+                is_in(share.row) and terms.opens <= clock < terms.closes and not (given and given.seq < share.first_seq)
+            )
 
         self.totals[0].revenue += revenue * in_horizon
         for column, amount in uses.items():
-            account, day = self.accounts[column], self.limits.position.time if time is None else time
-            self.limits.adjust_today(column, amount, day, in_horizon=in_horizon)
-            for row in (OWN_LIMIT, *_rows_of(account)):
-                line = account if row == OWN_LIMIT else self.limits.rows[row]
-                line.used = max(line.used + amount * is_open(column, row), 0)
-        for column, amount in uses.items() if self.further else ():
-            self.further.adjust(column, amount, was_counted)  # type: ignore[union-attr]
+            limits.adjust_today(column, amount, given.time if given else limits.position.time, in_horizon=in_horizon)
+            for row in (OWN_LIMIT, *_rows_of(self.accounts[column])):
+                line = self.accounts[column] if row == OWN_LIMIT else limits.rows[row]
+                line.used = max(line.used + amount * is_in(row), 0)
+        if self.further:
+            for column, amount in uses.items():
+                correct_bases(self.further.tables, self.accounts, limits.rows, column, amount, is_in_base)
 
-    def count(self, block: SequencedBlock, reasons: Bytes, taken: Indices) -> StructuredArray[Counted]:
+    def count(self, block: SequencedBlock, reasons: Bytes, taken: Indices) -> StructuredArray[Increment]:
         """Count a decided block and its rejections. Return what its options added to the counts of frequency caps."""
         if self.pool.timed and not block.closed:
             self.limits.catch_up(self.totals[0].clock)
@@ -272,13 +278,14 @@ class Ledger:
         self.reserve()
 
     def _follow_further_terms(self, earlier_rows: Longs | None = None) -> None:
-        if self.contracts.has_further_terms:
-            self.further = self.further or FurtherLedger(
-                self.contracts, self.totals, self.limits, lambda: self.accounts
-            )
-            self.further.amended(earlier_rows)
+        seq = self.lifetime.requests
+        if not self.contracts.has_further_terms:
+            if self.further:
+                self.further, self.accounts["surcharge"], self.accounts["unreachable"] = None, 0, 0
         elif self.further:
-            self.further, self.accounts["surcharge"], self.accounts["unreachable"] = None, 0, 0
+            self.further.amended(seq, earlier_rows)
+        else:
+            self.further = FurtherLedger(self.contracts, self.totals, self.limits, lambda: self.accounts, seq)
 
     def _follow_windows(self) -> None:
         if self.further:
@@ -287,7 +294,7 @@ class Ledger:
 
     def _end_windows(self, ended: Windows) -> None:
         if self.further:
-            ended = self.further.with_shares(ended, own=False)
+            ended = self.further.for_judging(ended, own=False)
             self.further.end_windows(ended, own=False)
         self.limits.tally(ended)
 

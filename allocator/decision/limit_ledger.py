@@ -30,13 +30,14 @@ from allocator.state.packing import (
     within,
 )
 
-_USAGE = ["used", "tolerated", "seen_before"]
+_USAGE = ["used", "tolerated", "seen_before", "largest_in_window"]
 
 
 class History:
     """What the ledger knows of one limit beside its current window."""
 
     since: float  # The limit's use has been counted from this time on.
+    first_seq: int  # If an amendment added it with no use, no request before this one is in its count.
     windows: int  # This many of its windows have ended.
     floors_missed: int
     caps_broken: int
@@ -92,9 +93,9 @@ class LimitLedger:
         """Return whether a time lies in this limit's current window."""
         return bool(self._starts[row] <= time < self._ends[row])
 
-    def has_counted(self, row: int, time: float) -> bool:
-        """Return whether a use that was booked while the windows stood at this time is in this limit's count."""
-        return self.holds(row, time) and time >= self.history[row].since
+    def has_counted(self, row: int, time: float, seq: int) -> bool:
+        """Return whether this request, which was booked while the windows stood at this time, is in a limit's count."""
+        return self.holds(row, time) and time >= self.history[row].since and seq >= self.history[row].first_seq
 
     def edges(self, rows: Longs) -> tuple[Floats, Floats]:
         """Return when these limits' current windows open and close, if no dates cut them."""
@@ -134,7 +135,7 @@ class LimitLedger:
             self.on_end(self.current(due))
             for calendar, rows in self._by_calendar(due):
                 self._end_empty_windows(rows, window_edges(calendar, self._ends[rows[0]], time + 1)[:-1])
-        for name in ("used", "tolerated", "pending", "unsettled"):
+        for name in ("used", "tolerated", "largest_in_window", "pending", "unsettled"):
             self.rows[name][due] = 0
         self.rows["seen_before"][due] = self._totals[0].seen
         self._place(due)

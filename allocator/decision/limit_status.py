@@ -42,7 +42,7 @@ class LimitsStatus(NamedTuple):
 def nearly_met(windows: Windows) -> Flags:
     """Flag the floors that count as met, because they are shares and lack less than one use."""
     used, floor = windows.held["used"], windows.floor
-    return is_short(used, floor, np.zeros(1)) & ~is_short(used, floor, one_use_of(windows.held, "floor_share"))
+    return is_short(used, floor) & ~is_short(used, floor, one_use_of(windows.held, "floor_share"))
 
 
 def above_unbroken(used: Floats, cap: Floats, broken: Flags) -> Flags:

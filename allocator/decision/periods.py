@@ -60,7 +60,7 @@ def judge_horizon(
     """
     missed, broken, penalties = judge(lines, floor, cap, over)
     own = lines[owners := rebates["owner"]]
-    earned = (floor[owners] > 0) & ~is_short(own["used"], floor[owners], one_use_of(own, "floor_share"))
+    earned = (floor[owners] > 0) & ~is_short(own["used"], floor[owners])
     earned &= over[owners] | (own["floor_share"] == 0)  # A share may yet be lost.
     missed[owners] &= own["penalty"] > 0
     money = float(penalties.sum()), math.fsum(rebates["rebate"][earned])
@@ -82,11 +82,15 @@ def judge(
 
 
 def one_use_of(lines: StructuredArray[Account], share: str) -> Floats:
-    """Return how far each line may be from its "floor_share" or "cap_share". Uses are whole, and a share seldom is."""
-    return np.where(lines[share] > 0, lines["largest_use"], 0.0)
+    """Return how far each line may be from its "floor_share" or "cap_share". Uses are whole, and a share seldom is.
+
+    That is the largest use in the window, so that an earlier outlier excuses nothing. With none, it is 1 at most.
+    """
+    least = np.where(lines["largest_use"] > 0, np.minimum(lines["largest_use"], 1.0), 1.0)
+    return np.where(lines[share] > 0, np.maximum(np.minimum(lines["largest_in_window"], lines["used"]), least), 0.0)
 
 
-def is_short(used: Floats, floor: Floats, one_use: Floats) -> Flags:
+def is_short(used: Floats, floor: Floats, one_use: Floats | float = 0.0) -> Flags:
     """Flag the floors that lack more than rounding explains, and at least `one_use`."""
     return (used < floor * (1 - pace.SLACK)) & (used + one_use <= floor * (1 + pace.SLACK))
 

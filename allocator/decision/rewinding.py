@@ -6,23 +6,23 @@ from collections.abc import Sequence
 
 import msgspec
 
+from allocator.decision.cancelling import cancel
 from allocator.decision.ledger import Ledger
-from allocator.decision.strays import Booking, check_bookings, counted_by
-from allocator.decision.taking_back import take_back
-from allocator.requests.record import Adjust, Amend
-from allocator.sequencing.steps import TakeBack
+from allocator.decision.strays import Booking, check_bookings, increments_of
+from allocator.requests.record import Adjust, Amend, Extend
+from allocator.sequencing.steps import Cancellation
 from allocator.state.marks import Marks
 from allocator.state.packing import require
 
 
 class SinceMark(msgspec.Struct):
-    events: list[Booking | Amend | Adjust | TakeBack] = []
+    events: list[Booking | Amend | Adjust | Cancellation | Extend] = []
     adopted: dict[int, bytes] = {}  # These estimates have been used up, and may be needed again.
     doubt: str | None = None  # This is the Mark step's own.
 
 
 class DeciderMarks(Marks[SinceMark]):
-    def note(self, events: Sequence[Booking | Amend | Adjust | TakeBack]) -> None:
+    def note(self, events: Sequence[Booking | Amend | Adjust | Cancellation | Extend]) -> None:
         for saved in self.values():
             saved.notes.events += events
 
@@ -40,10 +40,10 @@ def carry_over(present: Ledger, earlier: Ledger, since: SinceMark) -> None:
     require(earlier.contracts.names == present.contracts.names, "resources at the mark")
     check_bookings(then.strays, len(present.contracts.names))
     if further := earlier.further:
-        further.counts.add(counted_by(strays), earlier.limits.position.time)
+        further.counts.add(increments_of(strays), earlier.limits.position.time)
         if further.cancellations:
             further.cancellations.skip_to(then.requests, earlier.totals[0].clock)
     for event in since.events:
-        if isinstance(event, TakeBack):
-            take_back(earlier, event.seq)
+        if isinstance(event, Cancellation):
+            cancel(earlier, event.seq)
     earlier.reserve()

@@ -167,7 +167,7 @@ class SingleRequestPath:
         if further := self._decider.ledger.further:
             names = self._decider.contracts.further.attributes
             self._further = further.view(np.zeros(len(names), np.int64), DEFERRED_USES)
-            self._attributes, self._counts_per_use = packed_names(names), further.counts_per_use
+            self._attributes, self._counts_per_use = packed_names(names), further.increments_per_use
             self._room = further.counts.room  # The loop may add so many amounts to the counts of frequency caps.
 
 

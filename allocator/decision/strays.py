@@ -16,7 +16,7 @@ from allocator.decision.cap_guard import REASONS
 from allocator.decision.choices import Choices
 from allocator.decision.periods import HorizonCounts
 from allocator.kernels.structured_arrays import StructuredArray, zeros_of
-from allocator.policies.further_view import Counted
+from allocator.policies.further_view import Increment
 from allocator.policies.view import Account
 from allocator.sequencing.steps import SequencedBlock
 from allocator.state.packing import require
@@ -31,17 +31,17 @@ class Booking(msgspec.Struct, tag=True):
     uses: dict[int, float] = {}
     reported: bool = False  # Its period has closed, and so it counts in that period's result.
     seq: int = -1  # Formats up to 3 do not have it, and had no cancellations.
-    counted: list[tuple[int, float, float]] = []  # Each is a key, an amount and an expiry under a frequency cap.
+    increments: list[tuple[int, float, float]] = []  # Each is a key, an amount and an expiry under a frequency cap.
 
 
 def bookings_of(
-    block: SequencedBlock, choices: Choices, counted: StructuredArray[Counted], earliest: float
+    block: SequencedBlock, choices: Choices, increments: StructuredArray[Increment], earliest: float
 ) -> Iterator[Booking]:
     """Yield the booking of each decided request. One that came late counts at the time `earliest`."""
     options, times = block.requests.options, block.requests.time.tolist()
     for place, (time, option, reason) in enumerate(zip(times, choices.option, choices.reason, strict=True)):
         booking = Booking(max(float(time), earliest), REASONS[reason], seq=block.seq + place)
-        booking.counted = counted[counted["request"] == place][["key", "used", "expires"]].tolist()
+        booking.increments = increments[increments["request"] == place][["key", "used", "expires"]].tolist()
         if option >= 0:
             uses = slice(*options.first_use[option : option + 2])
             booking.revenue = float(options.revenue[option])
@@ -49,13 +49,13 @@ def bookings_of(
         yield booking
 
 
-def counted_by(bookings: Iterable[Booking]) -> StructuredArray[Counted]:
+def increments_of(bookings: Iterable[Booking]) -> StructuredArray[Increment]:
     """Return what these requests added to the counts of frequency caps."""
-    entries = [entry for booking in bookings for entry in booking.counted]
-    counted = zeros_of(Counted, len(entries))
+    entries = [entry for booking in bookings for entry in booking.increments]
+    increments = zeros_of(Increment, len(entries))
     for place, name in enumerate(("key", "used", "expires")):
-        counted[name] = [entry[place] for entry in entries]
-    return counted
+        increments[name] = [entry[place] for entry in entries]
+    return increments
 
 
 def check_bookings(bookings: Iterable[Booking], resources: int) -> None:
@@ -63,7 +63,7 @@ def check_bookings(bookings: Iterable[Booking], resources: int) -> None:
     for booking in bookings:
         require(booking.reason in REASONS and abs(booking.revenue) <= 1e100, "stray request")
         require(all(0 <= column < resources and 0 < use <= 1e100 for column, use in booking.uses.items()), "stray use")
-        require(all(0 < abs(key) < 2**63 and 0 < use <= 1e100 for key, use, _ in booking.counted), "stray use")
+        require(all(0 < abs(key) < 2**63 and 0 < use <= 1e100 for key, use, _ in booking.increments), "stray use")
 
 
 def counts_of(bookings: Sequence[Booking]) -> HorizonCounts:

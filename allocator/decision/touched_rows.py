@@ -25,7 +25,7 @@ class TouchedRows:
                 return
             if isinstance(step, SequencedBlock):
                 self._resources.append(step.requests.options.resource)
-            elif isinstance(step, Adjust):
+            elif isinstance(step, Adjust) and not decider.ledger.further:  # A base's use bears on other rows.
                 self._resources.append(np.array([decider.contracts.column[name] for name in step.uses], np.int32))
             elif not isinstance(step, Notice):
                 self._resources = None
@@ -39,7 +39,7 @@ class TouchedRows:
         named, self._resources, view = self._resources, [], decider.view
         if named is None or decider.pool.policy not in BUILT_IN:  # A user's own policy may write anywhere.
             return None
-        if decider.ledger.further or sum(map(len, named)) > len(view.accounts):
+        if sum(map(len, named)) > len(view.accounts):
             return None
         # A change of one price moves the modelled rates of all the resources that are coupled.
         coupled = int(view.overall[0].coupled) if isinstance(decider.policy, Adaptive) else 0

@@ -23,12 +23,13 @@ class FurtherResource:
 
 
 class Share(ShareTerms):
-    """One "N% of NAME". Its balance is use − ratio × `counted` for a floor, and the opposite for a cap.
+    """One "N% of NAME". Its balance is use − ratio × `base_use` for a floor, and the opposite for a cap.
 
     Either must end at 0 or more. An option's net is what it adds to the balance.
     """
 
-    counted: float  # This is the base's use, or the number of offers, in the current window.
+    base_use: float  # This is the base's use, or the number of offers, in the current window.
+    first_seq: int  # An amendment added the share at this request, so earlier ones are not in `base_use`.
     offered_at: int
 
     # These are means over the `requests` that have offered the owner or the base since the pool's age was `born`.
@@ -37,7 +38,7 @@ class Share(ShareTerms):
     best: float  # This is the highest net that a request allows.
     best_square: float
     spread: float  # This is the highest net less the lowest.
-    worth: float  # This is the highest revenue less the lowest.
+    revenue_range: float  # This is the highest revenue less the lowest.
     risky: bool  # Some requests lower the balance, whichever option they take.
 
     level: float  # This is the shadow price of the balance.
@@ -49,13 +50,14 @@ class Share(ShareTerms):
     variance: float
     path: float  # The plan has this balance by now, and adds `drift` with each request.
     drift: float
-    banking: bool  # The plan pays for the balance, so a path above 0 is worth following too.
+    follows_surplus: bool  # The plan pays for the balance, so a path above 0 is worth following too.
     at_risk: bool
 
 
 class FrequencyCap(FrequencyTerms):
     """One limit with `per`, in its current window."""
 
+    born: int  # The cap was added at this `age` of the pool, and counts from then on.
     salt: int  # This tells its counts from those of other resources, attributes and windows.
     expires: float
     # Of so many sampled offers, `beyond` came when their value had been offered its whole cap already. Both fade.
@@ -65,6 +67,7 @@ class FrequencyCap(FrequencyTerms):
 
 class Rebate(RebateTerms):
     pursued: bool
+    sampled_at: int  # This is the pool's `age` at the last request that was sampled.
     born: int
     offers: float  # This many requests have offered it since the pool's age was `born`, with this amount in all.
     offered: float
@@ -78,7 +81,7 @@ class Slot:
     used: float
 
 
-class Counted(Slot):
+class Increment(Slot):
     """An amount that was added to a slot, which has yet to be stored."""
 
     expires: float
@@ -88,13 +91,13 @@ class Counted(Slot):
 class FurtherOverall:
     age: int  # This counts the requests since the pool has had further terms.
     widest: float  # This fading maximum of a request's highest revenue less its lowest is the most that one can lose.
-    ranked: bool  # Some resources differ in rank.
     # The other fields are not stored.
+    ranked: bool  # Some resource has a priority or a rebate.
     first_value: int  # The current request's `values` begin here.
     attributes: int
     active: int  # `active[:active]` are the shares that the current request bears on.
     filled: int  # This many slots are in use.
-    counted: int  # `counted[:counted]` have yet to be stored.
+    increments: int  # `increments[:increments]` have yet to be stored.
 
 
 class FurtherView(NamedTuple):
@@ -108,7 +111,7 @@ class FurtherView(NamedTuple):
     regrets: Floats  # For each rebate and sampled offer, this has the revenue given up per unit, and then the amount.
     frequency_caps: StructuredArray[FrequencyCap]
     slots: StructuredArray[Slot]
-    counted: StructuredArray[Counted]
+    increments: StructuredArray[Increment]
     values: Longs  # These are the block's.
 
 

@@ -29,6 +29,7 @@ class Account(Terms):
     tolerated: float  # This much was used when the cap was last amended, so it does not count as breaking the cap.
     recent_use: float  # This sum decays at each review. Divided by `recent_requests`, it is the current pace.
     used_at_review: float
+    largest_in_window: float  # This is the largest amount that one assignment has used in the current window.
     # These stay 0 in a pool with no further terms.
     surcharge: float  # The current request pays this for each unit, beside the policy's price.
     unreachable: float  # This share of the resource's offers lies beyond its frequency caps.

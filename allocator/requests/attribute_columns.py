@@ -62,6 +62,8 @@ def attribute_columns(
     taken = set()
     for place, name in names.items():
         if (attribute := attribute_named(name, wanted, resources)) is not None:
+            if attribute in taken and attribute not in wanted:
+                continue
             if attribute in taken:
                 raise InputError(
                     f"{where}: there are two columns for the attribute {shown(attribute)}. Remove or rename one."
@@ -96,9 +98,17 @@ def unread_attribute_warnings(
 
 
 def gather_attributes(
-    columns: Sequence[tuple[str | None, pyarrow.Array]], first_row: Indices, where: str, *, from_csv: bool
+    columns: Sequence[tuple[str | None, pyarrow.Array]],
+    first_row: Indices,
+    wanted: Collection[str],
+    where: str,
+    *,
+    from_csv: bool,
 ) -> TableAttributes:
-    """Read the columns that `attribute_columns` found. A value may stand in any of its request's rows, or in all."""
+    """Read the columns that `attribute_columns` found. A value may stand in any of its request's rows, or in all.
+
+    Only a `wanted` attribute can be a fault. Any other stays a field that changes nothing, with its first value.
+    """
     faults: dict[int, str] = {}
     members, room = [], MAX_NAME_BYTES
     for name, column in _fields(columns):
@@ -106,8 +116,9 @@ def gather_attributes(
         values = _map_members(column) if name is None else _json(_unfloated(column) if from_csv else column)
         values, differing = _by_request(values, first_row)
         problem = "the rows of this id have different values; repeat one value, or give each request its own id"
-        faults |= dict.fromkeys(differing, f"{label}: {problem}")
-        if from_csv:
+        matters = bool(wanted) if name is None else name in wanted
+        faults |= dict.fromkeys(differing * matters, f"{label}: {problem}")
+        if from_csv and matters:
             rounded = flags(pc.match_substring_regex(column, ROUNDED_BY_SPREADSHEET))
             for request, text in zip(owners(first_row, rounded).tolist(), column.filter(rounded), strict=True):
                 problem = f"a spreadsheet has rounded it to {shown(text.as_py())}; format the column as text"

@@ -57,7 +57,7 @@ def decode_table(
     warnings += unread_attribute_warnings(table.schema, held, decoder.attributes, where)
     first_row = gathered.first_row
     columns = [(name, contiguous(table.column(place))) for place, name in held.items()]
-    attributes, doubts = gather_attributes(columns, first_row, where, from_csv=origin is not None)
+    attributes, doubts = gather_attributes(columns, first_row, decoder.attributes, where, from_csv=origin is not None)
     heads = {key: _take(keys[key], first_row[:-1]) for key in HEAD if key in keys}
     sources = sources.take(first_row[:-1].astype(np.int64)) if sources else Sources.of(where, first_row[:-1] + 1)
     pool, time = _pools_and_times(heads, decoder)

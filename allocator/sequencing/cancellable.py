@@ -5,6 +5,7 @@ from allocator.kernels.structured_arrays import zeros_of
 from allocator.requests.dead_letters import BadRecord
 from allocator.requests.texts import Texts
 from allocator.sequencing.deduplication import PAGE, Deduplicator
+from allocator.state import paged_log
 from allocator.state.packing import Parts, nested, require, within
 from allocator.state.paged_log import PagedLog
 
@@ -50,9 +51,9 @@ class CancellableRequests:
         log.append(entry)
         self._is_cancelled.add(seq)
         # While a request is within reach, at most twice `count` others can be cancelled.
-        if len(log) - 2 * self._count >= log.first + log.pages().step:
+        if len(log) - 2 * self._count >= log.first + paged_log.PAGE:
             self._is_cancelled.difference_update(log.page(log.first)["seq"].tolist())
-            log.drop_before(log.first + log.pages().step)
+            log.drop_before(log.first + paged_log.PAGE)
 
     def state(self) -> Parts:
         return nested("ids", self._ids.state()) | nested("cancelled", self._log.state()) if self._count else {}

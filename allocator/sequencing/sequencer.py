@@ -29,7 +29,7 @@ from allocator.sequencing.likely_mistakes import missing_attributes, share_of_a_
 from allocator.sequencing.resource_lookup import ResourceLookup
 from allocator.sequencing.sampling import Sampling
 from allocator.sequencing.stages import Sample, StageSchedule, no_stages
-from allocator.sequencing.steps import Adopt, NewWindow, Notice, Rewind, SequencedBlock, Step, TakeBack
+from allocator.sequencing.steps import Adopt, Cancellation, NewWindow, Notice, Rewind, SequencedBlock, Step
 from allocator.sequencing.time_jumps import JUMP, LEAP, MARK_REQUESTS, TimeJumps
 from allocator.sequencing.timed_horizon import TimedHorizon
 from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
@@ -159,6 +159,7 @@ class Sequencer:
         if "end" in parts:
             self._extend(parts["end"].decode())
         self._contracts.amend(parts["amendments"].decode())
+        self.attributes.clear()
         self.attributes.update(self._contracts.further.attributes)
         self._ids.load(within("ids", parts))
         self._jumps.load(within("jumps", parts))
@@ -253,6 +254,10 @@ class Sequencer:
         if saved.notes.amended:
             self._horizon.amended()
         out.steps.extend((Rewind(number, self.estimates_due), Notice(warning)))
+        if saved.notes.old_end is not None:
+            cast(TimedHorizon, self._horizon).extend(saved.notes.old_end, self._contracts.dates[1])
+        if saved.notes.old_end is not None or (saved.notes.amended and self._contracts.has_further_terms):
+            out.steps.extend(self._catch_up())
         if saved.notes.latest is None and 0 < time - latest <= LEAP:
             has_windows = self.pool.period or not self._contracts.limits["paced"].all()
             # The first time may have been true, so the windows from there on are still judged.
@@ -325,7 +330,9 @@ class Sequencer:
             raise _duplicate(block, row)
         changes = self._checked_changes(control)
         step = (
-            TakeBack(self._cancellable.seq_of(control.request, self._ids)) if isinstance(control, Cancel) else control
+            Cancellation(self._cancellable.seq_of(control.request, self._ids))
+            if isinstance(control, Cancel)
+            else control
         )
         if time != NO_TIME and abs(time - self._clock.latest) <= JUMP:
             # Its own time bears the clock out. Going back would move its effect to a period that it was not meant for.
@@ -335,7 +342,7 @@ class Sequencer:
         if isinstance(step, Extend):
             self._push_extension(step, time, out)
             return
-        if isinstance(step, TakeBack):
+        if isinstance(step, Cancellation):
             self._cancellable.cancel(step.seq)
         if isinstance(control, Amend):
             self._amend(changes)
@@ -348,17 +355,22 @@ class Sequencer:
 
     def _push_extension(self, event: Extend, time: int, out: SequencerOutput) -> None:
         """Move the pool's end, and only then the clock, so that the horizon does not close at the old end."""
-        out.steps.extend((*self._jumps.forget_all(), event))
+        out.steps.append(event)
         self._extend(event.end)
         self._clock.follow(self._contracts.calendars)
-        if (latest := self._clock.latest) != NO_TIME:  # The windows have stood still since the old end.
-            out.steps.extend((*self._horizon.move_to(latest), NewWindow(latest)))
+        out.steps.extend(self._catch_up())
         out.steps.extend(() if time == NO_TIME else self._move_clock(time))
 
     def _extend(self, end: str) -> None:
+        old_end = self._contracts.dates[1]
         self._contracts.extend(end)
-        for part in (cast(TimedHorizon, self._horizon), self._jumps):
-            part.extend(self._contracts.dates[1])
+        cast(TimedHorizon, self._horizon).extend(old_end, self._contracts.dates[1])
+        self._jumps.extend(self._contracts.dates[1])
+
+    def _catch_up(self) -> list[Step]:
+        """Bring the horizon and the limits' windows to the clock, after the contracts have changed under them."""
+        latest = self._clock.latest
+        return [] if latest == NO_TIME else [*self._horizon.move_to(latest), NewWindow(latest)]
 
     def _checked_changes(self, control: Control) -> Changes:
         """Return a control event's changes to the contracts, or raise BadRecord if it does not fit them."""
@@ -375,6 +387,7 @@ class Sequencer:
     def _amend(self, changes: Changes) -> None:
         declared = len(self._contracts.names)
         self._contracts.apply(changes)
+        self.attributes.clear()
         self.attributes.update(self._contracts.further.attributes)
         if isinstance(self._horizon, TimedHorizon) and len(self._contracts.names) - declared == len(changes) > 0:
             self._horizon.resources_added(len(changes), declared)

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from allocator.requests.record import Adjust, Amend
-from allocator.sequencing.steps import Forget, Mark, Notice, Rewind, Step, TakeBack
+from allocator.requests.record import Adjust, Amend, Extend
+from allocator.sequencing.steps import Cancellation, Forget, Mark, Notice, Rewind, Step
 
 
 class PlacedStep(NamedTuple):
@@ -33,7 +33,10 @@ def standing_steps(log: Iterable[list[Step]]) -> Iterator[PlacedStep]:
             elif isinstance(step, Forget):
                 del at_marks[step.number]
             else:
-                for steps_so_far in (held, *(at_marks.values() if isinstance(step, Amend | Adjust | TakeBack) else ())):
+                for steps_so_far in (
+                    held,
+                    *(at_marks.values() if isinstance(step, Amend | Adjust | Cancellation | Extend) else ()),
+                ):
                     steps_so_far.append(PlacedStep(entry, place, step))
             if not at_marks:
                 yield from held

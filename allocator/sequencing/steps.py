@@ -95,7 +95,7 @@ class Forget(msgspec.Struct, frozen=True, tag=True):
     number: int
 
 
-class TakeBack(msgspec.Struct, frozen=True, tag=True):
+class Cancellation(msgspec.Struct, frozen=True, tag=True):
     """The request with this number is cancelled."""
 
     seq: int
@@ -116,5 +116,5 @@ class Notice(msgspec.Struct, frozen=True, tag=True):
 Step = (
     SequencedBlock
     | (Open | Close | NewWindow | Forecast | Review | EndStage | Adopt)
-    | (Mark | Rewind | Forget | Stop | Notice | Amend | Adjust | TakeBack | Extend)
+    | (Mark | Rewind | Forget | Stop | Notice | Amend | Adjust | Cancellation | Extend)
 )

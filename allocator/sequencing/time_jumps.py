@@ -43,6 +43,7 @@ class MarkNotes(msgspec.Struct):
     first_id: str
     first_time: _Time
     amended: bool = False  # An amendment has come since.
+    old_end: float | None = None  # The pool had this end, and has been extended since.
 
 
 class _Tally(msgspec.Struct):
@@ -61,6 +62,8 @@ class TimeJumps:
         self.marks, self._tally = Marks[MarkNotes](), _Tally()
 
     def extend(self, end: float) -> None:
+        for saved in self.marks.values():
+            saved.notes.old_end = saved.notes.old_end or self._closes
         self._closes = end
 
     def count_usual(self, times: Longs, latest: int, seq: int) -> int:

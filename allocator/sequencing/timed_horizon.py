@@ -72,10 +72,10 @@ class TimedHorizon:
                 steps.append(self._open(now.closes))
         return steps
 
-    def extend(self, end: float) -> None:
+    def extend(self, old_end: float, end: float) -> None:
         """Move the pool's end later. A horizon that the old end has closed is open again until `move_to` closes it."""
         now = self._current
-        if now.begun and now.closes == self._end:
+        if now.begun and now.closes == old_end:
             now.closes, now.is_open = int(min(window_at(self._calendar, now.opens)[1], end)), True
         self._end, now.interval_limit = end, 0
 

@@ -5,9 +5,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from allocator.contracts.further_terms import OWN_LIMIT
+from allocator.contracts.further_terms import OF_OFFERS, OWN_LIMIT
 from allocator.decision.further.cancellations import Given
-from allocator.decision.periods import HorizonCounts, is_short
+from allocator.decision.further.shares import shares_in
+from allocator.decision.further.tables import Tables
+from allocator.decision.limit_ledger import Windows
+from allocator.decision.periods import HorizonCounts, is_short, one_use_of
 from allocator.kernels.compilation import Flags, Floats, Longs
 from allocator.kernels.structured_arrays import StructuredArray, dtype_of, zeros_of
 from allocator.state.packing import require
@@ -20,6 +23,7 @@ class ClosedWindow:
     row: int  # This is a place in `Contracts.limits`, or OWN_LIMIT, or REMOVED.
     base: int  # The floor is `ratio` times the use of this resource. The ratio is 0 for any other floor.
     ratio: float
+    first_seq: int  # Requests before this one were not counted in it.
     opens: float
     closes: float
     floor: float
@@ -38,17 +42,32 @@ class Revision(NamedTuple):
 
     @property
     def reached(self) -> Flags:
-        return ~is_short(self.windows["used"], self.windows["floor"], self.windows["one_use"])
+        return ~is_short(self.windows["used"], self.windows["floor"])
 
 
 class ClosedWindows:
     def __init__(self) -> None:
         self.windows = zeros_of(ClosedWindow, 0)
 
-    def add(self, ended: StructuredArray[ClosedWindow], oldest: float) -> None:
-        """Add the windows that have a floor, and drop those that ended before the time `oldest`."""
-        windows = np.concatenate([self.windows, ended[ended["floor"] > 0]])
-        self.windows = windows[windows["closes"] > oldest].view(self.windows.dtype)  # type: ignore[assignment]
+    def add(self, ended: Windows, first_seq: Longs, tables: Tables, oldest: float, *, own: bool) -> None:
+        """Add further limits' windows, or the resources' `own`, and drop those that ended before the time `oldest`."""
+        new = zeros_of(ClosedWindow, len(ended.rows))
+        for name in ("owner", "opens", "closes", "used", "penalty"):
+            new[name] = ended.held[name]
+        new["row"], new["floor"] = OWN_LIMIT if own else ended.rows, ended.floor * (ended.repeats > 0)
+        new["one_use"], new["first_seq"] = one_use_of(ended.held, "floor_share"), first_seq
+        found, places = shares_in(tables.shares, ended.rows, own=own)
+        shares = tables.shares[found]
+        floors = ~shares["is_cap"] & (shares["base"] != OF_OFFERS)
+        for name in ("base", "ratio"):
+            new[name][places[floors]] = shares[name][floors]
+        np.maximum.at(new["first_seq"], places[floors], shares["first_seq"][floors])
+        if own:
+            new["rebate"][tables.rebates["owner"]] = tables.rebates["rebate"]
+        new = new[(new["floor"] > 0) & (new["used"] + new["ratio"] > 0)]  # No cancellation can change the others.
+        if len(new):
+            windows = np.concatenate([self.windows, new]).view(self.windows.dtype)
+            self.windows = cast(StructuredArray[ClosedWindow], windows[windows["closes"] > oldest])
 
     def renumber(self, earlier: Longs) -> None:
         """Follow an amendment, given the row that each limit had before it."""
@@ -57,10 +76,11 @@ class ClosedWindows:
         now[earlier[earlier >= 0]] = np.flatnonzero(earlier >= 0)
         rows[rows >= 0] = now[rows[rows >= 0]]
 
-    def take_back(self, given: Given) -> Revision | None:
+    def cancel(self, given: Given) -> Revision | None:
         """Take a request's uses out of the ended windows that it was booked in, if there are any."""
         windows = self.windows
         rows = np.flatnonzero((given.clock < windows["closes"]) & (windows["opens"] <= given.clock))
+        rows = rows[windows["first_seq"][rows] <= given.seq]
         if not len(rows):
             return None
         missed, penalties, rebates = _results(windows[rows])
@@ -87,4 +107,4 @@ def _results(windows: StructuredArray[ClosedWindow]) -> tuple[Flags, Floats, Flo
     short, penalty = is_short(windows["used"], windows["floor"], windows["one_use"]), windows["penalty"]
     only_a_rebate = (windows["row"] == OWN_LIMIT) & (windows["rebate"] > 0) & (penalty == 0)
     penalties = np.where(short & np.isfinite(penalty), penalty, 0) * (windows["floor"] - windows["used"])
-    return short & ~only_a_rebate, penalties, windows["rebate"] * ~short
+    return short & ~only_a_rebate, penalties, windows["rebate"] * ~is_short(windows["used"], windows["floor"])

@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
-from allocator.kernels.compilation import inlined, kernel, wide
+from allocator.kernels.compilation import Floats, inlined, kernel, wide
 from allocator.kernels.structured_arrays import StructuredArray, zeros_of
-from allocator.policies.further_view import Counted, FrequencyCap, FurtherOverall, FurtherView, Slot
-from allocator.sequencing.deduplication import scramble
+from allocator.policies.further_view import FrequencyCap, FurtherOverall, FurtherView, Increment, Slot
+from allocator.requests.texts import Texts
+from allocator.sequencing.deduplication import hash_ids, scramble
 from allocator.state.packing import Parts, nested, pack, require, unpack, within
 from allocator.state.paged_log import PagedLog
 
@@ -38,9 +39,9 @@ def used_by(further: FurtherView, key: int) -> float:
 def add(further: FurtherView, key: int, amount: float, expires: float, request: int) -> None:
     overall = further.overall[0]
     overall.filled += _add(further.slots, key, amount)
-    entry = further.counted[overall.counted]
+    entry = further.increments[overall.increments]
     entry.key, entry.used, entry.expires, entry.request = key, amount, expires, request
-    overall.counted += 1
+    overall.increments += 1
 
 
 @inlined
@@ -81,12 +82,24 @@ def _add_all(slots: StructuredArray[Slot], entries: StructuredArray[Slot]) -> in
     return added
 
 
+def set_windows(caps: StructuredArray[FrequencyCap], attributes: list[str], starts: Floats, ends: Floats) -> None:
+    """Give each cap the salt and the expiry of its current window. Stored keys depend on the salt."""
+    names = hash_ids(Texts.of([name.encode() for name in attributes]))
+    parts = np.rec.fromarrays([names[caps["attribute"]], caps["owner"], caps["born"], starts, ends])
+    edges = np.arange(len(caps) + 1, dtype=np.int32) * parts.itemsize
+    salts = hash_ids(Texts(parts.tobytes(), edges[:-1], edges[1:])).view(np.int64) | 1
+    # Caps with one salt share their counts, so only the lowest of them is kept, and counts.
+    order = np.lexsort((caps["cap"], salts))
+    salts[order[1:][np.diff(salts[order]) == 0]] = 0
+    caps["salt"], caps["expires"] = salts, ends
+
+
 class FrequencyCounts:
-    """`slots` and `counted` are the decision loop's. `reserve` and `expire` may replace them."""
+    """`slots` and `increments` are the decision loop's. `reserve` and `expire` may replace them."""
 
     def __init__(self, overall: StructuredArray[FurtherOverall]) -> None:
         self._overall = overall
-        self.slots, self.counted = zeros_of(Slot, 1), zeros_of(Counted, 0)
+        self.slots, self.increments = zeros_of(Slot, 1), zeros_of(Increment, 0)
         self._logs: dict[float, PagedLog[Slot]] = {}
         self._merged: dict[float, int] = {}  # Each list had this length when it was last merged.
 
@@ -94,28 +107,28 @@ class FrequencyCounts:
     def room(self) -> int:
         """Return how many more amounts the loop may add."""
         overall = self._overall[0]
-        return int(min(MOST_FILLED * len(self.slots) - overall.filled, len(self.counted) - overall.counted))
+        return int(min(MOST_FILLED * len(self.slots) - overall.filled, len(self.increments) - overall.increments))
 
     def reserve(self, count: int) -> None:
         """Make room for so many amounts. Everything counted so far must have been stored."""
-        if len(self.counted) < count:
-            self.counted = zeros_of(Counted, 2 * count)
+        if len(self.increments) < count:
+            self.increments = zeros_of(Increment, 2 * count)
         if self._overall[0].filled + count > MOST_FILLED * len(self.slots):
             self._rebuild(count)
 
-    def store(self) -> StructuredArray[Counted]:
+    def store(self) -> StructuredArray[Increment]:
         """Move what the loop has counted to the lists, and return it."""
-        counted = self.counted[: self._overall[0].counted].copy()
-        self._overall[0].counted = 0
-        self._append(counted)
-        return counted
+        increments = self.increments[: self._overall[0].increments].copy()
+        self._overall[0].increments = 0
+        self._append(increments)
+        return increments
 
-    def add(self, counted: StructuredArray[Counted], now: float) -> None:
+    def add(self, increments: StructuredArray[Increment], now: float) -> None:
         """Add amounts outside the loop, as for a cancellation, unless their windows have ended."""
-        if len(counted := counted[counted["expires"] > now]):
-            self.reserve(len(counted))
-            self._overall[0].filled += _add_all(self.slots, _as_slots(counted))
-            self._append(counted)
+        if len(increments := increments[increments["expires"] > now]):
+            self.reserve(len(increments))
+            self._overall[0].filled += _add_all(self.slots, _as_slots(increments))
+            self._append(increments)
 
     def expire(self, now: float) -> None:
         """Forget the windows that have ended. Their keys never come again, so a few may stay in the table."""
@@ -151,11 +164,13 @@ class FrequencyCounts:
                 require(entries["key"].all() and np.isfinite(entries["used"]).all(), "frequency caps")
         self._overall[0].filled = sum(map(len, self._logs.values()))
         self._rebuild(0)
+        if 8 * self._overall[0].filled < len(self.slots):  # The lists have shown how few keys they repeat.
+            self._rebuild(0)
 
-    def _append(self, counted: StructuredArray[Counted]) -> None:
-        for expires in np.unique(counted["expires"]).tolist():
+    def _append(self, increments: StructuredArray[Increment]) -> None:
+        for expires in np.unique(increments["expires"]).tolist():
             log = self._logs.setdefault(expires, PagedLog(Slot))
-            log.append(_as_slots(counted[counted["expires"] == expires]))
+            log.append(_as_slots(increments[increments["expires"] == expires]))
 
     def _rebuild(self, more: int) -> None:
         """Make a table that fits the lists and `more`, with room to spare. The old one is let go first."""
@@ -167,7 +182,7 @@ class FrequencyCounts:
             overall.filled += sum(_add_all(self.slots, log.page(first)) for first in log.pages())
 
 
-def _as_slots(counted: StructuredArray[Counted]) -> StructuredArray[Slot]:
-    slots = zeros_of(Slot, len(counted))
-    slots["key"], slots["used"] = counted["key"], counted["used"]
+def _as_slots(increments: StructuredArray[Increment]) -> StructuredArray[Slot]:
+    slots = zeros_of(Slot, len(increments))
+    slots["key"], slots["used"] = increments["key"], increments["used"]
     return slots

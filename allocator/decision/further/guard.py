@@ -2,7 +2,7 @@
 
 from allocator.contracts.further_terms import OF_OFFERS
 from allocator.decision.cap_guard import AT_CAP, ROUNDING, TAKEN, obstacle
-from allocator.decision.further.cancellations import with_margin
+from allocator.decision.further.cancellation_forecast import set_pending
 from allocator.decision.further.frequency_counts import add, key_of, sample_offer, used_by
 from allocator.kernels.compilation import inlined
 from allocator.policies.further_view import FurtherView, Share, line_of
@@ -24,7 +24,7 @@ def note_offers(view: View, further: FurtherView, options: Options, request: int
             share = further.shares[further.links[link]]
             dated = view.accounts[share.owner]
             if share.offered_at != overall.age and dated.opens <= view.totals[0].clock < dated.closes:
-                share.offered_at, share.counted = overall.age, share.counted + (share.base == OF_OFFERS)
+                share.offered_at, share.base_use = overall.age, share.base_use + (share.base == OF_OFFERS)
                 further.active[overall.active], overall.active = further.links[link], overall.active + 1
         for place in range(own.first_frequency_cap, own.last_frequency_cap):
             sample_offer(further, further.frequency_caps[place], options.amount[use])
@@ -64,10 +64,10 @@ def _capped(view: View, further: FurtherView, options: Options, option: int) -> 
 @inlined
 def _share_is_used_up(view: View, share: Share, options: Options, option: int) -> bool:
     """A share is kept to within one use. Otherwise none could be taken while the base is 0, which may be for ever."""
-    line, counted = line_of(view, share), share.counted
+    line, base_use = line_of(view, share), share.base_use
     for use in uses_of(options, option):
-        counted += options.amount[use] * (options.resource[use] == share.base)
-    return line.used + line.reserved >= share.ratio * counted * (1 - ROUNDING)
+        base_use += options.amount[use] * (options.resource[use] == share.base)
+    return line.used + line.reserved >= share.ratio * base_use * (1 - ROUNDING)
 
 
 @inlined
@@ -80,7 +80,7 @@ def book_further(view: View, further: FurtherView, options: Options, option: int
         for link in range(own.first_link, own.last_link):
             share = further.shares[further.links[link]]
             if share.base == resource and share.offered_at == overall.age:
-                share.counted += amount
+                share.base_use += amount
         for place in range(own.first_frequency_cap, own.last_frequency_cap):
             cap = further.frequency_caps[place]
             key = key_of(further, cap)
@@ -90,5 +90,4 @@ def book_further(view: View, further: FurtherView, options: Options, option: int
             continue
         for row in range(account.first_limit - 1, account.last_limit):
             line = view.limits[row] if row >= account.first_limit else account
-            line.pending += account.cancelled_share * amount
-            line.unsettled = with_margin(line.pending, account.largest_use, line.cap - line.floor, line.cap_share)
+            set_pending(line, line.pending + account.cancelled_share * amount, account.largest_use)

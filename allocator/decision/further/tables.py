@@ -39,7 +39,7 @@ def tables_of(contracts: Contracts, earlier: Tables | None, age: int) -> Tables:
     )
     shares, rebates = zeros_of(Share, len(terms.shares)), zeros_of(Rebate, len(terms.rebates))
     frequency_caps, regrets = zeros_of(FrequencyCap, len(frequency_keys)), np.zeros((len(rebates), 2 * REGRETS))
-    shares["born"], is_new = age, np.ones(len(shares), np.bool_)
+    shares["born"], frequency_caps["born"], is_new = age, age, np.ones(len(shares), np.bool_)
     rebates["born"], rebates["pursued"], rebates["unit"] = age, contracts.pool.policy == "adaptive", 1.0
     if earlier:
         new, old = _matches(share_keys, earlier.share_keys)

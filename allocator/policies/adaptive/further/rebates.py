@@ -36,9 +36,10 @@ def note_regrets(view: View, further: FurtherView, options: Options, first: int,
     for number in range(options.first_use[first], options.first_use[last]):
         resource = options.resource[number]
         own = further.resources[resource]
-        if own.rebate < 0 or own.offered_at < 0:
+        if own.rebate < 0 or further.rebates[own.rebate].sampled_at == further.overall[0].age:
             continue
-        own.offered_at = -own.offered_at  # This marks it as done, as several options may use it.
+        rebate = further.rebates[own.rebate]
+        rebate.sampled_at = further.overall[0].age
         using, other, amount = -math.inf, -math.inf if view.totals[0].must_assign else 0.0, 0.0
         for option in range(first, last):
             score, used = _score_without_rebates(view, further, options, option, resource)
@@ -47,7 +48,6 @@ def note_regrets(view: View, further: FurtherView, options: Options, first: int,
             elif further.allowed[option - first] and score > using:
                 using, amount = score, used
         if amount:
-            rebate = further.rebates[own.rebate]
             rebate.offers, rebate.offered = rebate.offers + 1, rebate.offered + amount
             place = rebate.offers - 1 if rebate.offers <= REGRETS else rebate.offers * GOLDEN % 1 * rebate.offers
             if place < REGRETS:  # This is reservoir sampling.
@@ -82,6 +82,8 @@ def choose_rebates(view: View, further: FurtherView, contracts: Contracts) -> bo
     chosen |= (outlook.need <= 0) | ((rebates["offers"] == 0) & (outlook.chance > 0))
     changed, rebates["pursued"] = (chosen != rebates["pursued"]).any(), chosen
     np.divide(rebates["offered"], rebates["offers"], out=rebates["unit"], where=rebates["offers"] > 0)
+    if changed and not view.totals[0].timed:  # This makes the policy set each price again at its next offer.
+        view.resources["tolerance"][rebates["owner"]] = 0
     return bool(changed)
 
 
@@ -92,7 +94,7 @@ def _outlook(view: View, further: FurtherView, contracts: Contracts) -> _Outlook
     floor = floors_over(accounts, totals.seen + left)
     shares = further.shares[(further.shares["row"] == OWN_LIMIT) & ~further.shares["is_cap"]]
     shares = shares[np.isin(shares["owner"], owner)]
-    floor[owner.searchsorted(shares["owner"])] = shares["ratio"] * shares["counted"] * (1 + left / max(totals.seen, 1))
+    floor[owner.searchsorted(shares["owner"])] = shares["ratio"] * shares["base_use"] * (1 + left / max(totals.seen, 1))
     need = np.maximum(floor - accounts["used"] + accounts["unsettled"], 0)
     if totals.timed:
         plan = view.plan[owner]

@@ -1,6 +1,6 @@
-"""Price the balance of each "N% of NAME" with a proportional-integral controller. docs/further-terms.md has the equations.
+"""Price the balance of each "N% of NAME" with a proportional-integral controller.
 
-An option's score gains price × net. That reaches the scores as a surcharge on the owner and on the base.
+An option's score gains price × net, as a surcharge on the owner and on the base. docs/further-terms.md says more.
 """
 
 import math
@@ -24,10 +24,10 @@ RESERVE = 2.0  # The balance aims this many typical spreads above 0, or less in 
 def price_share(view: View, further: FurtherView, share: Share, options: Options, first: int, last: int) -> None:
     """Learn from a request that bears on this share, and set the price that it pays."""
     line, totals = line_of(view, share), view.totals[0]
-    best, worst, worth = _choices(view, further, share, options, first, last)
+    best, worst, revenue_range = _choices(view, further, share, options, first, last)
     # The request's own offer is in the balance already, whichever option it takes.
     offer = -coefficient(share, share.owner) * share.ratio if share.base == OF_OFFERS else 0.0
-    _learn(share, best + offer, best - worst, worth)
+    _learn(share, best + offer, best - worst, revenue_range)
     if totals.timed:
         share.left, share.supply = max(share.left - 1, 0.0), share.supply - best - offer
         share.supply = share.supply if share.left else min(share.supply, 0.0)
@@ -40,21 +40,21 @@ def price_share(view: View, further: FurtherView, share: Share, options: Options
         share.price = share.level
         return
 
-    balance = coefficient(share, share.owner) * (line.used - share.ratio * share.counted)
+    balance = coefficient(share, share.owner) * (line.used - share.ratio * share.base_use)
     if not share.is_cap:  # A cancellation takes back the base too, unless that is the offers.
         balance -= line.unsettled - (0.0 if share.base == OF_OFFERS else line.pending)
     window = math.sqrt(share.left + min(share.requests, totals.seen - line.seen_before + 1))
     steps = min(PATIENCE * window, share.left / 2 + 1, share.requests / 2 + 4)
-    aim = (share.path if share.banking else min(share.path, 0.0)) + share.spread * min(RESERVE, window / 8)
+    aim = (share.path if share.follows_surplus else min(share.path, 0.0)) + share.spread * min(RESERVE, window / 8)
     error = min(max((aim - balance + offer) / share.spread / steps, -1.0), 1.0)
-    scale = (share.worth or 1.0) / share.spread
+    scale = (share.revenue_range or 1.0) / share.spread
     gain = scale + share.level / 2
     limit = math.inf if share.is_cap else line.penalty
     share.level = min(max(share.level + gain * error / (4 * steps), 0.0), PRICE_LIMIT * scale, limit)
     share.price = max(share.level + gain * error, 0.0)
     if not share.is_cap and (share.risky or balance + worst < 0):
         slack = max(balance + worst + share.supply, 0.0)
-        missing = min(max(-balance, 0.0) / (share.ratio * share.counted + share.spread), 1.0)
+        missing = min(max(-balance, 0.0) / (share.ratio * share.base_use + share.spread), 1.0)
         share.price += scale * (1 + missing) * urgency_at(2 * SAFE_ODDS * share.variance, slack * slack)
     share.at_risk = not share.is_cap and balance + best + share.supply < 0
     share.price = min(share.price, limit) if math.isfinite(share.price) else 0.0
@@ -78,20 +78,22 @@ def _choices(
 
 
 @inlined
-def _learn(share: Share, best: float, spread: float, worth: float) -> None:
+def _learn(share: Share, best: float, spread: float, revenue_range: float) -> None:
     """Add a request to the means. An outlier counts as a smaller one, and one that came first is forgotten."""
-    if share.requests == 1 and (0 < OUTLIER * spread < share.spread or 0 < OUTLIER * worth < share.worth):
-        share.best, share.best_square, share.spread, share.worth = best, best * best, spread, worth
+    if share.requests == 1 and (
+        0 < OUTLIER * spread < share.spread or 0 < OUTLIER * revenue_range < share.revenue_range
+    ):
+        share.best, share.best_square, share.spread, share.revenue_range = best, best * best, spread, revenue_range
     if share.spread > 0 and share.requests > 2:
         most = OUTLIER * (share.spread + abs(share.best))
         best, spread = min(max(best, -most), most), min(spread, most)
-        worth = min(worth, OUTLIER * OUTLIER * share.worth or worth)
+        revenue_range = min(revenue_range, OUTLIER * OUTLIER * share.revenue_range or revenue_range)
     share.requests += 1
     each = 1 / min(share.requests, MEMORY)
     share.best += each * (best - share.best)
     share.best_square += each * (best * best - share.best_square)
     share.spread += each * (spread - share.spread)
-    share.worth += each * (worth - share.worth)
+    share.revenue_range += each * (revenue_range - share.revenue_range)
     share.risky = share.risky or best < 0
 
 

@@ -58,7 +58,7 @@ class ShareRows:
         """Set the rows' floors and the bounds of their prices. `most` is what each limit may pay for a typical use."""
         shares, lines = self._shares, self._lines
         unsettled = lines["unsettled"] - lines["pending"] * (shares["base"] != OF_OFFERS)
-        self._balance = self._sign * (lines["used"] - shares["ratio"] * shares["counted"])
+        self._balance = self._sign * (lines["used"] - shares["ratio"] * shares["base_use"])
         self._balance -= unsettled * ~shares["is_cap"]
         balance, supply = np.zeros(self._rows), self._by_row(self._best)
         balance[::2] = self._balance
@@ -83,7 +83,7 @@ class ShareRows:
         shares["variance"] = free * (variance + rest.level_variance[self.limit] * supply * supply)
         shares["drift"] = np.where(free, (self._by_row(net * soon) / self._by_row(soon))[::2], 0)
         shares["path"], shares["level"] = free * self._balance, np.where(free, -self.prices[::2], shares["level"])
-        shares["banking"] = free & (shares["level"] > 0)
+        shares["follows_surplus"] = free & (shares["level"] > 0)
         shares["risky"] |= self._by_row(self._best < 0)[::2] > 0
         shares["at_risk"] = free & ~shares["is_cap"] & (self._balance + supply < 0)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from allocator import Allocator, BadRecord, Pool
+from allocator.state.paged_log import PAGE
 from tests.markets import used_by
 from tests.unit.decision.further.logs import either_horizon, horizon, log_of, option
 from tests.unit.sequencing.logs import Run, amend, at, evenly, request, requests_at
@@ -132,3 +133,30 @@ def test_a_billing_month_from_the_15th_is_one_period():
     run = Run(pool, requests_at(evenly(62, 13 * 24, 44 * 24), van=(1, 1)))
     assert {each.period for each in run.assignments} == {"2026-03-15"}
     assert run.by_period("van") == [40]
+
+
+def test_a_cancellation_of_the_oldest_request_within_reach_survives_a_stray():
+    allocator = Allocator(Pool("p", {"van": {}}, period="month", cancellable=100, policy="greedy"))
+    allocator.decide_many(request(n, at(n / 1000), van=1) for n in range(PAGE + 99))
+    allocator.decide_many([cancel(str(PAGE - 1), at(100)), request("later", at(100), van=1)])
+    allocator = Allocator.restore(allocator.snapshot())
+    allocator.decide(request("back", at(9), van=1))
+    assert allocator.status()["revenue"] == PAGE + 100
+
+
+def test_a_cancellation_frees_nothing_under_terms_that_never_counted_its_request():
+    pool = Pool("p", {"van": {}, "bike": {}}, period="month", cancellable=99, policy="greedy")
+    hourly = {"period": "hour", "cap": 2}
+    terms = amend("new", van={"limits": [hourly]}, bike={"limits": [{"period": "day", "floor": "50% of van"}]})
+    early, late = ([request(f"{name}{n}", at(5), van=1) for n in range(3)] for name in ("early", "late"))
+    run = Run(pool, [*early, terms, *late[:2], cancel("early0"), late[2]])
+    assert run.assignments[-1].reason == "at_cap"
+    assert run.status["resources"]["bike"]["limits"][0]["current_floor"] == 1
+
+
+@pytest.mark.parametrize("own_time", [None, at(480)], ids=["after a stray", "itself the stray"])
+def test_an_extension_stands_when_the_pool_goes_back_from_a_stray(own_time):
+    log = requests_at(evenly(100, 0, 100), van=(1, 1))
+    odd = [request("stray", at(480), van=1)] * (not own_time) + [{"id": "e", "extend": at(96), "time": own_time}]
+    run = Run(Pool("p", {"van": {}}, start=at(0), end=at(48)), [*log[:20], *odd, *log[20:]], bound=True)
+    assert (run.dead_letters, run.used("van"), run.status["bound"]) == ([], 96, pytest.approx(96))

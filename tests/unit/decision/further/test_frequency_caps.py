@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+import pyarrow
 import pytest
 
 from allocator import Allocator, Pool
@@ -106,3 +107,27 @@ def test_many_small_uses_are_merged_without_changing_a_decision(monkeypatch, mer
     stored = sum(map(len, allocator._engine.decider.ledger.further.counts.state().values()))
     assert (stored < 5000) == (merged_from == 10)
     assert sum(each.channel == "ad" for each in Allocator.restore(allocator.snapshot()).decide_many(log[2000:])) == 400
+
+
+@pytest.mark.parametrize("cancellable", [None, 9])
+def test_a_cap_that_is_removed_and_added_again_starts_afresh(cancellable):
+    log = [seen_by("ann", hour, hour) for hour in range(8)]
+    events = [amend("off", ad={"limits": None}), amend("on", ad={"limits": [THREE_A_DAY]})]
+    assert channels([THREE_A_DAY], [*log[:4], *events, *log[4:]], cancellable=cancellable) == "xxx-xxx-"
+
+
+def test_a_cap_that_is_added_just_after_a_stray_holds_through_snapshots():
+    allocator, answers = Allocator(Pool("p", {"ad": {}}, policy="greedy", period="month")), []
+    hourly = amend("cap", ad={"limits": [{"per": "user", "period": "hour", "cap": 1}]})
+    log = [seen_by("bo", n, n / 2) for n in range(8)] + [seen_by("bo", "stray", 300), hourly]
+    for record in [*log, *(seen_by("ann", f"a{n}", 3.6 + n / 100) for n in range(4))]:
+        answers += allocator.decide_many([record])
+        allocator = Allocator.restore(allocator.snapshot())
+    assert [each.channel for each in answers[-4:]] == ["ad", None, None, None]
+
+
+def test_an_attribute_that_no_limit_names_may_differ_between_a_requests_rows():
+    table = pyarrow.table({"id": [1, 1], "channel": ["a", "b"], "revenue": [1, 2], "attributes.user": ["x", "y"]})
+    plain, capped = ({"a": {"limits": limits}} for limits in (None, [{"per": "user", "cap": 1}]))
+    assert Allocator(Pool("p", plain, requests=1)).decide_many(table)[0].channel == "b"
+    assert "different values" in Allocator(Pool("p", capped, requests=1)).decide_many(table).dead_letters[0].detail

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from allocator import Allocator, Pool
+from allocator import Allocator, BadRecord, Pool
 from tests.markets import used_by
 from tests.unit.decision.further.logs import either_horizon, horizon, log_of, option
 from tests.unit.sequencing.logs import Run, adjust, amend, at, evenly, requests_at
@@ -169,3 +169,17 @@ def test_an_explanation_has_the_shares_price_and_names_its_cap():
     assert all(each.explain[1]["score"] >= each.explain[2]["score"] for each in assignments if each.channel == "owed")
     plain = Allocator(Pool("p", resources, requests=200)).decide_many(log)
     assert [each.channel for each in assignments] == [each.channel for each in plain]
+
+
+def test_a_large_use_on_an_earlier_day_excuses_no_shortfall_and_earns_no_rebate():
+    log = [{"id": "big", "time": at(1), "options": [option("a", 1, a=5000, all=5000)]}]
+    log += [{"id": n, "time": at(25 + n), "options": [option("a", 1, a=10, all=100)]} for n in range(10)]
+    resources = {"all": {}, "a": {"floor": "30% of all", "rebate": 7, "penalty": 1}}
+    periods = Run(Pool("p", resources, period="day", must_assign=True), log).status["periods"]
+    assert [(each["floors_missed"], each["penalties"], each["rebates"]) for each in periods] == [(0, 0, 7), (1, 200, 0)]
+
+
+def test_no_resource_may_take_the_name_offers_from_a_share():
+    allocator = Allocator(Pool("p", {"a": {"floor": "9% of offers"}}, requests=9))
+    with pytest.raises(BadRecord, match="Choose another name"):
+        allocator.decide(amend("clash", offers={}))

@@ -9,48 +9,44 @@ from allocator.decision.further.closed_windows import Revision
 from allocator.decision.further.ledger import FurtherLedger
 from allocator.decision.ledger import Ledger
 from allocator.decision.periods import HorizonCounts, HorizonResult
-from allocator.decision.strays import Booking, counted_by
+from allocator.decision.strays import Booking, increments_of
 from allocator.formats.wording import naming
 from allocator.kernels.structured_arrays import StructuredArray
-from allocator.policies.further_view import Counted
+from allocator.policies.further_view import Increment
 
 
-def take_back(ledger: Ledger, seq: int) -> None:
+def cancel(ledger: Ledger, seq: int) -> None:
     """Cancel the request with this number. It still counts as a request, and as an offer."""
     further = ledger.further
     assert further and further.cancellations
     ledger.lifetime.cancelled += 1
     if stray := next((each for each in ledger.lifetime.strays if each.seq == seq), None):
-        _take_back_stray(ledger, further, stray)
-    elif given := further.cancellations.take_back(seq, ledger.totals[0].clock):
-        uses, in_horizon = (
-            {column: -amount for column, amount in given.uses.items()},
-            given.period == ledger.past.closed,
-        )
-        ledger.correct(-given.revenue, uses, given.clock, given.time, in_horizon=in_horizon)
-        _uncount(ledger, further, given.counted)
-        revision = further.closed.take_back(given)
+        _cancel_stray(ledger, further, stray)
+    elif given := further.cancellations.cancel(seq, ledger.totals[0].clock):
+        ledger.correct(-given.revenue, {column: -amount for column, amount in given.uses.items()}, given)
+        _uncount(ledger, further, given.increments)
+        revision = further.closed.cancel(given)
         if revision:
             _note_missed_floors(ledger, revision)
         change = revision.counts if revision else HorizonCounts()
-        if in_horizon:
+        if given.period == ledger.past.closed:
             ledger.limits.position.counts = ledger.limits.position.counts.plus(change)
         else:
             change = change.plus(HorizonCounts(revenue=-given.revenue))
             ledger.past.revise(given.period, change, lambda closed: _revised(closed, given, revision))
 
 
-def _take_back_stray(ledger: Ledger, further: FurtherLedger, stray: Booking) -> None:
-    _uncount(ledger, further, counted_by([stray]))
+def _cancel_stray(ledger: Ledger, further: FurtherLedger, stray: Booking) -> None:
+    _uncount(ledger, further, increments_of([stray]))
     if stray.reported:
         ledger.past.counts = ledger.past.counts.plus(HorizonCounts(revenue=-stray.revenue))
-    stray.revenue, stray.uses, stray.counted = 0.0, {}, []
+    stray.revenue, stray.uses, stray.increments = 0.0, {}, []
     ledger.reserve()
 
 
-def _uncount(ledger: Ledger, further: FurtherLedger, counted: StructuredArray[Counted]) -> None:
-    counted["used"] *= -1
-    further.counts.add(counted, ledger.limits.position.time)
+def _uncount(ledger: Ledger, further: FurtherLedger, increments: StructuredArray[Increment]) -> None:
+    increments["used"] *= -1
+    further.counts.add(increments, ledger.limits.position.time)
 
 
 def _note_missed_floors(ledger: Ledger, revision: Revision) -> None:
