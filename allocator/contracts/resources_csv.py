@@ -40,7 +40,7 @@ def read_resources(text: str, path: str) -> Sheet:
     keys = _keys(header, f"{path}:{header.start + 1}")
     numbers = (cells[key] for _, cells in _rows(lines, header, keys, path) for key in _NUMBERS if key in cells)
     mark = decimal_mark((_split(number)[0] for number in numbers if not number.isdigit()), header.delimiter)
-    sheet = Sheet({}, {}, {})
+    sheet, rebate_lines, own_rebates = Sheet({}, {}, {}), dict[str, int](), set[str]()
     for line, cells in _rows(lines, header, keys, path):
         where = f"{path}:{line}"
         if not (name := cells.pop(NAME, None)):
@@ -48,6 +48,8 @@ def read_resources(text: str, path: str) -> Sheet:
         terms = {key: _value(key, cell, mark, where) for key, cell in cells.items()}
         resource = sheet.resources.setdefault(name, {})
         if terms.keys() & {"period", "anchor", "per"}:
+            if "rebate" in terms:
+                rebate_lines[name] = line
             resource.setdefault("limits", []).append({key: terms.pop(key) for key in LIMIT_KEYS if key in terms})
             sheet.limit_lines[name, "limits", str(len(resource["limits"]))] = line
             sheet.limit_lines.update(((name, key), line) for key in terms.keys() - resource.keys())
@@ -56,6 +58,8 @@ def read_resources(text: str, path: str) -> Sheet:
                 f"{where}: {shown(name)} is also on line {sheet.lines[name]}. "
                 "Keep one of the rows, or make this one a further limit by giving it a `period` or `per`."
             )
+        elif "rebate" in terms:
+            own_rebates.add(name)
         # A spreadsheet may repeat a resource's dates on each of its rows.
         for key, value in terms.items():
             if resource.setdefault(key, value) != value:
@@ -63,6 +67,11 @@ def read_resources(text: str, path: str) -> Sheet:
                     f"{where}: {key}: another row gives {shown(name)} another value, and this key is of the whole "
                     "resource. Give it once."
                 )
+    if line := next((line for name, line in rebate_lines.items() if name not in own_rebates), 0):
+        raise InputError(
+            f"{path}:{line}: rebate: only a resource's own floor earns one, once in each horizon. "
+            "Move it to the row with no `period`."
+        )
     _add_resources_of_limits(sheet, path)
     if not sheet.resources:
         raise InputError(f"{path}: there is no resource below the header. Add a row for each, or export it again.")

@@ -33,6 +33,7 @@ from allocator.forecast.traffic import TrafficForecast
 from allocator.kernels.compilation import Bytes, Floats, Indices
 from allocator.kernels.structured_arrays import float_fields
 from allocator.policies.adaptive.further.rebates import choose_rebates
+from allocator.policies.adaptive.further.share_estimates import adopt_share_prices
 from allocator.policies.adaptive.planned import Planned
 from allocator.policies.adaptive.planning.outlook import Outlook
 from allocator.policies.adaptive.planning.planner import Planner
@@ -291,12 +292,8 @@ class Decider:
         if isinstance(estimate := unpack(packed), str):
             self._warn_of_failure(f"estimate of stage {stage}", estimate)
             return
-        if (
-            isinstance(self.policy, Adaptive)
-            and (further := self.ledger.further)
-            and further.tables.shares["level"].any()
-        ):
-            estimate["price"][:] = np.nan  # The sample's LP knows nothing of the shares, so its prices would mislead.
+        if self.ledger.further and isinstance(self.policy, Adaptive):
+            adopt_share_prices(self.ledger.further.tables.shares, estimate, self.view.overall[0].age)
         self.ledger.warn(self.policy.adopt(self.view, stage, estimate))
         self.ledger.warn(self.planner.adopt(self.view, estimate) if self.planner else ())
         self._set_table(self.view.table)  # A policy may change its table at this step only.

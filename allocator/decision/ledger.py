@@ -37,7 +37,14 @@ MAX_WARNINGS = 100
 _LONGEST_WINDOW = 367 * DAY
 _HUGE = 1e150  # No real sum comes near this, so a stored one above it is damaged.
 _DERIVED = (*TERMS, "first_limit", "last_limit", "seen_before", "owner", "reserved")  # These are not stored.
-_FURTHER = ("surcharge", "unreachable", "cancelled_share", "pending", "unsettled")  # `FurtherLedger` stores these.
+_FURTHER = (
+    "surcharge",
+    "unreachable",
+    "early",
+    "cancelled_share",
+    "pending",
+    "unsettled",
+)  # `FurtherLedger` stores these.
 _USAGE = [name for name in field_names(Account) if name not in _DERIVED + _FURTHER]
 _NOTHING_COUNTED = zeros_of(Increment, 0)
 _STORED_NAMES = {"requests_after_end": "after", "forecast_error": "doubt"}  # Snapshots keep these fields' first names.
@@ -152,8 +159,9 @@ class Ledger:
     def extend(self, event: Extend) -> tuple[list[int], Longs | None]:
         """Move the pool's end. Return what `amend` does, for the paced resources."""
         totals, old_end, paced = self.totals[0], self.contracts.dates[1], self.contracts.extend(event.end)
-        if totals.closes == old_end:
-            totals.closes = min(window_at(self.contracts.calendar, totals.opens)[1], self.contracts.dates[1])
+        whole = window_at(self.contracts.calendar, totals.opens)[1]
+        if totals.closes == old_end and self.limits.position.time < whole:
+            totals.closes = min(whole, self.contracts.dates[1])
         self._copy_terms(slice(None))
         changes = self._follow_contracts(len(self.contracts.names), paced)
         self.limits.extended()
@@ -281,7 +289,7 @@ class Ledger:
         seq = self.lifetime.requests
         if not self.contracts.has_further_terms:
             if self.further:
-                self.further, self.accounts["surcharge"], self.accounts["unreachable"] = None, 0, 0
+                self.further, self.accounts[list(_FURTHER)] = None, 0
         elif self.further:
             self.further.amended(seq, earlier_rows)
         else:

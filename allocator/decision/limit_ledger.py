@@ -115,7 +115,7 @@ class LimitLedger:
             return
         if step.previous is not None:
             self.catch_up(step.previous)
-        self.move_to(step.time)
+        self.move_to(step.time, resumed=step.resumed)
 
     def catch_up(self, time: float) -> None:
         """Take the use so far to be that of the windows at `time`. Only state of format 1 can lag in this way."""
@@ -123,9 +123,12 @@ class LimitLedger:
             self.position.time = time
             self._place(np.flatnonzero(self._ends <= time))
 
-    def move_to(self, time: float) -> None:
-        """Judge every window that ends by `time`, and start the limits concerned afresh."""
-        before, time = self.position.time, self._clamped(time)
+    def move_to(self, time: float, *, resumed: bool = False) -> None:
+        """Judge every window that ends by `time`, and start the limits concerned afresh.
+
+        If the pool is `resumed` after its end, their next windows count from this time.
+        """
+        before, time = self.position.time, float(time) if resumed else self._clamped(time)
         if time <= before:
             return
         if before == -math.inf or window_at(self._day, before)[1] <= time:
@@ -133,10 +136,12 @@ class LimitLedger:
         self.position.time, due = time, np.flatnonzero(self._ends <= time)
         if len(due) and before > -math.inf:
             self.on_end(self.current(due))
-            for calendar, rows in self._by_calendar(due):
+            for calendar, rows in () if resumed else self._by_calendar(due):
                 self._end_empty_windows(rows, window_edges(calendar, self._ends[rows[0]], time + 1)[:-1])
         for name in ("used", "tolerated", "largest_in_window", "pending", "unsettled"):
             self.rows[name][due] = 0
+        if resumed:
+            self.history["since"][due] = time
         self.rows["seen_before"][due] = self._totals[0].seen
         self._place(due)
 

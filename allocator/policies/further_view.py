@@ -8,6 +8,8 @@ from allocator.kernels.structured_arrays import StructuredArray
 from allocator.policies.view import Account, View
 
 REGRETS = 256  # Each rebate keeps a sample of this many offers.
+# Each has the revenue given up per unit, the amount, and a bit for each rebate that the request could serve instead.
+REGRET_FIELDS = 3
 
 
 class FurtherResource:
@@ -29,6 +31,7 @@ class Share(ShareTerms):
     """
 
     base_use: float  # This is the base's use, or the number of offers, in the current window.
+    leeway: float  # The cap's ratio exceeds the floor's by this, if the line has both on one base. Else it is infinite.
     first_seq: int  # An amendment added the share at this request, so earlier ones are not in `base_use`.
     offered_at: int
 
@@ -108,7 +111,7 @@ class FurtherView(NamedTuple):
     active: Longs
     allowed: Flags  # The cap guard allows these options of the current request.
     rebates: StructuredArray[Rebate]
-    regrets: Floats  # For each rebate and sampled offer, this has the revenue given up per unit, and then the amount.
+    regrets: Floats  # This is flat, by rebate, then sampled offer, then field.
     frequency_caps: StructuredArray[FrequencyCap]
     slots: StructuredArray[Slot]
     increments: StructuredArray[Increment]

@@ -33,6 +33,7 @@ class Account(Terms):
     # These stay 0 in a pool with no further terms.
     surcharge: float  # The current request pays this for each unit, beside the policy's price.
     unreachable: float  # This share of the resource's offers lies beyond its frequency caps.
+    early: float  # In a counted horizon, the floor aims to be met with this share of the requests to spare.
     cancelled_share: float  # This share of its use gets cancelled.
     pending: float  # This much of `used` is expected to be cancelled yet,
     unsettled: float  # and a floor cannot count on this much.

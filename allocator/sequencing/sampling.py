@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from allocator.contracts.amendments import Contracts
+from allocator.contracts.further_terms import OWN_LIMIT
 from allocator.errors import described
 from allocator.requests.options import Options
 from allocator.sequencing.history import History, read_history
@@ -128,4 +129,7 @@ class Sampling:
         # Only the decider knows whether a rebate is pursued, so here it is spread over its floor.
         whole = rates.floor[rebates["owner"]] * rates.requests
         penalty[rebates["owner"]] += np.divide(rebates["rebate"], whole, out=np.zeros(len(whole)), where=whole > 0)
-        return Sample(pool.name, stage, float(rates.requests), options, floor, cap, penalty, pool.must_assign)
+        shares = self._contracts.further.shares
+        own = shares[(shares["row"] == OWN_LIMIT) & rates.open[shares["owner"]]][["owner", "base", "ratio", "is_cap"]]
+        contracts = floor, cap, penalty, pool.must_assign
+        return Sample(pool.name, stage, float(rates.requests), options, *contracts, shares=own.tolist())

@@ -255,9 +255,9 @@ class Sequencer:
             self._horizon.amended()
         out.steps.extend((Rewind(number, self.estimates_due), Notice(warning)))
         if saved.notes.old_end is not None:
-            cast(TimedHorizon, self._horizon).extend(saved.notes.old_end, self._contracts.dates[1])
-        if saved.notes.old_end is not None or (saved.notes.amended and self._contracts.has_further_terms):
-            out.steps.extend(self._catch_up())
+            out.steps.extend(self._after_extension(saved.notes.old_end))
+        elif saved.notes.amended and saved.notes.latest is not None and self._contracts.has_further_terms:
+            out.steps.append(NewWindow(self._clock.latest))  # A new frequency cap must find its window.
         if saved.notes.latest is None and 0 < time - latest <= LEAP:
             has_windows = self.pool.period or not self._contracts.limits["paced"].all()
             # The first time may have been true, so the windows from there on are still judged.
@@ -339,9 +339,6 @@ class Sequencer:
             out.steps.extend(self._jumps.forget_all())
         self._judge_time(block, row, out)
         self._ids.admit(own_id)
-        if isinstance(step, Extend):
-            self._push_extension(step, time, out)
-            return
         if isinstance(step, Cancellation):
             self._cancellable.cancel(step.seq)
         if isinstance(control, Amend):
@@ -351,26 +348,25 @@ class Sequencer:
             self._clock.follow(self._contracts.calendars)
             if len(self._contracts.limits) and self._clock.latest != NO_TIME:  # A new limit must find its window.
                 steps.append(NewWindow(self._clock.latest, self._clock.latest))
-        out.steps.extend((*steps, step))
-
-    def _push_extension(self, event: Extend, time: int, out: SequencerOutput) -> None:
-        """Move the pool's end, and only then the clock, so that the horizon does not close at the old end."""
-        out.steps.append(event)
-        self._extend(event.end)
-        self._clock.follow(self._contracts.calendars)
-        out.steps.extend(self._catch_up())
-        out.steps.extend(() if time == NO_TIME else self._move_clock(time))
+        if isinstance(step, Extend):
+            old_end = self._contracts.dates[1]
+            self._extend(step.end)
+            out.steps.extend((*steps, *self._after_extension(old_end, step)))
+        else:
+            out.steps.extend((*steps, step))
 
     def _extend(self, end: str) -> None:
-        old_end = self._contracts.dates[1]
         self._contracts.extend(end)
-        cast(TimedHorizon, self._horizon).extend(old_end, self._contracts.dates[1])
         self._jumps.extend(self._contracts.dates[1])
+        cast(TimedHorizon, self._horizon).end = self._contracts.dates[1]
 
-    def _catch_up(self) -> list[Step]:
-        """Bring the horizon and the limits' windows to the clock, after the contracts have changed under them."""
-        latest = self._clock.latest
-        return [] if latest == NO_TIME else [*self._horizon.move_to(latest), NewWindow(latest)]
+    def _after_extension(self, old_end: float, *events: Extend) -> list[Step]:
+        """Return the steps that take the pool from its old end to the new one, around the decider's own event."""
+        if (latest := self._clock.latest) == NO_TIME:
+            return [*events]
+        self._clock.follow(self._contracts.calendars)
+        resumed = [NewWindow(latest, resumed=True)] * (latest >= old_end)
+        return [*resumed, *events, *cast(TimedHorizon, self._horizon).go_on(old_end, latest), NewWindow(latest)]
 
     def _checked_changes(self, control: Control) -> Changes:
         """Return a control event's changes to the contracts, or raise BadRecord if it does not fit them."""

@@ -50,6 +50,7 @@ class Sample(msgspec.Struct, frozen=True):
     must_assign: bool
     hours: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # For planning, these are the requests' times.
     discarded: int = 0  # A pipeline's `stage` also counts this many samples of stages that were undone.
+    shares: list[tuple[int, int, float, bool]] = []  # Each own "N% of NAME" has its owner, base, ratio and `is_cap`.
 
     @property
     def program(self) -> Program:

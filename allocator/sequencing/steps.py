@@ -43,6 +43,7 @@ class NewWindow(msgspec.Struct, frozen=True, tag="NewDay"):
 
     time: int | None = None
     previous: int | None = None
+    resumed: bool = False  # The pool had ended and is about to be extended, so the windows in between owe nothing.
 
 
 class Forecast(msgspec.Struct, frozen=True, tag=True):

@@ -49,7 +49,7 @@ class TimedHorizon:
 
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
-        self._start, self._end = span_of(pool, pool.zone)
+        self._start, self.end = span_of(pool, pool.zone)
         self._calendar = calendar_of(pool.period, pool.anchor, pool.zone)
         self._reviews = REVIEWS_IN_A_PERIOD if pool.period else REVIEWS
         self._current, self._traffic = _HorizonState(), TrafficCounts()
@@ -60,24 +60,28 @@ class TimedHorizon:
 
     def move_to(self, time: int) -> list[Step]:
         now, steps = self._current, list[Step]()
-        if not now.begun and self._start <= time and (self._pool.start or time < self._end):
+        if not now.begun and self._start <= time and (self._pool.start or time < self.end):
             steps.append(self._open(int(self._start) if self._pool.start else time))
         while now.is_open and time >= now.closes:
             steps.append(Close())
             now.is_open = False
-            if now.closes < self._end and len(steps) > 2 * MOST_EMPTY_PERIODS:
+            if now.closes < self.end and len(steps) > 2 * MOST_EMPTY_PERIODS:
                 steps.append(Notice(f"Of a long silence, only the first {MOST_EMPTY_PERIODS} periods are reported."))
-                steps.append(self._open(int(min(time, self._end - 1))))
-            elif now.closes < self._end:
+                steps.append(self._open(int(min(time, self.end - 1))))
+            elif now.closes < self.end:
                 steps.append(self._open(now.closes))
         return steps
 
-    def extend(self, old_end: float, end: float) -> None:
-        """Move the pool's end later. A horizon that the old end has closed is open again until `move_to` closes it."""
+    def go_on(self, old_end: float, time: int) -> list[Step]:
+        """Follow a later `end`. If the old one has passed, the horizon opens again, or else the period of this time."""
         now = self._current
+        now.interval_limit = 0
         if now.begun and now.closes == old_end:
-            now.closes, now.is_open = int(min(window_at(self._calendar, now.opens)[1], end)), True
-        self._end, now.interval_limit = end, 0
+            if time < (whole := window_at(self._calendar, now.opens)[1]):
+                now.closes, now.is_open = int(min(whole, self.end)), True
+            elif time < self.end:
+                return [self._open(time, earliest=time)]
+        return self.move_to(time)
 
     def amended(self) -> None:
         self._current.interval_limit = 0
@@ -110,7 +114,7 @@ class TimedHorizon:
     def advance(self, position: int, times: Longs) -> tuple[Floats, Floats]:
         now = self._current
         if not now.is_open:
-            count = len(times) if now.begun or times[0] >= self._end else np.searchsorted(times, int(self._start))
+            count = len(times) if now.begun or times[0] >= self.end else np.searchsorted(times, int(self._start))
             return np.zeros(count), times[:count].astype(np.float64)
         times = times[: min(int(np.searchsorted(times, now.interval_closes)), now.interval_limit - now.interval_seen)]
         left = self._left(np.arange(len(times)), times)
@@ -163,7 +167,7 @@ class TimedHorizon:
         if not now.begun:
             require(now == _HorizonState(added=now.added), "horizon")
             return
-        require(max(self._start, -century) <= now.opens < now.closes <= min(self._end, 3 * century), "horizon")
+        require(max(self._start, -century) <= now.opens < now.closes <= min(self.end, 3 * century), "horizon")
         require(now.opens <= latest and now.is_open == (latest < now.closes), "horizon")
         require(
             not now.interval_limit
@@ -179,10 +183,10 @@ class TimedHorizon:
         by_count = np.maximum(now.in_interval - (now.interval_seen + ahead), 0.0)
         return 1 + now.after_interval + np.minimum(by_time, by_count)
 
-    def _open(self, time: int) -> Open:
+    def _open(self, time: int, earliest: float = -math.inf) -> Open:
         now, pool = self._current, self._pool
         opens, closes = window_at(self._calendar, time) if pool.period else (time, math.inf)
-        now.opens, now.closes = int(max(opens, self._start)), int(min(closes, self._end))
+        now.opens, now.closes = int(max(opens, self._start, earliest)), int(min(closes, self.end))
         now.begun = now.is_open = True
         now.seen = now.interval_limit = 0
         return Open(window_name(self._calendar, time), float(now.opens), float(now.closes))

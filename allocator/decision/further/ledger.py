@@ -25,6 +25,9 @@ from allocator.state.packing import Parts, column_parts, load_columns, nested, r
 
 FADING = 0.9  # At each review, the sample of offers beyond frequency caps fades by this factor.
 MOST_UNREACHABLE = 0.99
+# A floor is met early by these shares of a counted horizon: if frequency caps block all of its offers, as they block
+# the most late in a window, and if a share ties it to another resource, which needs requests of its own.
+EARLY_IF_CAPPED, EARLY_IF_TIED = 0.1, 0.05
 _STORED = {  # The other fields follow from the contracts, or serve only the current request.
     "overall": ["age", "widest"],
     "shares": [
@@ -33,7 +36,7 @@ _STORED = {  # The other fields follow from the contracts, or serve only the cur
     ],
     "rebates": ["pursued", "born", "offers", "offered", "unit"],
     "frequency_caps": ["born", "offers", "beyond"],
-    "accounts": ["pending", "unsettled", "cancelled_share", "unreachable"],
+    "accounts": ["pending", "unsettled", "cancelled_share", "unreachable", "early"],
     "limits": ["pending", "unsettled"],
 }
 
@@ -114,6 +117,9 @@ class FurtherLedger:
         caps, unreachable = self.tables.frequency_caps, self._accounts()["unreachable"]
         unreachable[caps["owner"]] = 0
         np.maximum.at(unreachable, caps["owner"], np.minimum(caps["beyond"] / (caps["offers"] + 1), MOST_UNREACHABLE))
+        resources = self.tables.resources
+        tied = resources["last_link"] > resources["first_link"]
+        self._accounts()["early"] = EARLY_IF_CAPPED * unreachable + EARLY_IF_TIED * tied
         caps["offers"] *= FADING
         caps["beyond"] *= FADING
         self.counts.merge()

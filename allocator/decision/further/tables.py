@@ -10,7 +10,7 @@ from allocator.contracts.amendments import Contracts
 from allocator.contracts.further_terms import OF_OFFERS, OWN_LIMIT
 from allocator.kernels.compilation import Floats, Longs
 from allocator.kernels.structured_arrays import Element, StructuredArray, zeros_of
-from allocator.policies.further_view import REGRETS, FrequencyCap, FurtherResource, Rebate, Share
+from allocator.policies.further_view import REGRET_FIELDS, REGRETS, FrequencyCap, FurtherResource, Rebate, Share
 
 
 class Tables(NamedTuple):
@@ -38,7 +38,10 @@ def tables_of(contracts: Contracts, earlier: Tables | None, age: int) -> Tables:
         for owner, row, attribute, _ in terms.frequency_caps.tolist()
     )
     shares, rebates = zeros_of(Share, len(terms.shares)), zeros_of(Rebate, len(terms.rebates))
-    frequency_caps, regrets = zeros_of(FrequencyCap, len(frequency_keys)), np.zeros((len(rebates), 2 * REGRETS))
+    frequency_caps, regrets = (
+        zeros_of(FrequencyCap, len(frequency_keys)),
+        np.zeros((len(rebates), REGRET_FIELDS * REGRETS)),
+    )
     shares["born"], frequency_caps["born"], is_new = age, age, np.ones(len(shares), np.bool_)
     rebates["born"], rebates["pursued"], rebates["unit"] = age, contracts.pool.policy == "adaptive", 1.0
     if earlier:
@@ -47,9 +50,13 @@ def tables_of(contracts: Contracts, earlier: Tables | None, age: int) -> Tables:
         new, old = _matches(frequency_keys, earlier.frequency_keys)
         frequency_caps[new] = earlier.frequency_caps[old]
         new, old = _matches(terms.rebates["owner"].tolist(), earlier.rebates["owner"].tolist())
-        rebates[new], regrets[new] = earlier.rebates[old], earlier.regrets.reshape(-1, 2 * REGRETS)[old]
+        rebates[new], regrets[new] = earlier.rebates[old], earlier.regrets.reshape(-1, REGRET_FIELDS * REGRETS)[old]
     for table, declared in ((shares, terms.shares), (frequency_caps, terms.frequency_caps), (rebates, terms.rebates)):
         _copy_fields(table, declared)
+    # A line's floor comes just before its cap.
+    paired = np.flatnonzero(shares[["owner", "row", "base"]][1:] == shares[["owner", "row", "base"]][:-1])
+    shares["leeway"] = np.inf
+    shares["leeway"][paired] = shares["leeway"][paired + 1] = np.diff(shares["ratio"])[paired]
     resources, links = _index(contracts)
     arrays = resources, shares, links, rebates, regrets.ravel(), frequency_caps
     return Tables(*arrays, share_keys, frequency_keys, np.flatnonzero(is_new))

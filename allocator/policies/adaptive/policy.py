@@ -9,6 +9,7 @@ from allocator.kernels.compilation import Floats, unsigned
 from allocator.kernels.structured_arrays import field_names
 from allocator.lp.outliers import MAX_REVENUE_RATIO
 from allocator.policies.adaptive.fields import STORED_NAMES, AdaptiveOverall, AdaptiveResource, AdaptiveView
+from allocator.policies.adaptive.further.share_estimates import net_of_shares
 from allocator.policies.adaptive.response import MOST_COUPLED, estimate_response
 from allocator.policies.adaptive.steering import OUTLIER, steer
 from allocator.policies.adaptive.tail import add_bid, bid
@@ -97,7 +98,8 @@ class Adaptive(Policy):
     def estimate(self, sample: Sample) -> dict[str, Floats]:
         """Solve the sample's LP, and measure how each resource's use responds to its price."""
         with np.errstate(all="ignore"):  # An overflow must not stop a stream.
-            return estimate_response(sample, self._coupled)
+            sample, share_prices = net_of_shares(sample)
+            return estimate_response(sample, self._coupled) | share_prices
 
     def adopt(self, view: AdaptiveView, index: int, estimate: dict[str, Floats]) -> tuple[str, ...]:
         """Blend the LP's prices into the current ones, weighted by the share of past requests that the sample holds."""

@@ -16,7 +16,6 @@ RESERVE_HEADROOM = 0.35  # The reserve may take this share of the spare supply, 
 # Where every request must be placed, the target leaves room under a cap for this many offers, or this share of it.
 PACKING_OFFERS = 2.0
 PACKING_SHARE = 0.1
-EARLY = 0.1  # Under frequency caps, a floor aims to be met early by up to this share of the horizon.
 PACING_LAG = 0.05  # A paced cap has no price once it is this share of its goal behind the clock.
 
 # Each doubling of the resources beyond 64 adds this, so that a large pool is as safe as a small one.
@@ -55,7 +54,7 @@ def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, us
 
     need = need_of(account, floor)
     own.min_rate = (
-        _floor_rate(own, need, max(left - _early(account, horizon), 1.0), largeness(uses)) if need > 0 else 0.0
+        _floor_rate(own, need, max(left - account.early * horizon, 1.0), largeness(uses)) if need > 0 else 0.0
     )
     if account.paced:
         elapsed = min(totals.clock / totals.closes, 1.0)
@@ -65,12 +64,6 @@ def set_target_rates(own: AdaptiveResource, account: Account, totals: Totals, us
             own.min_rate = max(own.min_rate, own.supply * behind / (2 * PACING_LAG))
     own.min_rate = min(own.min_rate, own.supply)  # A target far out of reach would only wind up the price.
     own.max_rate = max(own.max_rate, own.min_rate)
-
-
-@inlined
-def _early(account: Account, horizon: float) -> float:
-    """Return how many requests early a floor aims to be met. Late in a window, frequency caps block the most."""
-    return EARLY * account.unreachable * horizon
 
 
 @inlined
@@ -86,7 +79,7 @@ def floor_urgency(view: AdaptiveView, resource: int) -> float:
     """Return the mean revenues that a typical use is worth to the resource's floor."""
     own, account, totals = view.resources[resource], view.accounts[resource], view.totals[0]
     horizon, later = totals.seen + max(totals.left, 1.0), max(totals.left - 1, 0.0)
-    later = max(later - _early(account, horizon), 0.0)
+    later = max(later - account.early * horizon, 0.0)
     floor = account.floor + account.floor_share * horizon
     need = need_of(account, floor)
     if need <= 0:

@@ -101,7 +101,7 @@ def random_mix(seed):
 
     resources = {name: resource(name) for name in CHANNELS} | {"value": {}}
     records, requests, standing = [], [], []
-    extends_at = rng.uniform(30, 60) if extended else None
+    extends_at = rng.uniform(30, 46) if extended else None
     for number, hour in enumerate(np.sort(rng.integers(0, END * 4, count) / 4).tolist()):
         if extends_at and hour > extends_at:
             records.append({"id": "longer", "extend": at(END)})
@@ -110,7 +110,7 @@ def random_mix(seed):
         options += [{"channel": "plain", "revenue": 0.1, "uses": {"value": 1}}] * (rng.random() < 0.7)
         attributes = {"user": int(rng.integers(6))} | ({"page": f"p{number // 3}"} if rng.random() < 0.8 else {})
         records.append({"id": f"r{number}", "time": at(hour), "options": options, "attributes": attributes})
-        requests += [] if extends_at and hour >= FIRST_END else [records[-1] | {"hour": hour}]
+        requests.append(records[-1] | {"hour": hour})
         standing.append(f"r{number}")
         if "cancellable" in settings and rng.random() < 0.2:
             records.append({"id": f"c{number}", "cancel": standing.pop(rng.integers(len(standing)))})

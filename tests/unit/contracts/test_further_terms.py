@@ -105,3 +105,10 @@ def test_the_papers_policies_refuse_the_further_terms(terms):
         Allocator(Pool("p", {"a": plain}, cancellable=5, **settings))
     with pytest.raises(BadRecord, match="has no place for"):
         Allocator(Pool("p", {"a": plain}, **settings)).decide({"id": "a", "amend": {"a": terms}})
+
+
+def test_a_rebate_on_the_row_of_a_weekly_floor_is_refused(tmp_path):
+    (tmp_path / "pools.toml").write_text('[pools.p]\nperiod = "month"\nresources = "r.csv"')
+    (tmp_path / "r.csv").write_text("resource,period,floor,rebate\na,,90,\na,week,20,5\n")
+    with pytest.raises(InputError, match=r"r\.csv:3: rebate: only a resource's own floor earns one"):
+        load_pools(tmp_path / "pools.toml")

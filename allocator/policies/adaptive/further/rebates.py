@@ -13,12 +13,15 @@ from allocator.contracts.further_terms import OWN_LIMIT
 from allocator.contracts.terms import floors_over
 from allocator.contracts.windows import window_edges
 from allocator.forecast.weekly_sample import GOLDEN
-from allocator.kernels.compilation import Flags, Floats, inlined
-from allocator.policies.further_view import REGRETS, FurtherView
+from allocator.kernels.compilation import Flags, Floats, Longs, inlined
+from allocator.policies.further_view import REGRET_FIELDS, REGRETS, FurtherView
 from allocator.policies.view import View
 from allocator.requests.options import Options, uses_of
 
 SURE = 2.5  # A floor is sure to be within reach, or out of it, at this many standard deviations of the supply.
+# While the supply is in doubt, going on costs little and keeps the chance. So it counts as this many deviations more.
+OPTIMISM = 1.25
+MOST_RIVALS = 52  # A float has a bit for each of so many rebates. In a pool with more, each is judged alone.
 
 
 class _Outlook(NamedTuple):
@@ -27,7 +30,13 @@ class _Outlook(NamedTuple):
     need: Floats
     forced: Floats  # The resource's other floors will bring this much anyway.
     supply: Floats
-    chance: Floats
+    deviation: Floats  # This is the standard deviation of the supply.
+    fits: Flags  # The resource's further caps leave room for the need.
+
+    def chance(self, claimed: Floats | float = 0.0) -> Floats:
+        """Return the chance of reaching each floor, if rivals claim so much of its supply."""
+        spare = np.nan_to_num((self.supply - claimed - self.need) / self.deviation)
+        return np.clip(0.5 + (spare + OPTIMISM) / (2 * SURE), 0, 1) * self.fits
 
 
 @inlined
@@ -41,32 +50,36 @@ def note_regrets(view: View, further: FurtherView, options: Options, first: int,
         rebate = further.rebates[own.rebate]
         rebate.sampled_at = further.overall[0].age
         using, other, amount = -math.inf, -math.inf if view.totals[0].must_assign else 0.0, 0.0
+        rivals = allies = 0
         for option in range(first, last):
-            score, used = _score_without_rebates(view, further, options, option, resource)
+            score, used, served = _score_without_rebates(view, further, options, option, resource)
             if further.allowed[option - first] and not used:
-                other = max(other, score)
+                other, rivals = max(other, score), rivals | served
             elif further.allowed[option - first] and score > using:
-                using, amount = score, used
+                using, amount, allies = score, used, served
         if amount:
             rebate.offers, rebate.offered = rebate.offers + 1, rebate.offered + amount
             place = rebate.offers - 1 if rebate.offers <= REGRETS else rebate.offers * GOLDEN % 1 * rebate.offers
             if place < REGRETS:  # This is reservoir sampling.
-                at = 2 * (own.rebate * REGRETS + int(place))
+                at = REGRET_FIELDS * (own.rebate * REGRETS + int(place))
                 further.regrets[at], further.regrets[at + 1] = max(other - using, 0.0) / amount, amount
+                further.regrets[at + 2] = rivals & ~allies
 
 
 @inlined
 def _score_without_rebates(
     view: View, further: FurtherView, options: Options, option: int, wanted: int
-) -> tuple[float, float]:
-    """Return an option's score without what is paid to reach rebates, and its use of one resource."""
-    score, used = options.revenue[option], 0.0
+) -> tuple[float, float, int]:
+    """Return an option's score without what is paid for rebates, its use of one resource, and its rebates' bits."""
+    score, used, served = options.revenue[option], 0.0, 0
     for use in uses_of(options, option):
         resource, amount = options.resource[use], options.amount[use]
         price = view.resources[resource].price + view.accounts[resource].surcharge
-        score -= amount * (max(price, 0.0) if further.resources[resource].rebate >= 0 else price)
+        rebate = further.resources[resource].rebate
+        score -= amount * (max(price, 0.0) if rebate >= 0 else price)
+        served |= 1 << rebate if 0 <= rebate < MOST_RIVALS else 0
         used += amount * (resource == wanted)
-    return score, used
+    return score, used, served
 
 
 def choose_rebates(view: View, further: FurtherView, contracts: Contracts) -> bool:
@@ -76,10 +89,18 @@ def choose_rebates(view: View, further: FurtherView, contracts: Contracts) -> bo
         outlook = _outlook(view, further, contracts)
         cost = _cost(further, outlook.need, outlook.supply) - _cost(further, outlook.forced, outlook.supply)
         prize = rebates["rebate"] + contracts.terms["penalty"][rebates["owner"]] * outlook.need
-        gain = np.nan_to_num(outlook.chance * prize) * (outlook.need > 0)
-        chosen = _best_tiers(further, outlook, gain, np.maximum(np.nan_to_num(cost), 0))
+        prize, cost, ladder = prize * (outlook.need > 0), np.maximum(np.nan_to_num(cost), 0), _ladders(further)
+        chosen, net = _best_tiers(ladder, outlook.need, outlook.chance() * prize, cost)
+        if len(rebates) <= MOST_RIVALS:
+            claimed = np.zeros(len(rebates))
+            # The ladder that gains most goes first, and leaves the others what it does not need of their supply.
+            for first in dict.fromkeys(ladder[np.argsort(-net, kind="stable")].tolist()):
+                own = ladder == first
+                gain = outlook.chance(claimed)[own] * prize[own]
+                chosen[own] = _best_tiers(ladder[own], outlook.need[own], gain, cost[own])[0]
+                claimed += _claims(further, outlook, first, float((outlook.need * chosen)[own].max()))
     # With no evidence a floor is pursued, and one that is met stays so, in case a cancellation undoes it.
-    chosen |= (outlook.need <= 0) | ((rebates["offers"] == 0) & (outlook.chance > 0))
+    chosen |= (outlook.need <= 0) | ((rebates["offers"] == 0) & outlook.fits)
     changed, rebates["pursued"] = (chosen != rebates["pursued"]).any(), chosen
     np.divide(rebates["offered"], rebates["offers"], out=rebates["unit"], where=rebates["offers"] > 0)
     if changed and not view.totals[0].timed:  # This makes the policy set each price again at its next offer.
@@ -105,9 +126,8 @@ def _outlook(view: View, further: FurtherView, contracts: Contracts) -> _Outlook
         rate = (rebates["offered"] + unit) / (further.overall[0].age - rebates["born"] + 1)
         supply = rate * left * (1 - accounts["cancelled_share"]) * (1 - accounts["unreachable"])
         variance = supply * (unit + supply / (rebates["offers"] + 1))
-    chance = np.clip(np.nan_to_num(0.5 + (supply - need) / (2 * SURE * np.sqrt(np.maximum(variance, 0)))), 0, 1)
     forced, room = _further_limits(view, contracts, owner)
-    return _Outlook(need, np.minimum(forced, need), supply, chance * (need <= room))
+    return _Outlook(need, np.minimum(forced, need), supply, np.sqrt(np.maximum(variance, 0)), need <= room)
 
 
 def _further_limits(view: View, contracts: Contracts, owners: np.ndarray) -> tuple[Floats, Floats]:
@@ -126,7 +146,7 @@ def _further_limits(view: View, contracts: Contracts, owners: np.ndarray) -> tup
 
 def _cost(further: FurtherView, need: Floats, supply: Floats) -> Floats:
     """Return the revenue given up if each need is met from the cheapest part of its supply."""
-    regret, amount = further.regrets.reshape(-1, REGRETS, 2).transpose(2, 0, 1)
+    regret, amount, _ = further.regrets.reshape(-1, REGRETS, REGRET_FIELDS).transpose(2, 0, 1)
     order = np.argsort(regret, axis=1, kind="stable")
     regret, amount = np.take_along_axis(regret, order, 1), np.take_along_axis(amount, order, 1)
     reached = np.cumsum(amount, axis=1)
@@ -135,15 +155,28 @@ def _cost(further: FurtherView, need: Floats, supply: Floats) -> Floats:
     return np.cumsum(taken * regret, axis=1)[:, -1]
 
 
-def _best_tiers(further: FurtherView, outlook: _Outlook, gain: Floats, cost: Floats) -> Flags:
-    """Flag the rebates to pursue. Those that have had the same offers are tiers, and the highest brings the others."""
-    rebates, chosen = further.rebates, gain > cost
-    kinds = np.unique(np.column_stack([rebates["offers"], rebates["offered"]]), axis=0, return_inverse=True)[1].ravel()
-    for kind in np.flatnonzero(np.bincount(kinds) > 1).tolist():
-        tiers = np.flatnonzero(kinds == kind)
-        tiers = tiers[np.argsort(outlook.need[tiers], kind="stable")]
-        regrets = further.regrets.reshape(len(rebates), -1)[tiers]
-        if (regrets == regrets[0]).all():
-            net = np.append(0, np.cumsum(gain[tiers]) - cost[tiers])
-            chosen[tiers] = np.arange(len(tiers)) < net.argmax()
-    return chosen
+def _ladders(further: FurtherView) -> Longs:
+    """Return the first rebate of each one's ladder. Rebates that have had the very same offers are tiers of one."""
+    firsts, rebates = dict[bytes, int](), further.rebates
+    samples = np.column_stack([rebates["offers"], rebates["offered"], further.regrets.reshape(len(rebates), -1)])
+    return np.array([firsts.setdefault(sample.tobytes(), place) for place, sample in enumerate(samples)])
+
+
+def _best_tiers(ladder: Longs, need: Floats, gain: Floats, cost: Floats) -> tuple[Flags, Floats]:
+    """Flag the rebates to pursue, and give what each one's ladder then nets. A tier brings those below it."""
+    chosen, net = gain > cost, np.maximum(gain - cost, 0)
+    for first in np.flatnonzero(np.bincount(ladder) > 1).tolist():
+        tiers = np.flatnonzero(ladder == first)
+        tiers = tiers[np.argsort(need[tiers], kind="stable")]
+        nets = np.append(0, np.cumsum(gain[tiers]) - cost[tiers])
+        chosen[tiers], net[tiers] = np.arange(len(tiers)) < nets.argmax(), nets.max()
+    return chosen, net
+
+
+def _claims(further: FurtherView, outlook: _Outlook, rebate: int, need: float) -> Floats:
+    """Return how much of each rival's supply this rebate must take, once it has taken all that the rival cannot use."""
+    _, amount, rivals = further.regrets.reshape(-1, REGRETS, REGRET_FIELDS)[rebate].T
+    contested = (rivals.astype(np.int64) >> np.arange(len(outlook.need))[:, None]) & 1
+    share = np.nan_to_num(np.cumsum(contested * amount, axis=1)[:, -1] / np.cumsum(amount)[-1])
+    supply, unit = outlook.supply[rebate], further.rebates["unit"]
+    return np.clip(need - supply * (1 - share), 0, supply * share) * unit / unit[rebate]

@@ -5,8 +5,11 @@ An option's score gains price × net, as a surcharge on the owner and on the bas
 
 import math
 
+import numpy as np
+
 from allocator.contracts.further_terms import OF_OFFERS
 from allocator.kernels.compilation import inlined
+from allocator.kernels.structured_arrays import StructuredArray
 from allocator.policies.adaptive.steering import OUTLIER, PRICE_LIMIT
 from allocator.policies.adaptive.targets import MOST_DOUBT
 from allocator.policies.adaptive.urgency import SAFE_ODDS, urgency_at
@@ -18,6 +21,7 @@ MEMORY = 500.0  # The means rest on about this many of the latest requests.
 # A deviation is closed over this many times √(the window's requests). Slower earns more, and follows a change later.
 PATIENCE = 2.0
 RESERVE = 2.0  # The balance aims this many typical spreads above 0, or less in a window of under 256 requests.
+CAP_RESERVE = 1.5  # A cap's balance aims this many standard deviations of its wandering above 0.
 
 
 @inlined
@@ -45,19 +49,39 @@ def price_share(view: View, further: FurtherView, share: Share, options: Options
         balance -= line.unsettled - (0.0 if share.base == OF_OFFERS else line.pending)
     window = math.sqrt(share.left + min(share.requests, totals.seen - line.seen_before + 1))
     steps = min(PATIENCE * window, share.left / 2 + 1, share.requests / 2 + 4)
-    aim = (share.path if share.follows_surplus else min(share.path, 0.0)) + share.spread * min(RESERVE, window / 8)
+    above_floor, below_cap = share.spread * min(RESERVE, window / 8), share.spread * CAP_RESERVE * math.sqrt(steps - 1)
+    room = share.leeway * share.base_use if share.leeway < math.inf else math.inf
+    is_narrow = room < above_floor + below_cap  # The floor's price then steers both, and may have either sign.
+    if share.is_cap and is_narrow:
+        share.level = share.price = 0.0
+        return
+    if share.is_cap:
+        # The guard stops a cap's balance at 0 and so hides how far the price is off. So the balance keeps its distance,
+        # and the price moves faster the nearer it comes.
+        aim, steps = below_cap, min(steps, 4 + (max(balance, 0.0) / share.spread / CAP_RESERVE) ** 2)
+    else:
+        aim = min((share.path if share.follows_surplus else min(share.path, 0.0)) + above_floor, room - below_cap)
     error = min(max((aim - balance + offer) / share.spread / steps, -1.0), 1.0)
     scale = (share.revenue_range or 1.0) / share.spread
-    gain = scale + share.level / 2
-    limit = math.inf if share.is_cap else line.penalty
-    share.level = min(max(share.level + gain * error / (4 * steps), 0.0), PRICE_LIMIT * scale, limit)
-    share.price = max(share.level + gain * error, 0.0)
-    if not share.is_cap and (share.risky or balance + worst < 0):
-        slack = max(balance + worst + share.supply, 0.0)
-        missing = min(max(-balance, 0.0) / (share.ratio * share.base_use + share.spread), 1.0)
-        share.price += scale * (1 + missing) * urgency_at(2 * SAFE_ODDS * share.variance, slack * slack)
+    least = -PRICE_LIMIT * scale if is_narrow else 0.0
+    gain, limit = scale + abs(share.level), math.inf if share.is_cap else line.penalty
+    share.level = min(max(share.level + gain * error / (4 * steps), least), PRICE_LIMIT * scale, limit)
+    price = max(share.level + gain * error, least) + scale * _urgency(share, balance + worst, room)
     share.at_risk = not share.is_cap and balance + best + share.supply < 0
-    share.price = min(share.price, limit) if math.isfinite(share.price) else 0.0
+    share.price = min(price, limit) if math.isfinite(price) else 0.0
+
+
+@inlined
+def _urgency(share: Share, lowest: float, room: float) -> float:
+    """Return the usual revenue ranges that a typical net is worth, if the current request may leave this balance."""
+    if share.is_cap:
+        # Where some requests have no other way, a run of them must find room. These are the Cramér–Lundberg odds.
+        wanted = min(SAFE_ODDS * (share.best_square - share.best * share.best), 2 * abs(share.best) * room)
+        return urgency_at(wanted, 2 * max(share.best, 0.0) * max(lowest, 0.0)) if share.risky else 0.0
+    if lowest >= 0 and not share.risky:
+        return 0.0
+    slack, missing = max(lowest + share.supply, 0.0), max(-lowest, 0.0) / (share.ratio * share.base_use + share.spread)
+    return (1 + min(missing, 1.0)) * urgency_at(2 * SAFE_ODDS * share.variance, slack * slack)
 
 
 @inlined
@@ -95,6 +119,13 @@ def _learn(share: Share, best: float, spread: float, revenue_range: float) -> No
     share.spread += each * (spread - share.spread)
     share.revenue_range += each * (revenue_range - share.revenue_range)
     share.risky = share.risky or best < 0
+
+
+def merge_equal_levels(shares: StructuredArray[Share]) -> None:
+    """Move an LP's price of each cap that equals its floor to that floor, which comes just before it."""
+    equal = np.flatnonzero((shares["leeway"] == 0) & shares["is_cap"])
+    shares["level"][equal - 1] -= shares["level"][equal]
+    shares["level"][equal] = 0
 
 
 @inlined

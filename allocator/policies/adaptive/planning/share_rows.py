@@ -6,6 +6,7 @@ from allocator.contracts.amendments import Contracts
 from allocator.contracts.further_terms import OF_OFFERS, OWN_LIMIT
 from allocator.kernels.compilation import Flags, Floats
 from allocator.lp.extra_rows import option_of_use, with_uses
+from allocator.policies.adaptive.further.shares import merge_equal_levels
 from allocator.policies.adaptive.planning.plan_program import PlanProgram, Rows
 from allocator.policies.adaptive.planning.remainder import Remainder
 from allocator.policies.adaptive.planning.scenario import Scenario
@@ -52,7 +53,7 @@ class ShareRows:
         self._best = best + self._offer[self._pair_row]
         self._time, self._weight, self._repeats = (each[request] for each in scenario[1:4])
         self.free = np.bincount(self._pair_row, minlength=self._rows) >= FEWEST_OFFERS
-        self.prices = np.repeat(-shares["level"], 2)
+        self.prices = np.repeat(-np.maximum(shares["level"], 0), 2)
 
     def set_targets(self, most: Floats) -> None:
         """Set the rows' floors and the bounds of their prices. `most` is what each limit may pay for a typical use."""
@@ -65,6 +66,7 @@ class ShareRows:
         sizes = np.bincount(self.row, np.abs(self.net), self._rows) / np.bincount(self.row, minlength=self._rows)
         noise = np.sqrt(self._by_row(self._best * self._best)) / 2
         reserve = np.minimum(RESERVE * noise, HEADROOM * np.maximum(balance + supply, 0))
+        reserve = np.fmin(reserve, np.repeat(shares["leeway"] * shares["base_use"], 2))  # It must fit under the cap.
         floor = reserve * np.repeat(~shares["is_cap"], 2) - balance - self._offer * self._by_row(1.0)
         penalty = np.repeat(np.where(shares["is_cap"], np.inf, lines["penalty"]), 2)
         self.free &= sizes > 0
@@ -83,6 +85,7 @@ class ShareRows:
         shares["variance"] = free * (variance + rest.level_variance[self.limit] * supply * supply)
         shares["drift"] = np.where(free, (self._by_row(net * soon) / self._by_row(soon))[::2], 0)
         shares["path"], shares["level"] = free * self._balance, np.where(free, -self.prices[::2], shares["level"])
+        merge_equal_levels(shares)
         shares["follows_surplus"] = free & (shares["level"] > 0)
         shares["risky"] |= self._by_row(self._best < 0)[::2] > 0
         shares["at_risk"] = free & ~shares["is_cap"] & (self._balance + supply < 0)

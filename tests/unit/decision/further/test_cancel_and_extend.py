@@ -160,3 +160,16 @@ def test_an_extension_stands_when_the_pool_goes_back_from_a_stray(own_time):
     odd = [request("stray", at(480), van=1)] * (not own_time) + [{"id": "e", "extend": at(96), "time": own_time}]
     run = Run(Pool("p", {"van": {}}, start=at(0), end=at(48)), [*log[:20], *odd, *log[20:]], bound=True)
     assert (run.dead_letters, run.used("van"), run.status["bound"]) == ([], 96, pytest.approx(96))
+
+
+@pytest.mark.parametrize("weekly", ["limit", "pool"])
+def test_the_weeks_between_the_end_and_a_late_extension_owe_nothing(weekly):
+    van = {"limits": [{"period": "week", "floor": 70}]} if weekly == "limit" else {"floor": 70}
+    settings = {"period": "week", "prorate": True} if weekly == "pool" else {}
+    pool, log = (
+        Pool("p", {"van": van}, start=at(0), end=at(240), **settings),
+        requests_at(evenly(1344, 0, 672), van=(-1, -1)),
+    )
+    run = Run(pool, [*log[:1056], {"id": "e", "extend": at(672), "time": at(528)}, *log[1056:]], bound=True)
+    assert (run.status["floors_missed"], run.status["bound"]) == (0, pytest.approx(-(70 + 30 + 60), rel=1e-4))
+    assert run.served("van")[1056:].sum() == 60

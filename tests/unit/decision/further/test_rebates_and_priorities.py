@@ -91,3 +91,13 @@ def test_a_priority_takes_nothing_that_a_lower_floor_needs_while_both_can_be_met
     log = log_of(rng, 4000, 10, lambda j, _: [option("x", rng.uniform(1, 3)), wide] + [narrow] * (j % 5 == 0))
     resources = {"wide": {"floor": 2000, "priority": 1}, "narrow": {"floor": 720}}
     assert Run(Pool("p", resources, **horizon(timed, 4000, 10)), log).status["floors_missed"] == 0
+
+
+@either_horizon
+def test_of_two_rebates_that_cannot_both_be_reached_the_larger_is_earned(timed):
+    options = [option("usual", -1), option("small", -1.1, small=1), option("large", -1.1, large=1)]
+    resources = {"small": {"floor": 3000, "rebate": 1000}, "large": {"floor": 3000, "rebate": 2000}}
+    log = log_of(np.random.default_rng(0), 5000, 10, lambda *_: options)
+    run = Run(Pool("p", resources, must_assign=True, **horizon(timed, 5000, 10)), log)
+    assert run.status["rebates"] == 2000
+    assert run.used("small") < 500

@@ -165,7 +165,8 @@ def test_an_explanation_has_the_shares_price_and_names_its_cap():
     resources = {"capped": {"cap": "10% of offers"}, "owed": {"floor": "50% of offers"}}
     log = log_of(np.random.default_rng(0), 200, 1, lambda *_: options)
     assignments = Allocator(Pool("p", resources, requests=200), explain=True).decide_many(log)
-    assert assignments[1].explain[0]["blocked_by"] == "capped"
+    greedy = Allocator(Pool("p", resources, requests=200, policy="greedy"), explain=True).decide_many(log)
+    assert greedy[1].explain[0]["blocked_by"] == "capped"
     assert all(each.explain[1]["score"] >= each.explain[2]["score"] for each in assignments if each.channel == "owed")
     plain = Allocator(Pool("p", resources, requests=200)).decide_many(log)
     assert [each.channel for each in assignments] == [each.channel for each in plain]
@@ -183,3 +184,40 @@ def test_no_resource_may_take_the_name_offers_from_a_share():
     allocator = Allocator(Pool("p", {"a": {"floor": "9% of offers"}}, requests=9))
     with pytest.raises(BadRecord, match="Choose another name"):
         allocator.decide(amend("clash", offers={}))
+
+
+@either_horizon
+def test_a_share_cap_keeps_room_for_the_requests_that_have_no_other_way(timed):
+    rng = np.random.default_rng(0)
+
+    def options(j, _):
+        dearer = [option("dearer", -1.25, all=1)] * (j < 20 or rng.random() < 0.6)
+        return [option("cheap", -1, cheap=1, all=1), *dearer]
+
+    pool = Pool("p", {"all": {}, "cheap": {"cap": "60% of all"}}, must_assign=True, **horizon(timed, 4000, 10))
+    run = Run(pool, log_of(rng, 4000, 10, options))
+    assert run.status["unassigned"] <= 2
+    assert run.used("cheap") >= 0.59 * 4000
+
+
+@either_horizon
+@pytest.mark.parametrize(
+    "resources",
+    [{"a": {"floor": 150, "cap": "10% of b"}, "b": {}}, {"a": {"floor": "50% of b"}, "b": {"floor": 1000}}],
+)
+def test_a_floor_is_met_with_the_share_that_ties_it_to_another_resource(timed, resources):
+    log = requests_at(evenly(4000, 0, 240), a=(0, 0.5), b=(0, 0.5), x=(0.5, 3))
+    status = Run(Pool("p", resources | {"x": {}}, **horizon(timed, 4000, 10)), log, bound=True).status
+    assert (status["floors_missed"], status["caps_broken"]) == (0, 0)
+    assert status["ratio"] > 0.9
+
+
+@either_horizon
+@pytest.mark.parametrize("pays", [0, 5])
+def test_a_share_whose_cap_equals_its_floor_takes_the_cheap_requests(timed, pays):
+    resources = {"a": {"floor": "25% of offers", "cap": "25% of offers"}, "x": {}}
+    run = Run(
+        Pool("p", resources, **horizon(timed, 4000, 10)), requests_at(evenly(4000, 0, 240), a=(pays, pays), x=(0, 3))
+    )
+    assert (run.used("a"), run.status["floors_missed"]) == (1000, 0)
+    assert run.status["revenue"] - 1000 * pays > 1.1 * 3000 * 1.5  # Taking every fourth request would earn 3000 × 1.5.
