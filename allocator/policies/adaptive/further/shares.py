@@ -92,8 +92,8 @@ def _choices(
     best, worst = (-math.inf, math.inf) if view.totals[0].must_assign else (0.0, 0.0)
     highest, lowest = best, worst
     for option in range(first, last):
-        # A cap's own guard would hide the options that its price is meant to hold back.
-        if further.allowed[option - first] or share.is_cap:
+        # A cap's own guard would hide the options that its price is meant to hold back, and its floor's supply.
+        if further.allowed[option - first] or share.is_cap or share.leeway < math.inf:
             net, revenue = 0.0, options.revenue[option]
             for use in uses_of(options, option):
                 net += coefficient(share, options.resource[use]) * options.amount[use]
