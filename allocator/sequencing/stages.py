@@ -156,7 +156,7 @@ class StageSampler(Stages):
         segments = within("sample", parts)
         self._packed = [segments[str(place)] for place in range(len(segments))]
         self._segments = [unpack(segment, Options) for segment in self._packed]
-        self._bytes = sum(int(_increments_oftes(segment).sum()) for segment in self._segments)
+        self._bytes = sum(int(_counted_bytes(segment).sum()) for segment in self._segments)
         if "thinning" in parts:
             self._share, self._carried = unpack(parts["thinning"], tuple[float, Count])
             require(0 < self._share < 1 and self._carried <= MOST_SAMPLE_BYTES // 4, "sample")
@@ -167,7 +167,7 @@ class StageSampler(Stages):
     def _append(self, segment: Options) -> None:
         segments = self._segments
         segments.append(segment)
-        self._bytes += int(_increments_oftes(segment).sum())
+        self._bytes += int(_counted_bytes(segment).sum())
         while len(segments) > 1 and segments[-2].nbytes <= min(segments[-1].nbytes, SEGMENT_BYTES):
             segments[-2:] = [join_options(segments[-2:])]
             del self._packed[len(segments) - 1 :]
@@ -175,7 +175,7 @@ class StageSampler(Stages):
     def _thin(self, position: int) -> None:
         """Drop requests until the sample, which reaches up to this position, fits again."""
         ranks, segments = self._kept_ranks(position), self._segments[::-1]
-        sizes = np.concatenate([_increments_oftes(segment) for segment in self._segments])
+        sizes = np.concatenate([_counted_bytes(segment) for segment in self._segments])
         self._share = fitting_share(ranks, sizes, self._share, MOST_SAMPLE_BYTES)
         self._clear()
         while segments:  # Each is let go as soon as it is copied.
@@ -198,7 +198,7 @@ class StageSampler(Stages):
         )
 
 
-def _increments_oftes(options: Options) -> Longs:
+def _counted_bytes(options: Options) -> Longs:
     sizes = options.request_bytes()
     return sizes + 2 * np.maximum(sizes - _USUAL_REQUEST_BYTES, 0)
 
