@@ -8,6 +8,7 @@ import numpy as np
 
 from allocator import Allocator, Pool
 from allocator.policies.paper.theorems import KNOWN_PARAMETER_POLICIES, STAGED_POLICIES
+from pipelines.cli import main
 from testkit.market import contracts_text
 
 
@@ -64,6 +65,15 @@ def write_log(path, records):
 
 def read_lines(path):
     return [json.loads(line) for line in path.read_bytes().splitlines()]
+
+
+def replayed(folder, pool, log, engine, starts):
+    """Replay a log as one file for each of the range `starts`. Return the assignments and the pool's summary."""
+    logs = [str(write_log(folder / f"{start:04}.jsonl", log[start : start + starts.step])) for start in starts]
+    pools = write_pools(folder / "pools.toml", pool)
+    assert main(["replay", *logs, "--pools", str(pools), "--out", str(folder / "run"), "--engine", engine]) == 0
+    summary = json.loads((folder / "run/summary.json").read_text())["pools"][pool.name]
+    return read_lines(folder / "run/assignments.jsonl"), summary
 
 
 def market_with_distribution(folder, policy, seed, count=600, **keys):

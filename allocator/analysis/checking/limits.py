@@ -14,6 +14,7 @@ from allocator.analysis.term_windows import OWN
 from allocator.kernels.compilation import Flags, Floats
 from allocator.lp import Program
 from allocator.lp.dual import dual_of
+from allocator.lp.extra_rows import option_of_use
 from allocator.lp.feasibility import find_conflict
 from allocator.requests.options import Options, join_options
 
@@ -111,5 +112,5 @@ def conflict_weights(program: Program) -> Floats | None:
 
 def use_by_option(options: Options, column: int) -> Floats:
     """Return the amount of one resource that each option uses."""
-    option = np.repeat(np.arange(len(options.revenue)), np.diff(options.first_use))
+    option = option_of_use(options)
     return np.bincount(option, options.amount * (options.resource == column), len(options.revenue)).astype(np.float64)

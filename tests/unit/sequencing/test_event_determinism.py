@@ -1,13 +1,10 @@
 """Periods and control events decide the same, however the log is handed over."""
 
-import json
-
 import numpy as np
 import pytest
 
 from allocator import Allocator
-from pipelines.cli import main
-from tests.markets import decided, read_lines, write_log, write_pools
+from tests.markets import decided, replayed
 from tests.unit.sequencing.logs import Run, eventful
 
 
@@ -29,11 +26,8 @@ def test_any_blocks_with_snapshots_between_them_agree_with_one_block(seed, cuts)
 @pytest.mark.parametrize("engine", ["local", "beam"])
 def test_a_replay_agrees_with_the_library(tmp_path, engine):
     pool, log = eventful(3)
-    logs = [str(write_log(tmp_path / f"{start:04}.jsonl", log[start : start + 200])) for start in range(0, 1000, 200)]
-    pools = write_pools(tmp_path / "pools.toml", pool)
-    assert main(["replay", *logs, "--pools", str(pools), "--out", str(tmp_path / "run"), "--engine", engine]) == 0
-    assert read_lines(tmp_path / "run/assignments.jsonl") == decided(pool, log)
-    summary = json.loads((tmp_path / "run/summary.json").read_text())["pools"][pool.name]
+    assignments, summary = replayed(tmp_path, pool, log, engine, range(0, 1000, 200))
+    assert assignments == decided(pool, log)
     for period, expected in zip(summary["periods"], Run(pool, log, bound=True).status["periods"], strict=True):
         assert period["resources"] == expected["resources"]
         assert period["bound"] == pytest.approx(expected["bound"], rel=1e-3)

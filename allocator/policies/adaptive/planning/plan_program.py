@@ -8,6 +8,7 @@ import numpy as np
 from allocator.kernels.compilation import Flags, Floats, kernel
 from allocator.lp import Program
 from allocator.lp.dual import DualPoint, dual_of
+from allocator.lp.extra_rows import option_of_use
 from allocator.lp.newton import StoppingRule, minimise
 from allocator.policies.adaptive.planning.scenario import Scenario
 from allocator.requests.options import Options, offsets
@@ -31,7 +32,7 @@ class PlanProgram:
 
     def __init__(self, scenario: Scenario, free: Flags, prices: Floats, must_assign: bool, temperature: float) -> None:
         options, weight, rows = scenario.options, scenario.weight, int(free.sum())
-        kept, option = free[options.resource], np.repeat(np.arange(len(options.revenue)), np.diff(options.first_use))
+        kept, option = free[options.resource], option_of_use(options)
         charges = np.bincount(
             option, np.where(free, 0, prices)[options.resource] * options.amount, len(options.revenue)
         )

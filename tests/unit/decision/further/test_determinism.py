@@ -1,15 +1,13 @@
 """Pools with further terms decide the same, however the log is handed over and whichever engine runs it."""
 
-import json
 from contextlib import suppress
 
 import numpy as np
 import pytest
 
 from allocator import Allocator, BadRecord
-from pipelines.cli import main
 from tests.further_terms import HORIZONS, with_every_term
-from tests.markets import decided, read_lines, write_log, write_pools
+from tests.markets import decided, replayed
 
 
 def one_by_one(allocator, records):
@@ -41,9 +39,6 @@ def test_one_by_one_in_blocks_and_through_snapshots_all_agree(horizon, seed, pol
 @pytest.mark.parametrize("engine", ["local", "beam"])
 def test_a_replay_agrees_with_the_library(tmp_path, engine):
     pool, log = with_every_term(3)
-    logs = [str(write_log(tmp_path / f"{start:04}.jsonl", log[start : start + 300])) for start in range(0, 1200, 300)]
-    pools = write_pools(tmp_path / "pools.toml", pool)
-    assert main(["replay", *logs, "--pools", str(pools), "--out", str(tmp_path / "run"), "--engine", engine]) == 0
-    assert read_lines(tmp_path / "run/assignments.jsonl") == decided(pool, log)
-    summary = json.loads((tmp_path / "run/summary.json").read_text())["pools"][pool.name]
+    assignments, summary = replayed(tmp_path, pool, log, engine, range(0, 1200, 300))
+    assert assignments == decided(pool, log)
     assert (summary["floors_missed"], summary["caps_broken"]) == (0, 0)
