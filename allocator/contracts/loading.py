@@ -12,9 +12,8 @@ from allocator.contracts.pool import MAX_RESOURCES, Pool, pool_from
 from allocator.contracts.resources_csv import read_resources
 from allocator.contracts.values import ContractError, expected, known_keys
 from allocator.errors import InputError, printable, shown
-from allocator.parsing.encodings import decode_text
+from allocator.parsing.table_files import file_text, table_text
 
-MAX_FILE_BYTES = 128 << 20  # This is enough for a million resources.
 _LIMIT_BEGINS = re.compile(r"#.*|(\{|limits\s*\]\])")
 _COMMON_MISTAKES = (  # Each is a pattern in a line that is not TOML, and the remedy.
     (r'^\s*\{\s*"', "This looks like JSON. Contracts are TOML; a log goes before --pools."),
@@ -32,7 +31,7 @@ _COMMON_MISTAKES = (  # Each is a pattern in a line that is not TOML, and the re
 def load_pools(path: str | os.PathLike[str]) -> dict[str, Pool]:
     """Return the pools of a contracts file by name, in the file's order."""
     path = Path(path)
-    text = _read_text(path)
+    text = file_text(str(path), "the contracts")
     document = _parse(text, path)
     try:
         tables = known_keys(document, ["pools"]).get("pools")
@@ -64,26 +63,13 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: a number is too long, or brackets are nested too deeply. Mend it.") from None
 
 
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise InputError(f"{printable(str(path))}: cannot read the contracts: {cause}. Check the path.") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: larger than {MAX_FILE_BYTES >> 20} MiB. Is this the contracts file?")
-    try:
-        return decode_text(data)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
 def _pool(name: str, table: object, folder: Path) -> Pool:
     if isinstance(table, dict) and isinstance(table.get("distribution"), str):
         table["distribution"] = os.path.abspath(folder / table["distribution"])  # noqa: PTH100  # `resolve` may fail.
     if isinstance(table, dict) and isinstance(logs := table.get("history"), str | list):
         table["history"] = [_located(log, folder) for log in (logs if isinstance(logs, list) else [logs])]
+    if isinstance(table, dict) and "channels" in table:
+        table["channels"] = _located(table["channels"], folder)
     if isinstance(table, dict) and isinstance(table.get("resources"), str):
         pool = _pool_with_sheet(name, table, folder / table["resources"])
     else:
@@ -96,14 +82,14 @@ def _pool(name: str, table: object, folder: Path) -> Pool:
 
 
 def _located(log: object, folder: Path) -> object:
-    """Return a log's path or glob as seen from `folder`. A URL stays, and so does a mistake, for the pool to refuse."""
+    """Return a path or a glob as seen from `folder`. A URL stays, and so does a mistake, for the pool to refuse."""
     if not isinstance(log, str) or not log or "://" in log:
         return log
     return os.path.abspath(folder / log)  # noqa: PTH100
 
 
 def _pool_with_sheet(name: str, table: dict[str, object], path: Path) -> Pool:
-    sheet = read_resources(_read_text(path), str(path))
+    sheet = read_resources(table_text(str(path), "the resources"), str(path))
     try:
         return pool_from(name, table | {"resources": sheet.resources})
     except ContractError as error:

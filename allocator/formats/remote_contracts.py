@@ -15,7 +15,7 @@ from allocator.formats.files import AnyFiles, LocalFiles, is_url
 
 @contextmanager
 def local_contracts(path: str) -> Iterator[str]:
-    """Yield a local path of the contracts. Those at a URL are downloaded, with the resources CSVs that they name."""
+    """Yield a local path of the contracts. Those at a URL are downloaded, with the tables that they name."""
     if not is_url(path):
         yield path
         return
@@ -25,8 +25,9 @@ def local_contracts(path: str) -> Iterator[str]:
         # Loading the contracts explains these mistakes better.
         with suppress(tomllib.TOMLDecodeError, UnicodeDecodeError, KeyError, AttributeError):
             for table in tomllib.loads(copy.read_text(encoding="utf-8-sig"))["pools"].values():
-                if isinstance(sheet := table.get("resources"), str):
-                    _download(folder, sheet, scratch)
+                for key in ("resources", "channels"):
+                    if isinstance(sheet := table.get(key), str):
+                        _download(folder, sheet, scratch)
         try:
             yield str(copy)
         except InputError as error:

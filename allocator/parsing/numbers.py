@@ -4,11 +4,14 @@ import re
 from collections.abc import Iterable
 from typing import Literal
 
+from allocator.errors import shown
+
 DecimalMark = Literal[".", ",", ""]  # It is empty where a file does not show which mark it uses.
 
+CURRENCY_SIGNS = "$€£¥"
 _SPACES = " \u00a0\u202f\u2009"
 _LONGEST = 400  # No float has more characters, even written out in full.
-_CURRENCY = re.compile(rf"^([-+(]?)[$€£¥][{_SPACES}]?|[{_SPACES}]?[$€£¥](?=\)?$)")
+_CURRENCY = re.compile(rf"^([-+(]?)[{CURRENCY_SIGNS}][{_SPACES}]?|[{_SPACES}]?[{CURRENCY_SIGNS}](?=\)?$)")
 _DIGITS = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{other}'’{_SPACES}])\d{{3}}(\2\d{{3}})*)([{mark}]\d*)?(e[-+]?\d+)?",
@@ -53,6 +56,28 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> DecimalMark:
     if len(shown) == 1:
         return "." if "." in shown else ","
     return "." if delimiter == "," else ""
+
+
+def currency_sign(written: str) -> str:
+    """Return the currency sign of a number, or "" if it has none or is no number."""
+    found = _CURRENCY.search(written.strip().replace("−", "-")) if _readings(written) else None
+    return found[0].strip(f"-+({_SPACES}") if found else ""
+
+
+class Currencies:
+    """Refuses a second currency sign in a column, since signs are dropped and nothing converts the amounts."""
+
+    def __init__(self) -> None:
+        self._first: dict[str, tuple[str, str]] = {}
+
+    def fault(self, column: str, cell: str) -> str | None:
+        """Note a cell. Return the cause and the remedy if its sign differs from the first that its column had."""
+        if not any(sign in cell for sign in CURRENCY_SIGNS) or not (sign := currency_sign(cell)):
+            return None
+        first, example = self._first.setdefault(column, (sign, cell))
+        if sign == first:
+            return None
+        return f"{shown(cell)} and {shown(example)} have different currency signs; convert the column to one currency"
 
 
 def _readings(written: str) -> dict[str, str]:
