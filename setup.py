@@ -12,7 +12,7 @@ GCP = [  # Dataflow and Secret Manager need these parts of Beam's own `gcp` extr
 ]
 TESTS = ["hypothesis", "playwright", "pytest", "pytest-xdist>=3.8", "pyyaml"]
 EMULATORS = ["flask", "flask-cors", "gcp-storage-emulator", "moto[s3]>=5"]
-LINTERS = ["import-linter", "mypy>=2.5", "ruff>=0.17", "types-python-dateutil"]
+LINTERS = ["import-linter", "mypy>=2.5", "ruff>=0.17", "types-openpyxl", "types-python-dateutil"]
 BENCHMARKS = ["matplotlib", "ortools"]
 
 setup(
@@ -40,6 +40,7 @@ setup(
         "msgspec>=0.19",
         "numba>=0.68",
         "numpy>=2.0",
+        "openpyxl>=3.1.5",
         "prometheus-client>=0.20",
         "pyarrow>=18",
         "python-dateutil>=2.9",

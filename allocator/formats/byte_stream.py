@@ -15,7 +15,6 @@ from allocator.parsing.encodings import detect_text, is_utf8
 
 BUFFER_BYTES = 4 << 20  # Larger buffers spread fixed costs, and smaller ones stay in the processor's cache.
 MAX_KEPT_BYTES = 16 << 20  # A longer record is too much to keep, even as a dead letter.
-GZIP_SIGNATURE = b"\x1f\x8b"
 
 Buffers = Iterator[bytes]
 Progress = Callable[[int], None]  # It is told how many more bytes of the stored logs have been read.

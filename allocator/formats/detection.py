@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from allocator.errors import InputError, shown
 from allocator.formats.byte_stream import (
-    GZIP_SIGNATURE,
+    BUFFER_BYTES,
     Buffers,
     Progress,
     as_utf8,
@@ -22,7 +22,9 @@ from allocator.formats.json_lines import read_json_lines
 from allocator.formats.parquet_log import PARQUET_SIGNATURE, read_parquet
 from allocator.formats.table_chunk import TableChunk
 from allocator.parsing.csv_rows import MAX_TITLE_LINES, Header
-from allocator.parsing.encodings import other_format
+from allocator.parsing.encodings import GZIP_SIGNATURE, other_format
+from allocator.parsing.table_files import MAX_FILE_BYTES
+from allocator.parsing.workbooks import ZIP_SIGNATURE, sheet_text
 from allocator.requests.blocks import JsonChunk
 
 Chunk = JsonChunk | CsvChunk | TableChunk
@@ -34,7 +36,9 @@ _PRETTY_OBJECT = re.compile(rb'\{\s*\n\s*"')
 _OBJECT_LINE = re.compile(rb'^[ \t]*\{[ \t]*"', re.MULTILINE)
 
 
-def read_log(file: BinaryIO, name: str, progress: Progress = lambda _: None, scale: int = 1) -> Iterator[Chunk]:
+def read_log(
+    file: BinaryIO, name: str, progress: Progress = lambda _: None, scale: int = 1, sheet: str | None = None
+) -> Iterator[Chunk]:
     """Return the chunks of a log in any format. `name` is what messages and dead letters call the file.
 
     A chunk of JSON Lines is `scale` times the usual size. One of a table has far more records anyway.
@@ -49,9 +53,24 @@ def read_log(file: BinaryIO, name: str, progress: Progress = lambda _: None, sca
         head, buffers = peek(decompressed(buffers, name))
     if head.startswith(PARQUET_SIGNATURE):
         return _copied_parquet(buffers, name)
-    if advice := other_format(head):
+    if not head.startswith(ZIP_SIGNATURE) and (advice := other_format(head)):
         raise InputError(f"{name}: this file is {advice}.")
+    if sheet is not None or head.startswith(ZIP_SIGNATURE):
+        return _read_text(_sheet_buffers(buffers, name, sheet), name, scale)
     return _read_text(as_utf8(buffers, name), name, scale)
+
+
+def _sheet_buffers(buffers: Buffers, name: str, sheet: str | None) -> Buffers:
+    data = bytearray()
+    for buffer in buffers:
+        data += buffer
+        if len(data) > MAX_FILE_BYTES:
+            raise InputError(f"{name}: a workbook of more than {MAX_FILE_BYTES >> 20} MiB. Save the sheet as CSV.")
+    try:
+        text = sheet_text(bytes(data), sheet).encode(errors="replace")
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    return (text[start : start + BUFFER_BYTES] for start in range(0, len(text), BUFFER_BYTES))
 
 
 def _copied_parquet(buffers: Buffers, name: str) -> Iterator[Chunk]:

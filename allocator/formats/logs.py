@@ -14,6 +14,7 @@ from allocator.formats.csv_log import CsvChunk
 from allocator.formats.detection import Chunk, read_log
 from allocator.formats.files import Files
 from allocator.formats.input_warnings import input_warnings
+from allocator.parsing.workbooks import open_table, split_sheet
 from allocator.requests.attribute_columns import attribute_named
 from allocator.requests.blocks import JsonChunk
 from allocator.requests.decoding import Decoded, Decoder
@@ -31,7 +32,7 @@ def find_logs(patterns: Sequence[str], files: Files) -> list[tuple[str, int]]:
     logs: list[tuple[str, int]] = []
     for pattern in patterns:
         try:
-            found = {pattern: 0} if pattern == STANDARD_INPUT else files.match(pattern)
+            found = {pattern: 0} if pattern == STANDARD_INPUT else files.match(pattern) or _sheets(pattern, files)
             if not found and files.names(pattern):
                 raise InputError(f"{pattern}: this is a folder. Name the logs in it, as in '{pattern.rstrip('/')}/*'.")
         except OSError as error:
@@ -64,8 +65,9 @@ def read_logs(
         folder, _, base = path.rpartition("/")
         name = base if folder.rpartition("/")[2].startswith(_SPOOLED) else path
         try:
-            with _standard_input() if path == STANDARD_INPUT else files.open(path) as file:
-                yield from read_log(file, "stdin" if path == STANDARD_INPUT else name, progress, scale)
+            opened, sheet = (_standard_input(), None) if path == STANDARD_INPUT else open_table(path, files.open)
+            with opened as file:
+                yield from read_log(file, "stdin" if path == STANDARD_INPUT else name, progress, scale, sheet)
         except OSError as error:
             raise _unreadable(name, error) from None
 
@@ -81,6 +83,12 @@ def decode_chunk(chunk: Chunk, decoder: Decoder) -> Decoded:
         columns = [name for name in table.column_names if not attribute_named(name, decoder.attributes, resources)]
     warnings = (f"{sources.names[0]}: {text}" for text in input_warnings(decoded.blocks, columns))
     return decoded._replace(warnings=(*decoded.warnings, *warnings))
+
+
+def _sheets(pattern: str, files: Files) -> dict[str, int]:
+    """Return what a pattern such as "2026-*.xlsx#Orders" names, which is that sheet of each workbook."""
+    workbooks, sheet = split_sheet(pattern)
+    return {} if sheet is None else {f"{path}#{sheet}": size for path, size in files.match(workbooks).items()}
 
 
 def _is_pipe(pattern: str) -> bool:

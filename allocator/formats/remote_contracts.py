@@ -11,6 +11,7 @@ from pathlib import Path
 from allocator.contracts.pool import Pool
 from allocator.errors import InputError
 from allocator.formats.files import AnyFiles, LocalFiles, is_url
+from allocator.parsing.workbooks import split_sheet
 
 
 @contextmanager
@@ -27,7 +28,7 @@ def local_contracts(path: str) -> Iterator[str]:
             for table in tomllib.loads(copy.read_text(encoding="utf-8-sig"))["pools"].values():
                 for key in ("resources", "channels"):
                     if isinstance(sheet := table.get(key), str):
-                        _download(folder, sheet, scratch)
+                        _download(folder, split_sheet(sheet)[0], scratch)
         try:
             yield str(copy)
         except InputError as error:

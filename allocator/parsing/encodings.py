@@ -9,9 +9,11 @@ import charset_normalizer
 from allocator.errors import InputError
 
 ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+GZIP_SIGNATURE = b"\x1f\x8b"
 _OTHER_FORMATS = {
-    rb"PK\x03\x04": "an Excel workbook or a zip archive. Save the sheet as CSV, or unpack the archive",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    rb"PK\x03\x04": "an Excel workbook or a zip archive, and text is needed here. Check the path",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook in the old .xls format, or one with a password. "
+    "Save it as .xlsx with no password, or as CSV",
     rb"BZh91AY": "packed with bzip2. Unpack it",
     rb"\xfd7zXZ": "packed with xz. Unpack it",
     rb"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it",

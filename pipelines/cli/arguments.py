@@ -30,7 +30,10 @@ def add_pools_argument(parser: argparse.ArgumentParser) -> None:
 
 def add_logs_argument(parser: argparse.ArgumentParser, nargs: str = "+") -> None:
     parser.add_argument(
-        "logs", nargs=nargs, metavar="LOG", help="JSON Lines, CSV or Parquet; a glob; s3:// or gs://; - for a pipe"
+        "logs",
+        nargs=nargs,
+        metavar="LOG",
+        help="JSON Lines, CSV, .xlsx or Parquet; a glob; s3:// or gs://; - for a pipe",
     )
 
 

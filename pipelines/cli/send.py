@@ -10,7 +10,9 @@ from pipelines.cli.environment import CommandParser, above_zero, default_to_vari
 
 
 def add_arguments(parser: CommandParser) -> None:
-    parser.add_argument("logs", nargs="+", metavar="LOG", help="JSON Lines, CSV or Parquet; a glob; - for a pipe")
+    parser.add_argument(
+        "logs", nargs="+", metavar="LOG", help="JSON Lines, CSV, .xlsx or Parquet; a glob; - for a pipe"
+    )
     add_broker_arguments(parser)
     parser.add_argument("--topic", required=True, help="created if it does not exist")
     parser.add_argument("--rate", type=above_zero(float), metavar="N", help="records a second; default: no limit")

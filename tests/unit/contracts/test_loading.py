@@ -4,10 +4,10 @@ from datetime import date
 
 import pytest
 
-from allocator.contracts import loading
 from allocator.contracts.loading import load_pools
 from allocator.contracts.pool import Pool
 from allocator.errors import InputError
+from allocator.parsing.table_files import MAX_FILE_BYTES
 
 TOML = """[pools.parcels]
 requests = 100000
@@ -99,7 +99,7 @@ def test_a_spreadsheets_resources_equal_the_same_in_a_table(sheet, tmp_path):
         ("resource,period,cap,end\na,,9,2026-03-01\na,day,1,2026-03-02\n", ':3: end: another row gives "a" another'),
         (b"resource\n\x81\n", ": not UTF-8, UTF-16 or Windows-1252 text"),
         (SHEET.encode("utf-16-le"), ": this file is UTF-16 with no byte-order mark"),
-        (b"PK\x03\x04", ": this file is an Excel workbook"),
+        (b"PK\x03\x04", ": cannot read it as a workbook"),
     ],
 )
 def test_a_mistake_in_the_sheet_is_told_with_its_file_and_line(sheet, message, tmp_path):
@@ -193,13 +193,13 @@ def test_a_history_is_found_from_the_contracts_file(written, read, tmp_path):
 
 
 def test_a_missing_sheet_is_named(tmp_path):
-    with pytest.raises(InputError, match=r"gone\.csv: cannot read the contracts: No such file"):
+    with pytest.raises(InputError, match=r"gone\.csv: cannot read the resources: No such file"):
         load(tmp_path, '[pools.p]\nresources = "gone.csv"')
 
 
 def test_a_file_past_the_limit_is_refused(tmp_path):
     with (tmp_path / "pools.toml").open("wb") as file:
-        file.truncate(loading.MAX_FILE_BYTES + 1)
+        file.truncate(MAX_FILE_BYTES + 1)
     with pytest.raises(InputError, match="larger than 128 MiB"):
         load_pools(tmp_path / "pools.toml")
 
