@@ -17,7 +17,7 @@ from pipelines.cli import main
 from tests.manual import PAGES, ROOT, blocks_of, name_of
 
 BROKER = "localhost:9092"
-SETTING_UP = re.compile(r"(\w+=\S+ )*(make|pip|git|cd|\.|source|docker|\S*pytest|python3? -m (venv|pip))( |$)")
+SETTING_UP = re.compile(r"(\w+=\S+ )*(make|pip|git|\.|source|docker|\S*pytest|python3? -m (venv|pip))( |$)")
 LONG_RUNNING = re.compile(r"\S*python3? -m ((?:benchmarks|services|tests)[\w.]*)")
 
 
@@ -35,6 +35,9 @@ def run_command(line):
         assert find_spec(found[1]), line
         return 0
     if not words or SETTING_UP.match(line):
+        return 0
+    if words[0] == "cd":
+        os.chdir(words[1])  # The test's `monkeypatch.chdir` undoes this.
         return 0
     if words[0] == "allocator" and not re.search(r"[|<>&;$]|_workers", line):
         try:

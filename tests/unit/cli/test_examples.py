@@ -6,7 +6,10 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import pytest
+
 from pipelines.cli import main
+from testkit.tutorial_logs import LOGS
 from tests.markets import read_lines
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
@@ -61,3 +64,8 @@ def test_an_on_time_rate(tmp_path):
     status = replayed("on-time", tmp_path)
     assert (status["assigned"], status["floors_missed"]) == (status["requests"], 0)
     assert 0.9 <= status["resources"]["on_time"]["used"] / status["requests"] < 0.905
+
+
+@pytest.mark.parametrize("path", LOGS)
+def test_a_tutorials_log_is_what_its_generator_makes(path):
+    assert (EXAMPLES / path).read_text("utf-8").splitlines() == LOGS[path]().splitlines()

@@ -1,10 +1,10 @@
-"""Extract the example policy from docs/library.md, so that tests run exactly what the page shows."""
+"""Extract the example policy from docs/custom-policy.md, so that tests run exactly what the page shows."""
 
 import re
 import tomllib
 from pathlib import Path
 
-PAGE = Path(__file__).parents[3] / "docs" / "library.md"
+PAGE = Path(__file__).parents[3] / "docs" / "custom-policy.md"
 
 
 def shown(name):
