@@ -92,7 +92,8 @@ class Allocator:
     def _attach(self, engine: Engine, explain: bool) -> None:
         self._own_engine, self._explain = engine, explain
         sequencer = engine.sequencer
-        self._decoder = Decoder({self.pool.name: self.pool.zone}, sequencer.resources, sequencer.attributes)
+        zones, date_formats = {self.pool.name: self.pool.zone}, {self.pool.name: self.pool.date_format}
+        self._decoder = Decoder(zones, sequencer.resources, sequencer.attributes, date_formats)
         self._shortcut: SingleRequestPath | None = None
         self._sequenced = self._decided = 0  # These count chunks. They differ only after an interrupted call.
 

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import json
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from copy import copy
 from functools import cached_property
 from typing import cast
 
+import msgspec
 import numpy as np
 
 from allocator.contracts import values
+from allocator.contracts.channels import Channels, check_size, checked_channels, request_attributes
 from allocator.contracts.further_terms import FurtherTerms, further_terms_of, has_further_terms
 from allocator.contracts.local_time import DAY, HOUR
 from allocator.contracts.policy_names import OF_THE_PAPER
@@ -56,6 +58,15 @@ class Contracts:
         for column, resource in enumerate(self.resources):
             self._note_rare_terms(column, resource)
         self.extended_to = ""  # An `extend` event has moved the pool's end here.
+        self.channels = pool.channel_rows  # A change replaces this dict. A removed channel stays in it, with no rows.
+        self.channel_changes = b""  # This is all the changes so far, merged into one JSON object.
+        self._changed_channels: Channels = {}
+        self.attributes: set[str] = set()  # Any limit or channel so far has read these. This set is never replaced.
+        self._note_attributes(self.resources, self.channels)
+
+    @property
+    def has_channels(self) -> bool:
+        return self.pool.channels is not None or bool(self.channel_changes)
 
     @property
     def has_further_terms(self) -> bool:
@@ -88,6 +99,24 @@ class Contracts:
         if OFFERS in changed and any(OFFERS in each.bases.values() for each in self._further.values()):
             raise ContractError(("amend", OFFERS), f'a share "of {OFFERS}" counts requests. Choose another name.')
         return changed
+
+    def read_channels(self, changes: str, added: Collection[str]) -> str:
+        """Return an event's channels in plain form, or raise ContractError. The event declares `added` itself."""
+        try:
+            resources = ChainMap[str, object](dict.fromkeys(added), self.column)  # type: ignore[arg-type]
+            changed = checked_channels(json.loads(changes), resources)
+            check_size(self.channels | changed)
+            return json.dumps(changed)
+        except ContractError as error:
+            raise error.under("channels") from None
+
+    def change_channels(self, changes: str | bytes) -> None:
+        """Replace some channels' rows by what `read_channels` returned, or by `channel_changes`, if not empty."""
+        if changes:
+            changed = msgspec.json.decode(changes, type=Channels)
+            self.channels, self._changed_channels = self.channels | changed, self._changed_channels | changed
+            self._note_attributes((), changed)
+            self.channel_changes = msgspec.json.encode(self._changed_channels)
 
     def check_extension(self, end: str) -> None:
         """Raise ContractError unless the pool has an end, and this one is later."""
@@ -125,13 +154,20 @@ class Contracts:
             self.bare_shares.pop(column, None)
             self._note_rare_terms(column, resource)
             self._amended[name] = dict.fromkeys(RESOURCE_KEYS) | resource_table(resource) | {"paused": paused}
+        if not self.channels.keys().isdisjoint(self.names[declared:]):
+            self.channels = dict(self.channels)  # A channel now has a resource of its name to use.
         columns = [self.column[name] for name in changed]
         self.terms = grown(self.terms, len(self.names))
         self.terms[columns] = terms_of(changed.values(), self.pool.zone, prorated=bool(self.pool.prorate))
         self._renew_limits(columns, all_new=min(columns, default=declared) >= declared)
+        self._note_attributes((resource for resource, _ in changed.values()), {})
         self._encoded = b""
         self.__dict__.pop("further", None)
         return columns
+
+    def _note_attributes(self, resources: Iterable[Resource], channels: Channels) -> None:
+        self.attributes.update(limit.per for resource in resources for limit in resource.limits or () if limit.per)
+        self.attributes.update(request_attributes(channels))
 
     def _note_rare_terms(self, column: int, resource: Resource) -> None:
         if has_further_terms(resource):

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
-from datetime import UTC, date, tzinfo
+from datetime import UTC, date, datetime, tzinfo
 from functools import cached_property
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from allocator.contracts import values
+from allocator.contracts.channels import ROW, Channels, checked_channels
+from allocator.contracts.channels_csv import read_channels
 from allocator.contracts.resource import (
     OFFERS,
     Limit,
@@ -59,6 +63,14 @@ def _cancellable(value: object) -> int | None:
     return count or None
 
 
+def _date_format(value: object) -> str:
+    pattern, day = values.text(value), datetime(2026, 11, 30, 14, 5, tzinfo=UTC)
+    with suppress(ValueError, re.error):
+        if datetime.strptime(day.strftime(pattern), pattern).date() == day.date():
+            return pattern
+    raise values.expected('a pattern with a day, a month and a year, such as "%m/%d/%y %H:%M"', value)
+
+
 _READERS: dict[str, Callable[[Any], object]] = {
     "requests": lambda value: values.count(value, least=1),
     "must_assign": values.flag,
@@ -81,8 +93,9 @@ _READERS: dict[str, Callable[[Any], object]] = {
     "profile": _profile,
     "history": _paths,
     "cancellable": _cancellable,
+    "date_format": _date_format,
 }
-POOL_KEYS = ("resources", *_READERS)
+POOL_KEYS = ("resources", "channels", *_READERS)
 
 
 @dataclass(frozen=True)
@@ -111,6 +124,8 @@ class Pool:
     profile: tuple[float, ...] | None = None
     history: tuple[str, ...] | None = None
     cancellable: int | None = None
+    channels: str | os.PathLike[str] | Channels | None = None  # A path is read at once, and the rows take its place.
+    date_format: str | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -118,6 +133,7 @@ class Pool:
             values.read_fields(self, _READERS, required=("must_assign", "policy", "seed"))
             self._check_horizon()
             object.__setattr__(self, "resources", self._checked_resources())
+            object.__setattr__(self, "channels", self._checked_channels())
         except ContractError as error:
             raise error.under("pools", str(self.name)) from None
 
@@ -129,6 +145,18 @@ class Pool:
     @cached_property
     def zone(self) -> tzinfo:
         return ZoneInfo(self.timezone) if self.timezone else UTC
+
+    @property
+    def channel_rows(self) -> Channels:
+        return self.channels if isinstance(self.channels, dict) else {}
+
+    def _checked_channels(self) -> Channels | None:
+        if isinstance(self.channels, str | os.PathLike):
+            return read_channels(os.fspath(self.channels), self.resources)
+        try:
+            return None if self.channels is None else checked_channels(self.channels, self.resources)
+        except ContractError as error:
+            raise error.under("channels") from None
 
     def _check_horizon(self) -> None:
         for key in ("start", "profile", "history"):
@@ -229,7 +257,7 @@ def pool_from(name: str, table: object) -> Pool:
 
 def pool_table(pool: Pool) -> dict[str, Any]:
     """Return the pool as a table of JSON values, which `pool_from` reads back."""
-    settings = ((key, getattr(pool, key)) for key in _READERS)
+    settings = ((key, getattr(pool, key)) for key in (*_READERS, "channels"))
     table = {key: v.isoformat() if isinstance(v, date) else v for key, v in settings if v is not None}
     return table | {"resources": {name: resource_table(resource) for name, resource in pool.resources.items()}}
 
@@ -237,9 +265,13 @@ def pool_table(pool: Pool) -> dict[str, Any]:
 def binding_table(pool: Pool) -> dict[str, Any]:
     """Return the part of the pool's table that may not change while it runs.
 
-    That leaves out `history`, since what is needed of it is in the state, and its files may move or go.
+    That leaves out `history`, since what is needed of it is in the state, and its files may move or go. It also
+    leaves out what only concerns files: `date_format`, and the lines on which the channels' rows stand.
     """
-    return {key: value for key, value in pool_table(pool).items() if key != "history"}
+    table = {key: value for key, value in pool_table(pool).items() if key not in ("history", "date_format")}
+    if pool.channels is not None:  # The order of the channels is that of the options, so they are a list.
+        table["channels"] = [[name, [row | {ROW: 0} for row in rows]] for name, rows in pool.channel_rows.items()]
+    return table
 
 
 def require_pool(pool: object) -> None:

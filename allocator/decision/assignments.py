@@ -21,6 +21,7 @@ class OptionScore(TypedDict):
     revenue: float
     score: float
     blocked_by: NotRequired[str]
+    row: NotRequired[int]  # The option comes from this row of the pool's channels.
 
 
 Explanation = list[OptionScore]
@@ -30,10 +31,13 @@ def explanations(requests: Requests, choices: Choices, resources: Sequence[str])
     """Return each request's options with the scores that the loop gave them."""
     columns = (requests.channel, requests.options.revenue, choices.score, choices.blocked_by)
     options: list[OptionScore] = []
-    for channel, revenue, score, resource in zip(*(column.tolist() for column in columns), strict=True):
+    rows = [0] * len(requests.channel) if requests.row is None else requests.row.tolist()
+    for channel, revenue, score, resource, row in zip(*(column.tolist() for column in columns), rows, strict=True):
         options.append({"channel": requests.names[channel], "revenue": revenue, "score": score})
         if resource >= 0:
             options[-1]["blocked_by"] = resources[resource]
+        if row:
+            options[-1]["row"] = row
     return [options[low:high] for low, high in pairwise(requests.options.first_option.tolist())]
 
 

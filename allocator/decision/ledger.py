@@ -154,6 +154,7 @@ class Ledger:
 
         This may replace the arrays `accounts` and `limits.rows`.
         """
+        self.contracts.change_channels(amendment.channels)
         return self._follow_contracts(len(self.contracts.names), self.contracts.amend(amendment.changes))
 
     def extend(self, event: Extend) -> tuple[list[int], Longs | None]:
@@ -252,6 +253,7 @@ class Ledger:
             | nested("limits", self.limits.state())
             | nested("further", self.further.state() if self.further else {})
             | ({"end": self.contracts.extended_to.encode()} if self.contracts.extended_to else {})
+            | ({"channels": self.contracts.channel_changes} if self.contracts.channel_changes else {})
         )
 
     def load(self, parts: Parts) -> None:
@@ -263,6 +265,7 @@ class Ledger:
         if "end" in parts:
             self.contracts.extend(parts["end"].decode())
         self._copy_terms(self.contracts.amend(parts["amendments"].decode()))
+        self.contracts.change_channels(parts.get("channels", b""))
         for prefix, array in (("accounts", self.accounts[_USAGE]), ("totals", self.totals)):
             load_columns(array, within(prefix, parts), _STORED_NAMES)
             for name in array.dtype.names or ():

@@ -106,7 +106,9 @@ class SingleRequestPath:
             buffers.round_long_numbers(data)
         if not _resolve(data, buffers.columns, buffers.scratch, self._pool_name, lookahead.resources, *lookahead.ids):
             return None
-        id_start, id_stop, time_start, time_stop, first, last = buffers.spans
+        id_start, id_stop, time_start, time_stop, first, last, _, has_actual = buffers.spans
+        if has_actual or buffers.columns.unlisted[0] or (last and self._decider.contracts.has_channels):
+            return None
         try:
             time = parse_time(data[time_start:time_stop].decode(), self._pool.zone) if time_stop else NO_TIME
         except BadRecord:

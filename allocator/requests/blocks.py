@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from allocator.kernels.compilation import Indices, Longs
+from allocator.kernels.compilation import Flags, Indices, Longs
 from allocator.requests.dead_letters import BadRecord, DeadLetter
 from allocator.requests.names import Names
 from allocator.requests.options import Options, join_options, members, offsets
@@ -44,7 +44,7 @@ class JsonChunk(msgspec.Struct, array_like=True, frozen=True, tag="Lines"):
 class Requests(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
     """Requests in columns. `channel` holds, for each option, a place in `names`.
 
-    `attributes` holds each request's JSON object, or an empty text. It is None where no request has one.
+    Each column after `names` is None where no request has anything in it.
     """
 
     ids: Texts
@@ -52,7 +52,10 @@ class Requests(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True)
     options: Options
     channel: Indices
     names: Names
-    attributes: Texts | None = None
+    attributes: Texts | None = None  # Each is a JSON object, or empty.
+    actual: Texts | None = None  # Each is the channel that the request really took, or empty.
+    unlisted: Flags | None = None  # These requests came with no `options`, and count on the pool's channels.
+    row: Indices | None = None  # Each option has its row in the table of channels, or 0 if its request brought it.
 
     @classmethod
     def of(cls, records: Sequence[Record], times: Sequence[int]) -> Requests:
@@ -68,9 +71,14 @@ class Requests(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True)
             np.array([amount for option in options for amount in option.uses.values()], np.float64),
         )
         ids = Texts.of([record.id.encode() for record in records])
-        objects = [record.attributes for record in records]
-        attributes = Texts.of(objects) if any(objects) else None
-        return cls(ids, np.array(times, np.int64), columns, np.array(channel, np.int32), Names.of(codes), attributes)
+        objects, actual = [record.attributes for record in records], [record.actual for record in records]
+        unlisted = np.array([record.unlisted for record in records], np.bool_)
+        return cls(
+            *(ids, np.array(times, np.int64), columns, np.array(channel, np.int32), Names.of(codes)),
+            Texts.of(objects) if any(objects) else None,
+            Texts.of(actual) if any(actual) else None,
+            unlisted if unlisted.any() else None,
+        )
 
     def __len__(self) -> int:
         return len(self.time)
@@ -78,18 +86,25 @@ class Requests(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True)
     def between(self, start: int, stop: int) -> Requests:
         if stop - start == len(self):
             return self
-        rows, first = slice(start, stop), self.options.first_option
-        channel = self.channel[first[start] : first[stop]]
-        options = self.options.between(start, stop)
-        return Requests(self.ids.take(rows), self.time[rows], options, channel, self.names, self._attributes_at(rows))
+        first = self.options.first_option
+        return self._part(slice(start, stop), self.options.between(start, stop), slice(first[start], first[stop]))
 
     def take(self, rows: Longs) -> Requests:
         first_listed, listed = members(self.options.first_option, rows)
-        options, channel = self.options.gathered(first_listed, listed), self.channel[listed]
-        return Requests(self.ids.take(rows), self.time[rows], options, channel, self.names, self._attributes_at(rows))
+        return self._part(rows, self.options.gathered(first_listed, listed), listed)
 
-    def _attributes_at(self, rows: Longs | slice) -> Texts | None:
-        return None if self.attributes is None else self.attributes.take(rows).unless_empty()
+    def keeping(self, kept: Flags) -> Requests:
+        """Return the same requests with only the flagged options."""
+        return self._part(slice(None), self.options.keeping(kept), kept)
+
+    def _part(self, rows: Longs | slice, options: Options, listed: np.ndarray | slice) -> Requests:
+        return Requests(
+            *(self.ids.take(rows), self.time[rows], options, self.channel[listed], self.names),
+            None if self.attributes is None else self.attributes.take(rows).unless_empty(),
+            None if self.actual is None else self.actual.take(rows).unless_empty(),
+            None if self.unlisted is None else self.unlisted[rows],
+            None if self.row is None else self.row[listed],
+        )
 
 
 class Block(msgspec.Struct, array_like=True, frozen=True):
@@ -127,39 +142,49 @@ class Block(msgspec.Struct, array_like=True, frozen=True):
         time = str(np.datetime64(int(request.time[0]), "us"))
         when = None if time == "NaT" else f"{time}Z"
         attributes = None if request.attributes is None else json.loads(request.attributes[0] or b"null")
-        return record_bytes(Request(request.ids[0].decode(), options, self.pool, when, attributes))
+        listed = None if request.unlisted is not None and request.unlisted[0] else options
+        actual = None if request.actual is None else request.actual[0].decode() or None
+        return record_bytes(Request(request.ids[0].decode(), listed, self.pool, when, attributes, actual))
 
 
 def with_rows_replaced(requests: Requests, rows: Sequence[int], others: Requests) -> Requests:
     """Return the requests with `others` in these rows. In both, resources must still be places in `names`."""
     place = np.arange(len(requests))
     place[rows] = len(requests) + np.arange(len(rows))
-    return _concatenated(requests, others).take(place)
+    return concatenated(requests, others).take(place)
 
 
-def _concatenated(first: Requests, second: Requests) -> Requests:
+def concatenated(first: Requests, second: Requests) -> Requests:
+    """Return the requests of both, whose resources must still be places in `names`."""
     shift = len(first.names)
     shifted = second.options._replace(resource=second.options.resource + shift)
+    unlisted = np.concatenate(
+        [np.zeros(len(each), np.bool_) if each.unlisted is None else each.unlisted for each in (first, second)]
+    )
     return Requests(
         first.ids.followed_by(second.ids),
         np.concatenate([first.time, second.time]),
         join_options([first.options, shifted]),
         np.concatenate([first.channel, second.channel + shift]),
         first.names + second.names,
-        _joined_attributes(first, second),
+        _joined_texts(first.attributes, second.attributes, len(first), len(second)),
+        _joined_texts(first.actual, second.actual, len(first), len(second)),
+        unlisted if unlisted.any() else None,
     )
 
 
-def _joined_attributes(first: Requests, second: Requests) -> Texts | None:
-    if first.attributes is None and second.attributes is None:
+def _joined_texts(first: Texts | None, second: Texts | None, *counts: int) -> Texts | None:
+    if first is None and second is None:
         return None
-    return (first.attributes or Texts.empty(len(first))).followed_by(second.attributes or Texts.empty(len(second)))
+    return (first or Texts.empty(counts[0])).followed_by(second or Texts.empty(counts[1]))
 
 
 def with_own_names(requests: Requests) -> Requests:
     """Return the requests without the names, ids and attributes that belong to other pools' requests."""
     places, names = requests.names.only(np.concatenate([requests.channel, requests.options.resource]))
     channel, resource = places[: len(requests.channel)], places[len(requests.channel) :]
-    attributes = None if requests.attributes is None else requests.attributes.compact()
+    attributes, actual = (None if each is None else each.compact() for each in (requests.attributes, requests.actual))
     options = requests.options._replace(resource=resource)
-    return Requests(requests.ids.compact(), requests.time, options, channel, names, attributes)
+    return Requests(
+        requests.ids.compact(), requests.time, options, channel, names, attributes, actual, requests.unlisted
+    )

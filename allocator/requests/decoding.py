@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from allocator.contracts.channels import request_attributes
 from allocator.contracts.pool import Pool
 from allocator.errors import shown, suggestion
 from allocator.kernels.compilation import Indices, Longs
@@ -42,14 +43,20 @@ class Decoder:
     """Decodes records. Of the contracts it needs only the pools' names, and their zones for times with no offset.
 
     `resources`, the names declared in any pool, tells which columns of a table are uses. Without it, all are.
-    `attributes`, the names that any limit has as its `per`, tells which are attributes. Both may grow later.
+    `attributes`, the names that any limit has as its `per` or any channel reads, tells which are attributes. Both may
+    grow later. `date_formats` has the pattern of the times in tables, for each pool that has one.
     """
 
     def __init__(
-        self, zones: Mapping[str, tzinfo], resources: Collection[str] | None = None, attributes: Collection[str] = ()
+        self,
+        zones: Mapping[str, tzinfo],
+        resources: Collection[str] | None = None,
+        attributes: Collection[str] = (),
+        date_formats: Mapping[str, str | None] | None = None,
     ) -> None:
         self.resources, self.attributes = resources, attributes
         self.pools, self.zones = list(zones), list(zones.values())
+        self.date_formats = [(date_formats or {}).get(name) for name in zones]
         self._index: dict[str | None, int] = {name: index for index, name in enumerate(zones)}
         # Times are read for a zone at once, which its first pool stands for. The last entry serves an UNKNOWN pool.
         first: dict[tzinfo, int] = {}
@@ -62,7 +69,9 @@ class Decoder:
         resources = dict.fromkeys(name for pool in pools.values() for name in pool.resources)
         limits = (limit for pool in pools.values() for each in pool.resources.values() for limit in each.limits or ())
         attributes = dict.fromkeys(limit.per for limit in limits if limit.per)
-        return cls({name: pool.zone for name, pool in pools.items()}, resources, attributes)
+        attributes |= dict.fromkeys(name for pool in pools.values() for name in request_attributes(pool.channel_rows))
+        date_formats = {name: pool.date_format for name, pool in pools.items()}
+        return cls({name: pool.zone for name, pool in pools.items()}, resources, attributes, date_formats)
 
     def decode(self, chunk: JsonChunk) -> Decoded:
         """Decode JSON records with the scanner, and those that it does not accept with `parse_record`."""
@@ -70,7 +79,8 @@ class Decoder:
         pool, time = self._pools_and_times(scanned)
         needs_check = np.flatnonzero(pool == UNKNOWN).tolist()
         checked, dead_letters = self._check(((row, chunk.records[row]) for row in needs_check), chunk.sources)
-        requests = Requests(scanned.ids, time, scanned.options, scanned.channel, scanned.names, scanned.attributes)
+        optional = scanned.attributes, scanned.actual, scanned.unlisted
+        requests = Requests(scanned.ids, time, scanned.options, scanned.channel, scanned.names, *optional)
         if checked.rows:
             pool[checked.rows] = checked.pools
             requests = with_rows_replaced(requests, checked.rows, Requests.of(checked.records, checked.times))

@@ -19,6 +19,7 @@ from allocator.requests.dead_letters import BadRecord
 
 MAX_RECORD_BYTES = 1 << 20
 MAX_OPTIONS = 10_000
+NO_OPTIONS = "add this field, or give the request `attributes` and its pool `channels`"
 _MEANT_AS_USES = ("uses", "use", "used", "usage", "usages", "resources")
 
 
@@ -31,19 +32,21 @@ class Option(msgspec.Struct, frozen=True):
 
 
 class Request(msgspec.Struct, frozen=True, omit_defaults=True):
-    """A request as in the log. It is checked when it is decided."""
+    """A request as in the log. It is checked when it is decided. In a pool with `channels` it needs no options."""
 
     id: str
-    options: Sequence[Option]
+    options: Sequence[Option] | None = None
     pool: str | None = None
     time: datetime | str | float | None = None
     attributes: Mapping[str, str | int | float | bool | None] | None = None
+    actual: str | None = None
 
 
-class Amend(msgspec.Struct, frozen=True, tag="amend"):
-    """New terms by resource. They stay JSON, since only the pool's contracts can tell whether they are valid."""
+class Amend(msgspec.Struct, frozen=True, tag="amend", omit_defaults=True):
+    """New terms by resource, and new rows by channel. They stay JSON, since only the contracts can judge them."""
 
     changes: str
+    channels: str = ""
 
 
 class Adjust(msgspec.Struct, frozen=True, tag="adjust"):
@@ -77,6 +80,8 @@ class Record(msgspec.Struct, frozen=True):
     options: list[Option]
     control: Control | None = None
     attributes: bytes = b""  # This is a JSON object, or empty.
+    actual: bytes = b""
+    unlisted: bool = False  # The request has no `options`, so only a pool with channels can take it.
 
 
 def parse_record(raw: bytes) -> Record:
@@ -104,25 +109,32 @@ def check_record(record: object) -> Record:
     record_id = _name(_required(fields, "id"), "id")
     pool = None if fields.get("pool") is None else _name(fields["pool"], "pool")
     time = None if isinstance(fields.get("time"), str) and not fields["time"] else fields.get("time")
-    # A request may have a field of its own named cancel or extend, so those make an event only where they stand alone.
+    # A request may have a field of its own named cancel, extend or channels, so those make an event only alone.
     kinds = _present(fields, "options", "amend", "adjust") or _present(fields, "cancel", "extend")
     if len(kinds) > 1:
         raise BadRecord("bad_field", f"{kinds[1]}: a record cannot have {kinds[0]} too; send two records")
     if kinds == ["amend"]:
-        return Record(record_id, pool, time, [], _amend(fields["amend"]))
+        return Record(record_id, pool, time, [], _amend(fields["amend"], fields.get("channels")))
     if kinds == ["adjust"]:
         return Record(record_id, pool, time, [], _adjust(fields["adjust"]))
     if kinds == ["cancel"]:
         return Record(record_id, pool, time, [], Cancel(_name(fields["cancel"], "cancel")))
     if kinds == ["extend"]:
         return Record(record_id, pool, time, [], _extend(fields["extend"]))
-    options = _required(fields, "options")
+    attributes, actual = attributes_json(fields.get("attributes")), _actual(fields.get("actual"))
+    if not kinds and _present(fields, "channels") and (not attributes or isinstance(fields["channels"], Mapping)):
+        return Record(record_id, pool, time, [], Amend("{}", _by_name(fields["channels"], "channels")))
+    if not kinds and attributes and not any(key != "options" and folded(str(key)) == "options" for key in fields):
+        return Record(record_id, pool, time, [], None, attributes, actual, unlisted=True)
+    if "options" not in fields and _present(fields, "attributes") and not attributes:
+        raise _wrong("attributes", "an object", fields["attributes"])
+    options = _required(fields, "options", remedy=NO_OPTIONS)
     if not isinstance(options, list | tuple):
         raise _wrong("options", "a list", options)
     if len(options) > MAX_OPTIONS:
         raise BadRecord("too_large", f"options: there are {len(options):,}, and the limit is {MAX_OPTIONS:,}")
     checked = [_option(option, f"options[{i}]") for i, option in enumerate(options)]
-    return Record(record_id, pool, time, checked, None, attributes_json(fields.get("attributes")))
+    return Record(record_id, pool, time, checked, None, attributes, actual)
 
 
 def attributes_json(attributes: object) -> bytes:
@@ -147,7 +159,7 @@ def record_bytes(record: object) -> bytes:
 def _plain(value: object) -> object:
     if isinstance(value, msgspec.Struct):
         fields = msgspec.structs.asdict(value)
-        return {key: field for key, field in fields.items() if key != "attributes" or field is not None}
+        return {key: field for key, field in fields.items() if key not in ("attributes", "actual") or field is not None}
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, np.bool_):
@@ -196,9 +208,23 @@ def _uses(uses: object, path: str) -> dict[str, float]:
     return checked
 
 
-def _amend(changes: object) -> Amend:
-    named = {_name(name, "amend"): change for name, change in _fields(changes, "amend").items()}
-    return Amend(record_bytes(named).decode())
+def _actual(channel: object) -> bytes:
+    """Return the name of the channel that a request really took. Any other value is ignored."""
+    try:
+        return b"" if channel is None else _name(channel, "actual").encode()
+    except BadRecord:
+        return b""
+
+
+def _amend(changes: object, channels: object) -> Amend:
+    """Return an amendment, with the record's `channels` if those are lists of rows and not a field of its own."""
+    lists = list(channels.values()) if isinstance(channels, Mapping) else []
+    are_rows = all(isinstance(rows, list | tuple) and all(isinstance(row, Mapping) for row in rows) for rows in lists)
+    return Amend(_by_name(changes, "amend"), _by_name(channels, "channels") if lists and are_rows else "")
+
+
+def _by_name(changes: object, path: str) -> str:
+    return record_bytes({_name(name, path): change for name, change in _fields(changes, path).items()}).decode()
 
 
 def _adjust(correction: object) -> Adjust:
@@ -223,10 +249,10 @@ def _fields(value: object, path: str) -> Mapping[str, Any]:
     raise _wrong(path, "an object", value)
 
 
-def _required(fields: Mapping[str, Any], key: str, prefix: str = "") -> object:
+def _required(fields: Mapping[str, Any], key: str, prefix: str = "", remedy: str = "add this field") -> object:
     if key not in fields:
         typo = next((other for other in fields if folded(str(other)) == key), None)
-        remedy = f"rename {shown(typo)}" if typo else "add this field"
+        remedy = f"rename {shown(typo)}" if typo else remedy
         raise BadRecord("bad_field", f"{prefix}{key}: missing; {remedy}")
     return fields[key]
 

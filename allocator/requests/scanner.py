@@ -24,11 +24,11 @@ from allocator.requests.texts import Texts
 
 NO = -1
 QUOTE, BACKSLASH, COLON, COMMA, MINUS, PLUS, POINT, ZERO, NINE = b'"\\:,-+.09'
-OPEN_OBJECT, CLOSE_OBJECT, OPEN_LIST, CLOSE_LIST, SPACE, TAB, LINE_FEED, RETURN, LOWER_E = b"{}[] \t\n\re"
+OPEN_OBJECT, CLOSE_OBJECT, OPEN_LIST, CLOSE_LIST, SPACE, TAB, LINE_FEED, RETURN, LOWER_E, LOWER_N = b"{}[] \t\n\ren"
 # A word of up to seven bytes is compared as one number.
-ID, POOL, TIME, OPTIONS, CHANNEL, REVENUE, USES, AMEND, ADJUST, TRUE, FALSE, NULL = (
-    int.from_bytes(word.encode(), "little")
-    for word in "id pool time options channel revenue uses amend adjust true false null".split()  # noqa: SIM905
+_WORDS = "id pool time options actual channel revenue uses amend adjust true false null"
+ID, POOL, TIME, OPTIONS, ACTUAL, CHANNEL, REVENUE, USES, AMEND, ADJUST, TRUE, FALSE, NULL = (
+    int.from_bytes(word.encode(), "little") for word in _WORDS.split()
 )
 ATTRIBUTES_HEAD, ATTRIBUTES_TAIL = (int.from_bytes(part, "little") for part in (b'"attribu', b'tes"'))
 POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])  # A float holds no higher one exactly.
@@ -39,9 +39,10 @@ NAMES, OPTION_COUNT, USE_COUNT, LONG_NUMBERS = range(4)
 
 
 class Columns(NamedTuple):
-    """The arrays that the scanner fills. A row of `spans` is where a record's id, time and attributes lie."""
+    """The arrays that the scanner fills. A row of `spans` is where a record's id, time, attributes and actual lie."""
 
     accepted: Flags
+    unlisted: Flags
     spans: Indices
     pool: Indices
     first_option: Indices
@@ -67,6 +68,8 @@ class Scanned(NamedTuple):
     channel: Indices
     names: Names
     attributes: Texts | None
+    actual: Texts | None
+    unlisted: Flags | None
 
 
 def columns_for(rows: int, size: int) -> Columns:
@@ -74,7 +77,8 @@ def columns_for(rows: int, size: int) -> Columns:
     most_options, most_uses = size // len('{"channel":1,"revenue":1}') + 2, size // len('"a":1,') + 2
     return Columns(
         np.empty(rows, np.bool_),
-        np.empty((rows, 6), np.int32),
+        np.empty(rows, np.bool_),
+        np.empty((rows, 8), np.int32),
         np.empty(rows, np.int32),
         np.zeros(rows + 1, np.int32),
         np.empty(most_options, np.int32),
@@ -109,6 +113,8 @@ def scan(records: Texts) -> Scanned:
         out.channel[:options],
         Names(_texts(records.data, out.names[:names]).compact()),
         _texts(records.data, out.spans[:, 4:]).compact() if out.spans[:, 5].any() else None,
+        _texts(records.data, out.spans[:, 6:]).compact() if out.spans[:, 7].any() else None,
+        out.unlisted if out.unlisted.any() else None,
     )
 
 
@@ -134,12 +140,14 @@ def scan_into(data: bytes, start: Indices, stop: Indices, all_utf8: bool, out: C
         options, uses, long_numbers = counts[OPTION_COUNT], counts[USE_COUNT], counts[LONG_NUMBERS]
         at, end = wide(start[row]), wide(stop[row])
         out.pool[row] = NO
-        out.spans[row, 2] = out.spans[row, 3] = out.spans[row, 4] = out.spans[row, 5] = 0
+        for column in range(8):
+            out.spans[row, column] = 0
         plain = end - at <= MAX_RECORD_BYTES and (all_utf8 or _is_ascii(data, at, end))
         out.accepted[row] = plain and _request(data, at, end, row, out) == end
         if not out.accepted[row]:
             counts[OPTION_COUNT], counts[USE_COUNT], counts[LONG_NUMBERS] = options, uses, long_numbers
-            for column in range(6):
+            out.unlisted[row] = False
+            for column in range(8):
                 out.spans[row, column] = 0
         out.first_option[row + 1] = counts[OPTION_COUNT]
     out.first_use[counts[OPTION_COUNT]] = counts[USE_COUNT]
@@ -147,7 +155,7 @@ def scan_into(data: bytes, start: Indices, stop: Indices, all_utf8: bool, out: C
 
 @pasted
 def _request(data: bytes, at: int, end: int, row: int, out: Columns) -> int:
-    has_id = has_options = False
+    has_id = has_options = has_others = False
     at, more = open_bracket(data, _skip_space(data, at, end), end, OPEN_OBJECT)
     while more:
         key_start = at
@@ -156,7 +164,7 @@ def _request(data: bytes, at: int, end: int, row: int, out: Columns) -> int:
             return NO
         if key == OPTIONS:
             at, has_options = _options(data, at, end, out), True
-        elif key in (ID, POOL, TIME):
+        elif key in (ID, POOL, TIME) or (key == ACTUAL and byte_at(data, at, end) != LOWER_N):
             at, first, last = _label(data, at, end)
             if at == NO:
                 return NO
@@ -164,7 +172,7 @@ def _request(data: bytes, at: int, end: int, row: int, out: Columns) -> int:
                 out.pool[row] = _intern(data, first, last, out)
                 at = NO if out.pool[row] == NO else at
             else:
-                column = 0 if key == ID else 2
+                column = 0 if key == ID else 2 if key == TIME else 6
                 out.spans[row, column], out.spans[row, column + 1] = first, last
                 has_id |= key == ID
         else:
@@ -172,8 +180,14 @@ def _request(data: bytes, at: int, end: int, row: int, out: Columns) -> int:
             if _is_attributes(data, key_start, end):
                 is_object = byte_at(data, first, end) == OPEN_OBJECT
                 out.spans[row, 4], out.spans[row, 5] = first * is_object, at * is_object
+            elif key == ACTUAL:
+                out.spans[row, 6] = out.spans[row, 7] = 0
+            else:
+                has_others = True
         at, more = next_member(data, at, end, CLOSE_OBJECT)
-    return _skip_space(data, at, end) if at != NO and has_id and has_options else NO
+    # Without options, another field may make the record an event, or be "options" misspelt.
+    out.unlisted[row] = not has_options and not has_others and out.spans[row, 5] > 0
+    return _skip_space(data, at, end) if at != NO and has_id and (has_options or out.unlisted[row]) else NO
 
 
 @pasted

@@ -2,21 +2,24 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import islice, starmap
 from typing import NamedTuple
 
 import numpy as np
 
-from allocator.contracts.local_time import HOUR, utc_offset
+from allocator.contracts.amendments import Contracts
 from allocator.contracts.pool import Pool
 from allocator.errors import InputError
 from allocator.forecast.weekly_sample import TimedRequests, WeeklySample, is_sound, uniform
 from allocator.formats.files import AnyFiles
 from allocator.formats.logs import decode_chunk, find_logs, read_logs
-from allocator.kernels.compilation import Floats, Longs
+from allocator.kernels.compilation import Longs
+from allocator.matching.matcher import Matches
 from allocator.requests.blocks import Requests
 from allocator.requests.dead_letters import DeadLetter
 from allocator.requests.decoding import Decoder
 from allocator.requests.times import NO_TIME
+from allocator.sequencing.offers import Offers, local_hours
 from allocator.sequencing.resource_lookup import ResourceLookup
 from allocator.state.packing import Count, require
 
@@ -35,26 +38,34 @@ class History(NamedTuple):
 def check_history(pool: Pool) -> None:
     """Raise InputError if the pool's history cannot be used. This reads only as far as its first request."""
     if pool.history:
-        next(_timed_requests(pool, []))
+        next(_timed_requests(pool, Offers(Contracts(pool)), []))
 
 
 def read_history(pool: Pool) -> History:
     """Read the logs that `history` names. Raise InputError if they hold no request of this pool with a time."""
     counts, refused, lookup = Counter[int](), list[DeadLetter](), ResourceLookup(list(pool.resources))
+    offers = Offers(Contracts(pool))
 
-    def counted(requests: Requests) -> TimedRequests:
-        hours = _local_hours(requests.time, pool)
+    def counted(requests: Requests, matches: Matches | None, rows: Longs) -> TimedRequests:
+        requests = lookup.resolve(requests if len(rows) == len(requests) else requests.take(rows))[0]
+        requests = offers.added(requests, matches, rows) if matches else requests
+        hours = local_hours(requests.time, pool.zone).astype(np.int64)
         numbers = np.arange(counts.total(), counts.total() + len(hours))
         counts.update(dict(zip(*(each.tolist() for each in np.unique(hours, return_counts=True)), strict=True)))
-        return TimedRequests(lookup.resolve(requests)[0].options, hours + uniform(numbers, pool.seed))
+        return offers.for_sample(requests)._replace(hours=hours + uniform(numbers, pool.seed))
 
-    sample = WeeklySample.of(map(counted, _timed_requests(pool, refused)))
+    sample = WeeklySample.of(starmap(counted, _timed_requests(pool, offers, refused)))
     warnings = [f"Part of the history could not be read.{_first(refused)}"] if refused else []
     return History(dict(counts), sample.requests, warnings)
 
 
-def _timed_requests(pool: Pool, refused: list[DeadLetter]) -> Iterator[Requests]:
-    """Yield the pool's requests that have a time, and add the first bad record of each chunk to `refused`."""
+def _timed_requests(
+    pool: Pool, offers: Offers, refused: list[DeadLetter]
+) -> Iterator[tuple[Requests, Matches | None, Longs]]:
+    """Yield the pool's records, their matches, and the rows of the good requests that have a time.
+
+    The first bad record of each chunk is added to `refused`.
+    """
     files, decoder, found = AnyFiles(), Decoder.for_pools({pool.name: pool}), False
     try:
         for chunk in read_logs([path for path, _ in find_logs(pool.history or (), files)], files):
@@ -62,10 +73,12 @@ def _timed_requests(pool: Pool, refused: list[DeadLetter]) -> Iterator[Requests]
             refused += [letter for letter in decoded.dead_letters if letter.reason != "unknown_pool"][:1]
             for block in decoded.blocks:
                 usable = block.requests.time != NO_TIME
-                usable[list(block.controls)] = False
+                matches, faults = offers.match(block.requests)
+                refused += [block.dead_letter(row, fault) for row, fault in islice(faults.items(), 1)]
+                usable[[*block.controls, *faults]] = False
                 if usable.any():
                     found = True
-                    yield block.requests if usable.all() else block.requests.take(np.flatnonzero(usable))
+                    yield block.requests, matches, np.flatnonzero(usable)
     except InputError as error:
         raise InputError(f"pools.{pool.name}.history: {error}") from None
     if not found:
@@ -77,9 +90,3 @@ def _timed_requests(pool: Pool, refused: list[DeadLetter]) -> Iterator[Requests]
 
 def _first(refused: list[DeadLetter]) -> str:
     return "".join(f" The first bad record is {letter.source}: {letter.detail}" for letter in refused[:1])
-
-
-def _local_hours(times: Longs, pool: Pool) -> Floats:
-    hours, place = np.unique(times // HOUR, return_inverse=True)
-    offsets = np.array([utc_offset(hour * HOUR, pool.zone) for hour in hours.tolist()], np.int64)
-    return (times + offsets[place]) // HOUR

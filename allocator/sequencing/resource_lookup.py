@@ -45,12 +45,11 @@ class ResourceLookup:
         declared = to_sorted_columns(options.first_use, options.resource, columns, resource, amount)
         resolved = options._replace(resource=resource, amount=amount)
         if declared:
-            return Requests(requests.ids, requests.time, resolved, requests.channel, names, requests.attributes), 0, []
+            return replace(requests, options=resolved), 0, []
         unknown = columns[options.resource] == ABSENT
         kept = options.without_any(unknown)
         undeclared = list(dict.fromkeys(names[code] for code in dict.fromkeys(options.resource[unknown].tolist())))
-        usable = replace(requests, options=resolved.keeping(kept), channel=requests.channel[kept])
-        return usable, int((~kept).sum()), undeclared
+        return replace(requests, options=resolved).keeping(kept), int((~kept).sum()), undeclared
 
 
 @kernel

@@ -8,9 +8,11 @@ import numpy as np
 from allocator.contracts.amendments import Contracts
 from allocator.contracts.further_terms import OWN_LIMIT
 from allocator.errors import described
+from allocator.requests.blocks import Requests
 from allocator.requests.options import Options
 from allocator.sequencing.history import History, read_history
 from allocator.sequencing.horizon import Horizon
+from allocator.sequencing.offers import Offers
 from allocator.sequencing.stage_numbers import StageNumbers
 from allocator.sequencing.stages import Sample, Stage, StageSampler, StageSchedule
 from allocator.sequencing.steps import Adopt, EndStage, Notice, Step, Stop
@@ -24,6 +26,7 @@ class Sampling:
 
     def __init__(self, contracts: Contracts, horizon: Horizon, schedule: StageSchedule, *, planning: bool) -> None:
         self._pool, self._contracts, self._horizon, self._schedule = contracts.pool, contracts, horizon, schedule
+        self._offers = Offers(contracts)
         self.failure = ""  # The schedule has raised this, and the decider has yet to be told.
         self._stages = HourlySampler(self._pool) if planning else StageSampler(self._pool, self._next_stage)
         self._numbers = StageNumbers()
@@ -63,13 +66,13 @@ class Sampling:
         failure, self.failure = self.failure, ""
         return [*steps, Stop(failure)] if failure else steps
 
-    def collect(self, position: int, options: Options, time: int) -> list[Step]:
+    def collect(self, position: int, requests: Requests, time: int) -> list[Step]:
         """Sample the requests from this position on, and end the stage that they complete."""
-        end = position + options.requests
+        end = position + len(requests)
         if isinstance(self._stages, HourlySampler):
-            self._stages.collect(position, options, time)
+            self._stages.collect(position, self._offers.for_sample(requests), time)
             return self.end_hour(end, time)
-        self._stages.collect(position, options)
+        self._stages.collect(position, requests.options)
         closed = self._stages.close(end)
         return [self._give(closed[0], self._sample(closed[0].stage, closed[1]))] if closed else []
 

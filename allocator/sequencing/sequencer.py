@@ -14,11 +14,13 @@ from allocator.contracts.values import ContractError
 from allocator.contracts.windows import window_name
 from allocator.errors import shown, suggestion
 from allocator.kernels.compilation import Hashes, Indices, Longs
+from allocator.matching.matcher import Matches
 from allocator.requests.blocks import Block, Requests
 from allocator.requests.dead_letters import BadRecord, DeadLetter
 from allocator.requests.names import NameIndex
 from allocator.requests.record import Adjust, Amend, Cancel, Control, Extend
 from allocator.requests.times import NO_TIME
+from allocator.sequencing.actual_options import actual_options
 from allocator.sequencing.attribute_values import value_hashes
 from allocator.sequencing.cancellable import CancellableRequests
 from allocator.sequencing.clock import Clock
@@ -26,6 +28,7 @@ from allocator.sequencing.declared_bounds import first_excess
 from allocator.sequencing.deduplication import WINDOW, Deduplicator
 from allocator.sequencing.horizon import CountedHorizon, Horizon
 from allocator.sequencing.likely_mistakes import missing_attributes, share_of_a_count
+from allocator.sequencing.offers import Offers
 from allocator.sequencing.resource_lookup import ResourceLookup
 from allocator.sequencing.sampling import Sampling
 from allocator.sequencing.stages import Sample, StageSchedule, no_stages
@@ -77,14 +80,14 @@ class Sequencer:
         self._clock = Clock(pool)
         self._contracts = Contracts(pool)
         self._clock.follow(self._contracts.calendars)
-        self._lookup = ResourceLookup(self._contracts.names)
+        self._lookup, self._offers = ResourceLookup(self._contracts.names), Offers(self._contracts)
         self._ids, self._cancellable = Deduplicator(), CancellableRequests(pool.cancellable)
         self._horizon: Horizon = TimedHorizon(pool) if pool.timed else CountedHorizon(pool.requests or 1)
         self._sampling = Sampling(self._contracts, self._horizon, schedule, planning=planning)
         self._jumps = TimeJumps(pool)
         self._warned_of: list[str] = []
         self._within_bounds, self._warned_of_a_share = True, False
-        self.attributes = set(self._contracts.further.attributes)  # This follows the amendments.
+        self.attributes: Collection[str] = self._contracts.attributes  # This follows the amendments.
 
     @property
     def resources(self) -> Collection[str]:
@@ -152,6 +155,7 @@ class Sequencer:
             | nested("jumps", self._jumps.state())
             | nested("cancellable", self._cancellable.state())
             | ({"end": self._contracts.extended_to.encode()} if self._contracts.extended_to else {})
+            | ({"channels": self._contracts.channel_changes} if self._contracts.channel_changes else {})
         )
 
     def load(self, parts: Parts) -> None:
@@ -159,8 +163,7 @@ class Sequencer:
         if "end" in parts:
             self._extend(parts["end"].decode())
         self._contracts.amend(parts["amendments"].decode())
-        self.attributes.clear()
-        self.attributes.update(self._contracts.further.attributes)
+        self._contracts.change_channels(parts.get("channels", b""))
         self._ids.load(within("ids", parts))
         self._jumps.load(within("jumps", parts))
         for saved in self._jumps.marks.values():  # A damaged mark must be refused now, and not when it is needed.
@@ -197,13 +200,18 @@ class Sequencer:
         return self.pool.timed or len(self._contracts.calendars) > 1
 
     def _push_requests(self, block: Block, start: int, stop: int, out: SequencerOutput) -> None:
-        """Sequence a range of requests, making dead letters of those whose time is missing or implausible.
+        """Sequence a range of requests, making dead letters of those with a bad attribute or a bad time.
 
         Their ids are not remembered, so they can be corrected and sent again.
         """
-        rows = np.arange(start, stop)
+        matches, faults = self._offers.match(block.requests.between(start, stop))
+        out.dead_letters.extend(block.dead_letter(start + place, fault) for place, fault in faults.items())
+        out.steps.extend(map(Notice, matches.warnings if matches else ()))
+        rows = np.delete(np.arange(start, stop), list(faults))
+        push_rows = partial(self._push_rows, block, matches, start, out)
         if not self._reads_time:
-            self._push_rows(block, rows, out)
+            if len(rows):
+                push_rows(rows)
             return
         time = block.requests.time
         untimed = time[rows] == NO_TIME
@@ -215,7 +223,7 @@ class Sequencer:
             try:
                 if not count:
                     self._judge_time(block, int(rows[0]), out)
-                self._push_rows(block, rows[: count or 1], out)
+                push_rows(rows[: count or 1])
             except BadRecord as fault:
                 out.dead_letters.append(block.dead_letter(int(rows[0]), fault))
             out.steps.extend(self._jumps.forget_old(self.seq))
@@ -264,8 +272,8 @@ class Sequencer:
             out.steps.extend(self._move_clock(latest) if has_windows else ())
         return saved.notes.latest is None
 
-    def _push_rows(self, block: Block, rows: Longs, out: SequencerOutput) -> None:
-        """Drop the duplicates among these rows, look up their resources, and emit the rest as steps."""
+    def _push_rows(self, block: Block, matches: Matches | None, start: int, out: SequencerOutput, rows: Longs) -> None:
+        """Drop the duplicates among these rows, and emit the rest as steps. The `matches` begin at the row `start`."""
         first, last = int(rows[0]), int(rows[-1]) + 1
         requests = block.requests.between(first, last) if last - first == len(rows) else block.requests.take(rows)
         fresh = self._ids.admit(requests.ids)
@@ -273,6 +281,7 @@ class Sequencer:
             out.dead_letters.extend(block.dead_letter(row, _duplicate(block, row)) for row in rows[~fresh].tolist())
             requests = requests.take(np.flatnonzero(fresh))
         requests, passed_over, undeclared = self._lookup.resolve(requests)
+        requests = self._offers.added(requests, matches, rows[fresh] - start) if matches else requests
         out.steps.extend(self._warn_of(undeclared))
         times = self._clock.monotonic(requests.time) if self._reads_time else requests.time
         done = 0
@@ -298,10 +307,21 @@ class Sequencer:
             self._clock.move_to(int(times[len(left) - 1]))
         emitted = requests.between(start, start + len(left))
         values = value_hashes(emitted.attributes, len(emitted), self._contracts.further.attributes)
-        emitted = _self_contained(emitted)
         period = window_name(self._contracts.calendar, now)
         closed = not horizon.is_open
-        out.steps.append(SequencedBlock(self.seq, emitted, left, clock, passed_over, period, closed, values))
+        out.steps.append(
+            SequencedBlock(
+                self.seq,
+                _self_contained(emitted),
+                left,
+                clock,
+                passed_over,
+                period,
+                closed,
+                values,
+                actual_options(emitted),
+            )
+        )
         self.seq += len(emitted)
         self._cancellable.add(emitted.ids)
         if len(values):
@@ -313,7 +333,7 @@ class Sequencer:
             self._within_bounds = False
             out.steps.append(Notice(warning))
         if horizon.is_open:
-            out.steps.extend(sampling.collect(self._position, emitted.options, now))
+            out.steps.extend(sampling.collect(self._position, emitted, now))
             self._position += len(emitted)
         return len(emitted)
 
@@ -328,7 +348,7 @@ class Sequencer:
         time = int(block.requests.time[row]) if self._reads_time else NO_TIME
         if self._ids.holds(own_id):
             raise _duplicate(block, row)
-        changes = self._checked_changes(control)
+        control, changes = self._checked(control)
         step = (
             Cancellation(self._cancellable.seq_of(control.request, self._ids))
             if isinstance(control, Cancel)
@@ -342,7 +362,7 @@ class Sequencer:
         if isinstance(step, Cancellation):
             self._cancellable.cancel(step.seq)
         if isinstance(control, Amend):
-            self._amend(changes)
+            self._amend(changes, control.channels)
         steps = [] if time == NO_TIME else self._move_clock(time)
         if isinstance(control, Amend):
             self._clock.follow(self._contracts.calendars)
@@ -368,24 +388,29 @@ class Sequencer:
         resumed = [NewWindow(latest, resumed=True)] * (latest >= old_end)
         return [*resumed, *events, *cast(TimedHorizon, self._horizon).go_on(old_end, latest), NewWindow(latest)]
 
-    def _checked_changes(self, control: Control) -> Changes:
-        """Return a control event's changes to the contracts, or raise BadRecord if it does not fit them."""
+    def _checked(self, control: Control) -> tuple[Control, Changes]:
+        """Return a control event in its plain form and its changes to the resources. Raise BadRecord if it is bad."""
         for name in control.uses if isinstance(control, Adjust) else ():
             if name not in self._contracts.column:
                 raise BadRecord("bad_field", f"adjust.uses: {self._not_declared(name)}")
         try:
             if isinstance(control, Extend):
                 self._contracts.check_extension(control.end)
-            return self._contracts.read(control.changes) if isinstance(control, Amend) else {}
+            if not isinstance(control, Amend):
+                return control, {}
+            changes = self._contracts.read(control.changes)
+            return Amend(
+                control.changes, control.channels and self._contracts.read_channels(control.channels, changes)
+            ), changes
         except ContractError as error:
             raise BadRecord("bad_field", str(error)) from None
 
-    def _amend(self, changes: Changes) -> None:
+    def _amend(self, changes: Changes, channels: str) -> None:
         declared = len(self._contracts.names)
         self._contracts.apply(changes)
-        self.attributes.clear()
-        self.attributes.update(self._contracts.further.attributes)
-        if isinstance(self._horizon, TimedHorizon) and len(self._contracts.names) - declared == len(changes) > 0:
+        self._contracts.change_channels(channels)
+        only_added = not channels and len(self._contracts.names) - declared == len(changes) > 0
+        if isinstance(self._horizon, TimedHorizon) and only_added:
             self._horizon.resources_added(len(changes), declared)
         else:
             self._horizon.amended()
@@ -407,7 +432,7 @@ def _self_contained(requests: Requests) -> Requests:
     channel, names = requests.channel, requests.names
     if len(names) > len(channel):
         channel, names = names.only(channel)
-    return Requests(requests.ids.compact(), requests.time, requests.options, channel, names)
+    return Requests(requests.ids.compact(), requests.time, requests.options, channel, names, row=requests.row)
 
 
 def _duplicate(block: Block, row: int) -> BadRecord:

@@ -9,9 +9,10 @@ import numpy as np
 
 from allocator.contracts.pool import Pool
 from allocator.forecast.weekly_sample import GOLDEN
-from allocator.kernels.compilation import Floats, Longs
+from allocator.kernels.compilation import Floats, Indices, Longs
 from allocator.lp import Program
 from allocator.requests.options import Options, join_options
+from allocator.requests.texts import Texts
 from allocator.sequencing.steps import Adopt, EndStage, Step
 from allocator.sequencing.thinning import SEGMENT_BYTES, fitting_share
 from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
@@ -51,6 +52,8 @@ class Sample(msgspec.Struct, frozen=True):
     hours: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # For planning, these are the requests' times.
     discarded: int = 0  # A pipeline's `stage` also counts this many samples of stages that were undone.
     shares: list[tuple[int, int, float, bool]] = []  # Each own "N% of NAME" has its owner, base, ratio and `is_cap`.
+    attributes: Texts | None = None  # For planning with channels, these two are as in `TimedRequests`.
+    brought: Indices | None = None
 
     @property
     def program(self) -> Program:

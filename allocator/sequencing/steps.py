@@ -8,6 +8,8 @@ from allocator.kernels.compilation import Floats, Indices, Longs
 from allocator.requests.blocks import Requests
 from allocator.requests.record import Adjust, Amend, Extend
 
+NO_ACTUAL, NOT_OFFERED = -1, -2
+
 
 class SequencedBlock(msgspec.Struct, frozen=True, tag="Batch"):  # Stored state holds every step's tag.
     """Requests to decide, numbered from `seq`. Each option's uses name the pool's columns, in ascending order."""
@@ -21,6 +23,8 @@ class SequencedBlock(msgspec.Struct, frozen=True, tag="Batch"):  # Stored state 
     closed: bool = False  # The requests lie outside the pool's dates, and so in no horizon.
     # Each request has a hash of its value of each attribute that a limit's `per` names, or 0 if it has none.
     values: Longs = msgspec.field(default_factory=lambda: np.empty(0, np.int64))
+    # Each request has the option that it really took, NO_ACTUAL or NOT_OFFERED. This is empty if none names one.
+    actual: Indices = msgspec.field(default_factory=lambda: np.empty(0, np.int32))
 
 
 class Open(msgspec.Struct, frozen=True, tag=True):

@@ -9,7 +9,6 @@ from allocator.contracts.local_time import HOUR, utc_offset
 from allocator.contracts.pool import Pool
 from allocator.forecast.traffic import WEEK
 from allocator.forecast.weekly_sample import PER_HOUR, TimedRequests, is_sound, joined, uniform
-from allocator.requests.options import Options
 from allocator.sequencing.stages import Sample, Stage, Stages
 from allocator.sequencing.steps import EndStage
 from allocator.sequencing.thinning import SEGMENT_BYTES, fitting_share
@@ -50,19 +49,19 @@ class HourlySampler(Stages):
         weeks = max(math.ceil((history.hours.max() // 1 - now // 1) / WEEK), 0)
         return self._ended(0, 0, history._replace(hours=history.hours - weeks * WEEK))
 
-    def collect(self, position: int, options: Options, time: int) -> None:
+    def collect(self, position: int, requests: TimedRequests, time: int) -> None:
         """Sample requests of one hour. One is kept if its random fraction may be among the hour's PER_HOUR highest."""
         place = self._place
         if (hour := self._hour_of(time)) != place.hour:
             place.hour, place.hour_start, place.share = hour, position, 1.0
         if position == place.start:
             place.closes = float(hour + STAGE_HOURS)
-        positions = np.arange(position, position + options.requests)
+        positions = np.arange(position, position + requests.options.requests)
         fraction = uniform(positions, self._pool.seed)
         rank = 1 - fraction
         kept = np.flatnonzero((rank * (positions - place.hour_start) <= PER_HOUR) & (rank <= place.share))
         if len(kept):
-            self._append(TimedRequests(options.take(kept), hour + fraction[kept]))
+            self._append(requests._replace(hours=hour + fraction).take(kept))
         if self._hour_bytes > MOST_HOUR_BYTES:
             self._thin()
 
@@ -92,7 +91,7 @@ class HourlySampler(Stages):
         segments = within("timed", parts)
         self._packed = [segments[str(place)] for place in range(len(segments))]
         self._segments = [unpack(segment, TimedRequests) for segment in self._packed]
-        self._hour_bytes = sum(segment.options.nbytes for segment in self._segments)
+        self._hour_bytes = sum(segment.nbytes for segment in self._segments)
 
     def check(self, position: int, resources: int) -> None:
         """Raise ValueError unless the loaded state could have been reached at that position."""
@@ -104,8 +103,8 @@ class HourlySampler(Stages):
     def _append(self, segment: TimedRequests) -> None:
         segments = self._segments
         segments.append(segment)
-        self._hour_bytes += segment.options.nbytes
-        while len(segments) > 1 and segments[-2].options.nbytes <= min(segments[-1].options.nbytes, SEGMENT_BYTES):
+        self._hour_bytes += segment.nbytes
+        while len(segments) > 1 and segments[-2].nbytes <= min(segments[-1].nbytes, SEGMENT_BYTES):
             segments[-2:] = [joined(segments[-2:])]
             del self._packed[len(segments) - 1 :]
 
@@ -115,7 +114,7 @@ class HourlySampler(Stages):
         current = [segment.hours // 1 == place.hour for segment in self._segments]
         first = next((index for index, flags in enumerate(current) if flags.any()), len(current) - 1)
         latest, is_current = joined(self._segments[first:]), np.concatenate(current[first:])
-        ranks, sizes = 1 - latest.hours % 1, latest.options.request_bytes() * is_current
+        ranks, sizes = 1 - latest.hours % 1, (latest.options.request_bytes() + latest.attribute_bytes()) * is_current
         share = fitting_share(ranks, sizes, place.share, MOST_HOUR_BYTES)
         if share < place.share:
             del self._segments[first:], self._packed[first:]
@@ -131,5 +130,7 @@ class HourlySampler(Stages):
 
     def _ended(self, position: int, lag: int, requests: TimedRequests) -> tuple[EndStage, Sample]:
         ended, pool, none = self._end(position, lag), self._pool, np.zeros(0)
-        options, hours = requests
-        return ended, Sample(pool.name, ended.stage, 0.0, options, none, none, none, pool.must_assign, hours)
+        sample = Sample(
+            pool.name, ended.stage, 0.0, requests.options, none, none, none, pool.must_assign, requests.hours
+        )
+        return ended, msgspec.structs.replace(sample, attributes=requests.attributes, brought=requests.brought)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from allocator.forecast.weekly_sample import uniform
+from allocator.forecast.weekly_sample import TimedRequests, as_floats, uniform
 from allocator.kernels.compilation import Floats, unsigned
 from allocator.kernels.structured_arrays import field_names
 from allocator.policies.adaptive.planning.plan_fields import PlannedOverall, PlannedResource, PlannedView
@@ -36,7 +36,7 @@ class Planned(Policy):
 
     def estimate(self, sample: Sample) -> dict[str, Floats]:
         """Hand the sample on to the planner, which alone knows what is left of the contracts."""
-        return {"hours": sample.hours, **sample.options._asdict()}
+        return as_floats(TimedRequests(sample.options, sample.hours, sample.attributes, sample.brought))
 
     @staticmethod
     def begin(view: PlannedView, options: Options, request: int) -> float:

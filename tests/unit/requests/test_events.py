@@ -54,7 +54,7 @@ def test_a_date_extends_as_its_text_does():
         ({"extend": "15/04/2026"}, "extend: expected a date such as"),
         ({"extend": 30}, "extend: expected a date such as"),
         ({"cancel": "r1", "extend": "2026-04-15"}, "extend: a record cannot have cancel too"),
-        ({"cancel": None, "attributes": {"user": 1}}, "options: missing"),
+        ({"cancel": None, "user": 1}, "options: missing"),
     ],
 )
 def test_a_bad_event_is_a_dead_letter_that_names_its_field(form, fields, detail):

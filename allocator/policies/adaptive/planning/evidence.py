@@ -11,7 +11,7 @@ from allocator.contracts.terms import grown
 from allocator.forecast.traffic import TrafficForecast
 from allocator.forecast.weekly_sample import PER_HOUR, DrawTooLargeError, TimedRequests, WeeklySample
 from allocator.kernels.compilation import Flags, Floats, kernel, unsigned
-from allocator.lp.outliers import MAX_RATIO, winsorised, with_limited_amounts
+from allocator.lp.outliers import MAX_RATIO, winsorised
 from allocator.policies.adaptive.planning.plan_fields import PlannedView
 from allocator.policies.adaptive.planning.plan_program import typical_gap
 from allocator.policies.adaptive.planning.scenario import Guess
@@ -59,7 +59,7 @@ class Evidence:
 
     def add(self, view: PlannedView, new: TimedRequests, offset: float, *, history: bool) -> list[str]:
         """Add a stage's sample or the history's, and return a warning if the history has proved wrong."""
-        new, warnings = new._replace(options=with_limited_amounts(new.options, len(view.accounts))), []
+        warnings = []
         if history:
             self._history_ends = float(new.hours.max()) + 1
         elif self.has_sample:
@@ -149,7 +149,7 @@ class Evidence:
 
     @cached_property
     def _statistics(self) -> _Statistics:
-        (options, hours), resources = self.sample.requests, len(self.check.missing)
+        (options, hours, *_), resources = self.sample.requests, len(self.check.missing)
         offers, amounts, first_offered = np.zeros(resources), np.zeros(resources), np.full(resources, np.inf)
         _add_up_offers(options, hours, offers, amounts, first_offered)
         some = options.take(np.arange(0, options.requests, options.requests // FOR_SCALES + 1))

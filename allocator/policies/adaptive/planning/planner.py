@@ -1,16 +1,16 @@
 """Keep one pool's plan: renew it when it is due, carry it from one forecast to the next, and say where it stands."""
 
-from typing import Any
-
 import msgspec
 import numpy as np
 
 from allocator.contracts.amendments import Contracts
+from allocator.contracts.channels import Channels
 from allocator.contracts.terms import grown
 from allocator.forecast.traffic import TrafficForecast
-from allocator.forecast.weekly_sample import TimedRequests, is_sound
+from allocator.forecast.weekly_sample import TimedRequests, from_floats, is_sound
 from allocator.kernels.compilation import Flags, Floats
 from allocator.kernels.structured_arrays import StructuredArray, zeros_of
+from allocator.lp.outliers import with_limited_amounts
 from allocator.policies.adaptive.planning.curves import QUANTITIES, Curves
 from allocator.policies.adaptive.planning.evidence import Evidence
 from allocator.policies.adaptive.planning.outlook import Outlook, outlook_of, share_to_go
@@ -18,7 +18,7 @@ from allocator.policies.adaptive.planning.plan import make_plan
 from allocator.policies.adaptive.planning.plan_fields import PlannedLimit, PlannedView
 from allocator.policies.adaptive.planning.remainder import exposed_variance
 from allocator.policies.further_view import FurtherView
-from allocator.requests.options import Options
+from allocator.sequencing.offers import Offers
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
 SURPRISE = 0.15  # A plan is renewed if the forecast of the requests left moves by this share.
@@ -40,6 +40,8 @@ class Planner:
     def __init__(self, contracts: Contracts) -> None:
         self._contracts, self._schedule = contracts, _Schedule()
         self._evidence = Evidence(contracts.pool.must_assign)
+        self._offers = Offers(contracts)
+        self._matched_with: Channels | None = contracts.channels
         self.plan, self._resources = zeros_of(PlannedLimit, 0), 0
         self._packed: Parts = {}  # The schedule and the evidence grow with the resources, and no request changes them.
         self.amended()
@@ -68,7 +70,9 @@ class Planner:
         self._packed = {}
         if view.overall[0].age >= 2 * self._schedule.age:
             self._schedule.holds_until = -np.inf
+        self._follow_channels()
         with np.errstate(all="ignore"):
+            requests = self._as_offered_now(requests)
             warnings = self._evidence.add(view, requests, self._schedule.offset, history=view.overall[0].age == 0)
         self._schedule.holds_until = -np.inf if warnings else self._schedule.holds_until
         return warnings
@@ -77,9 +81,7 @@ class Planner:
         """Return the requests that an estimate holds. One of format 1 has none, and a stage may have sampled none."""
         if not len(estimate.get("hours", ())):
             return None
-        types = np.int32, np.float64, np.int32, np.int32, np.float64
-        columns: list[Any] = [estimate[name].astype(kind) for name, kind in zip(Options._fields, types, strict=True)]
-        requests = TimedRequests(Options(*columns), estimate["hours"])
+        requests = from_floats(estimate)
         require(is_sound(requests, self._resources), "sample")
         return requests
 
@@ -88,6 +90,7 @@ class Planner:
         overall, schedule, plan, self._packed = view.overall[0], self._schedule, self.plan, {}
         opens, closes = (np.append(view.accounts[key], view.limits[key]) for key in ("opens", "closes"))
         left = float(forecast.until(view.totals[0].closes))
+        self._follow_channels()
         self._note_listing(view, forecast)
         new_window, surprise = plan["opens"] != opens, abs(overall.age + left - schedule.expected)
         with np.errstate(all="ignore"):  # An overflow must not stop a stream.
@@ -113,16 +116,30 @@ class Planner:
 
     def state(self) -> Parts:
         self._packed = self._packed or {"schedule": pack(self._schedule)} | nested("evidence", self._evidence.state())
-        return self._packed | nested("limits", column_parts(self.plan, {}))
+        outdated = {} if self._matched_with is self._contracts.channels else {"outdated": b""}
+        return self._packed | outdated | nested("limits", column_parts(self.plan, {}))
 
     def load(self, parts: Parts) -> None:
         self._schedule, self._packed = unpack(parts["schedule"], _Schedule), {}
         self._evidence.load(within("evidence", parts), self._resources)
+        self._matched_with = None if "outdated" in parts else self._contracts.channels
         load_columns(self.plan, within("limits", parts), {})
         if curves := self._schedule.curves:
             require(curves.is_sound(len(self.plan)), "plan")
         else:
             require(self._schedule.holds_until == -np.inf, "plan")
+
+    def _follow_channels(self) -> None:
+        """Match the sample again if the channels have changed. That waits for its next use, as events come in runs."""
+        if self._matched_with is not self._contracts.channels:
+            self._matched_with = self._contracts.channels
+            self._evidence.sample.change(self._as_offered_now)
+            self._evidence.resize(self._resources)
+
+    def _as_offered_now(self, requests: TimedRequests) -> TimedRequests:
+        if self._contracts.channels is not self._contracts.pool.channels:
+            requests = self._offers.matched_again(requests)
+        return requests._replace(options=with_limited_amounts(requests.options, self._resources))
 
     def _note_listing(self, view: PlannedView, forecast: TrafficForecast) -> None:
         """Note from when on requests can be expected to list each resource that none has offered yet."""

@@ -49,7 +49,7 @@ def lay_out(
     time = np.clip(forecast.time_of(edges[:-1] + weight * (np.arange(size) * GOLDEN % 1)), forecast.opens, end - 1)
     hourly = np.minimum(forecast.in_hour_of(time), edges[-1] + 1)
     try:
-        (options, hours), choices, same_weekday = sample.draw((time + forecast.offset) / HOUR, hourly, turn)
+        (options, hours, *_), choices, same_weekday = sample.draw((time + forecast.offset) / HOUR, hourly, turn)
     except DrawTooLargeError as error:
         return lay_out(sample, forecast, end, error.fitting, turn, terms, guess)
     options = _with_guesses(options, hours, time, terms, guess)

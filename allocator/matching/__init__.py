@@ -1,0 +1,1 @@
+"""Turn the attributes of requests into options, by a pool's table of channels."""

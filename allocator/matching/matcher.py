@@ -1,0 +1,276 @@
+"""Give requests their options: for each channel, the price and the uses of its first row that matches."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from allocator.contracts.channel_cells import HOUR, WEEKDAY, WEEKDAYS, Bounds, Condition, condition, formula
+from allocator.contracts.channels import COST, IF, ROW, USES, Channels, attributes_of, cells_of
+from allocator.contracts.values import LARGEST
+from allocator.errors import shown
+from allocator.kernels.compilation import Flags, Floats, Hashes, Indices, Longs, inlined, kernel, unsigned, wide
+from allocator.matching.attributes import OTHER_TEXT, AttributeReader, parsed
+from allocator.matching.row_index import RowIndex, accepts, find_candidates, first_of, next_candidate, row_index
+from allocator.parsing.csv_rows import folded
+from allocator.requests.dead_letters import BadRecord
+from allocator.requests.names import Names
+from allocator.requests.options import Options
+from allocator.requests.record import MAX_OPTIONS
+from allocator.requests.texts import Texts
+
+_CONSTANT, _NO_FAULT = -1, -1
+_THURSDAY = 3  # This was the weekday of 1 January 1970.
+
+
+class _Rows(NamedTuple):
+    """A table's rows, channel by channel. A row's first sum is its revenue, and each other one is a use."""
+
+    channel: Indices
+    next_channel: Indices  # The next channel's rows begin here.
+    number: Indices
+    first_sum: Indices
+    resource: Indices
+    first_term: Indices
+    factor: Floats
+    attribute: Indices  # Each term has a place among the attributes, or _CONSTANT.
+
+
+class Matches(NamedTuple):
+    """The options of some requests. Each has its channel's place in the matcher's `names`, and the number of its row.
+
+    Uses name the pool's columns, in ascending order.
+    """
+
+    options: Options
+    channel: Indices
+    row: Indices
+    faults: dict[int, BadRecord]  # These requests have a value that the table cannot take, and no options.
+    warnings: list[str]
+
+
+class Matcher:
+    """A table of channels, compiled for a pool whose resources have these `columns`."""
+
+    def __init__(self, channels: Channels, columns: Mapping[str, int]) -> None:
+        self.channels, self.names = channels, Names.of(channels)
+        attributes = attributes_of(channels)
+        self._attributes, self._places = list(attributes.values()), {key: at for at, key in enumerate(attributes)}
+        places = {name: self._places[folded(name)] for name in _spellings(channels)} | {"": _CONSTANT}
+        keys, tests, sums = list(attributes), list[list[int]](), list[list[tuple[int, list[tuple[float, int]]]]]()
+        distinct: dict[tuple[int, str], int] = {}
+        for channel, rows in channels.items():
+            for row in rows:
+                revenue, uses = (
+                    list[tuple[float, int]](),
+                    {columns[channel]: [(1.0, _CONSTANT)]} if channel in columns else {},
+                )
+                tests.append([])
+                for kind, name, cell in cells_of(row):
+                    if kind == IF:
+                        tests[-1].append(distinct.setdefault((places[name], cell), len(distinct)))
+                        continue
+                    terms = [(-factor if kind == COST else factor, places[of]) for factor, of in formula(cell).terms]
+                    if kind == USES:
+                        uses[columns[name]] = terms
+                    else:
+                        revenue += terms
+                sums.append([(0, revenue), *sorted(uses.items())])
+        conditions = [(place, condition(cell, keys[place])) for place, cell in distinct]
+        texts = dict.fromkeys(choice for _, each in conditions for choice in each.choices if isinstance(choice, str))
+        self._reader = AttributeReader(self._attributes, texts)
+        self._index = row_index(conditions, tests, len(attributes), self._reader.codes)
+        self._rows = _rows(channels, sums)
+        self._numeric = _numeric(conditions, len(attributes))
+
+    @property
+    def reads_time(self) -> bool:
+        return HOUR in self._places or WEEKDAY in self._places
+
+    def match(self, attributes: Texts, hours: Floats | None) -> Matches:
+        """Match each JSON object. An empty text gets no options.
+
+        A table that `reads_time` needs `hours`, which are local hours since 1970, or NaN.
+        """
+        values, wanted, count = self.values(attributes, hours), attributes.stop > attributes.start, len(attributes)
+        first_option, fault = np.zeros(count + 1, np.int32), np.full((count, 2), _NO_FAULT, np.int32)
+        lacking = np.full((2, len(self._attributes)), count, np.int64)
+        scratch = np.empty(len(self._attributes), np.int32), np.empty(self._index.bits.shape[1], np.uint64)
+        found, done = np.empty(16 * count + len(self.names), np.int32), 0
+        given = self._index, self._rows, self._numeric, values, wanted, *scratch
+        while (done := _find_rows(*given, done, first_option, found, fault, lacking)) < count:
+            found = np.concatenate([found, found])
+        found = found[: first_option[-1]]
+        most = int((self._rows.first_sum[1:] - self._rows.first_sum[:-1])[found].sum()) - len(found)
+        revenue, first_use = np.empty(len(found)), np.zeros(len(found) + 1, np.int32)
+        options = Options(first_option, revenue, first_use, np.empty(most, np.int32), np.empty(most))
+        _price(self._rows, values, found, options)
+        options = options._replace(resource=options.resource[: first_use[-1]], amount=options.amount[: first_use[-1]])
+        bad = np.flatnonzero(fault[:, 0] != _NO_FAULT).tolist()
+        faults = {request: self._fault(attributes[request], *fault[request].tolist()) for request in bad}
+        warnings = self._warnings(lacking, count)
+        return Matches(options, self._rows.channel[found], self._rows.number[found], faults, warnings)
+
+    def values(self, attributes: Texts, hours: Floats | None) -> Floats:
+        values = self._reader.read(attributes)
+        if hours is not None:
+            if HOUR in self._places:
+                values[:, self._places[HOUR]] = np.floor(hours) % 24
+            if WEEKDAY in self._places:
+                codes = np.array([*(self._reader.codes.get(day[:3], OTHER_TEXT) for day in WEEKDAYS), np.nan])
+                day = np.nan_to_num((hours // 24 + _THURSDAY) % 7, nan=7)
+                values[:, self._places[WEEKDAY]] = codes[day.astype(np.int64)]
+        return values
+
+    def _fault(self, attributes: bytes, place: int, row: int) -> BadRecord:
+        """Word what `_find_rows` noted: the place of an attribute that is no number, or else of the row at fault."""
+        if place == len(self._attributes):
+            if row == _NO_FAULT:
+                return BadRecord("too_large", f"attributes: over {MAX_OPTIONS:,} channels match, which is the limit")
+            where = f"row {self._rows.number[row]} of the channel {shown(self.names[self._rows.channel[row]])}"
+            return BadRecord("bad_field", f"attributes: they give {where} a use below 0, or a vast amount; mend them")
+        key = folded(self._attributes[place])
+        name, value = next((each for each in reversed(parsed(attributes).items()) if folded(each[0]) == key), (key, ""))
+        return BadRecord(
+            "bad_field",
+            f"attributes.{shown(name)[1:-1]}: the channels need a number, got {shown(value)}; "
+            "write a plain one such as 3.2, or leave it out",
+        )
+
+    def _warnings(self, lacking: Longs, count: int) -> list[str]:
+        """Warn of each attribute whose absence has cost a request an option, in the order of those requests."""
+        if lacking.min(initial=count) == count:
+            return []
+        warnings = []
+        for _, kind, place in sorted((at, *where) for where, at in np.ndenumerate(lacking) if at < count):
+            name = "time" if folded(self._attributes[place]) in (HOUR, WEEKDAY) else shown(self._attributes[place])
+            if kind:
+                warnings.append(f"Some requests that no channel takes have no {name}, which the channels read.")
+            else:
+                sums = np.searchsorted(self._rows.first_term, np.argmax(self._rows.attribute == place), "right") - 1
+                row = np.searchsorted(self._rows.first_sum, sums, "right") - 1
+                warnings.append(
+                    f"Some requests have no {name}, so they are not offered a channel whose price or use needs it, "
+                    f"as in row {self._rows.number[row]} of {shown(self.names[self._rows.channel[row]])}."
+                )
+        return warnings
+
+
+def _spellings(channels: Channels) -> set[str]:
+    cells = {cell for rows in channels.values() for row in rows for cell in cells_of(row)}
+    in_formulas = (name for kind, _, cell in cells if kind != IF for _, name in formula(cell).terms if name)
+    return {name for kind, name, _ in cells if kind == IF}.union(in_formulas)
+
+
+def _rows(channels: Channels, sums: list[list[tuple[int, list[tuple[float, int]]]]]) -> _Rows:
+    first_row, listed = first_of(list(channels.values())), list(chain.from_iterable(sums))
+    channel = np.repeat(np.arange(len(channels), dtype=np.int32), np.diff(first_row))
+    terms = [term for _, each in listed for term in each]
+    return _Rows(
+        channel,
+        first_row[channel + 1],
+        np.array([min(row[ROW], 2**31 - 1) for rows in channels.values() for row in rows], np.int32),
+        first_of(sums),
+        np.array([resource for resource, _ in listed], np.int32),
+        first_of([each for _, each in listed]),
+        np.array([factor for factor, _ in terms], np.float64),
+        np.array([attribute for _, attribute in terms], np.int32),
+    )
+
+
+def _numeric(conditions: list[tuple[int, Condition]], attributes: int) -> Flags:
+    """Flag the attributes that some cell bounds and none compares with a text. A text there is a mistake."""
+    bounded, named = np.zeros((2, attributes), np.bool_)
+    for place, each in conditions:
+        bounded[place] |= any(isinstance(choice, Bounds) and choice.low != choice.high for choice in each.choices)
+        named[place] |= any(isinstance(choice, str) for choice in each.choices)
+    return bounded & ~named
+
+
+@kernel
+def _find_rows(
+    index: RowIndex,
+    rows: _Rows,
+    numeric: Flags,
+    values: Floats,
+    wanted: Flags,
+    interval: Indices,
+    candidates: Hashes,
+    start: int,
+    first_option: Indices,
+    found: Indices,
+    fault: Indices,
+    lacking: Longs,
+) -> int:
+    """List the rows of the requests from `start` on, and return the request at which `found` was full.
+
+    `lacking` gets the first request that had no value for a matching row's sum, and the first that had none at all and
+    no option. A `fault` is an attribute's place, or else the number of attributes and a row.
+    """
+    width, channels = values.shape[1], rows.channel[-1] + 1 if len(rows.channel) else 0
+    for request in range(start, len(values)):
+        own, first = values[request], wide(first_option[request])
+        count, bad, row = first, _NO_FAULT, 0
+        if first + channels > len(found):
+            return request
+        if wanted[request]:
+            for attribute in range(width):
+                bad = attribute if numeric[attribute] and own[attribute] >= OTHER_TEXT else bad
+            find_candidates(index, own, interval, candidates)
+            row = next_candidate(candidates, 0)
+            while row < len(rows.channel) and bad == _NO_FAULT:
+                if not accepts(index, row, interval):
+                    row = next_candidate(candidates, row + 1)
+                    continue
+                unusable = _unusable(rows, row, own)
+                if unusable == _NO_FAULT:
+                    found[count], count = row, count + 1
+                elif unusable < width and np.isnan(own[unusable]):
+                    lacking[0, unusable] = min(lacking[0, unusable], request)
+                else:
+                    bad, fault[request, 1] = unusable, row
+                row = next_candidate(candidates, wide(rows.next_channel[row]))
+            bad = width if bad == _NO_FAULT and count - first > MAX_OPTIONS else bad
+            for attribute in range(width if count == first and bad == _NO_FAULT else 0):
+                if np.isnan(own[attribute]):
+                    lacking[1, attribute] = min(lacking[1, attribute], request)
+        fault[request, 0], first_option[request + 1] = bad, count if bad == _NO_FAULT else first
+    return len(values)
+
+
+@inlined
+def _unusable(rows: _Rows, row: int, values: Floats) -> int:
+    """Return an attribute that the row's sums need and that is no number, or the number of attributes for a bad sum."""
+    for place in range(rows.first_sum[row], rows.first_sum[row + 1]):
+        for term in range(unsigned(rows.first_term[place]), unsigned(rows.first_term[place + 1])):
+            if rows.attribute[term] != _CONSTANT and not values[rows.attribute[term]] < OTHER_TEXT:
+                return wide(rows.attribute[term])
+        if not (-LARGEST if place == rows.first_sum[row] else 0.0) <= _sum(rows, place, values) <= LARGEST:
+            return len(values)
+    return _NO_FAULT
+
+
+@inlined
+def _sum(rows: _Rows, place: int, values: Floats) -> float:
+    total = 0.0
+    for term in range(unsigned(rows.first_term[place]), unsigned(rows.first_term[place + 1])):
+        total += rows.factor[term] * (1.0 if rows.attribute[term] == _CONSTANT else values[rows.attribute[term]])
+    return total
+
+
+@kernel
+def _price(rows: _Rows, values: Floats, found: Indices, out: Options) -> None:
+    """Fill in the revenue and the uses of each row that was found. A use of 0 is left out."""
+    uses = 0
+    for request in range(len(values)):
+        own = values[request]
+        for option in range(out.first_option[request], out.first_option[request + 1]):
+            first = wide(rows.first_sum[found[option]])
+            out.revenue[option] = _sum(rows, first, own)
+            for place in range(first + 1, rows.first_sum[found[option] + 1]):
+                out.resource[uses], out.amount[uses] = rows.resource[place], _sum(rows, place, own)
+                uses += out.amount[uses] > 0
+            out.first_use[option + 1] = uses
