@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 from allocator.contracts.key_hints import key_hint
 from allocator.contracts.pool import MAX_RESOURCES
 from allocator.contracts.resource import LIMIT_KEYS, RESOURCE_KEYS
-from allocator.errors import InputError, shown
-from allocator.parsing.csv_rows import Header, find_header, folded, rows_below, split_lines
+from allocator.errors import InputError, shown, suggestion
+from allocator.parsing.csv_rows import Header, find_header, folded, rows_below, split_lines, widest_row
 from allocator.parsing.dates import AmbiguousDateError, parse_date
-from allocator.parsing.numbers import AmbiguousNumberError, DecimalMark, decimal_mark, plain_number
+from allocator.parsing.numbers import AmbiguousNumberError, Currencies, DecimalMark, decimal_mark, plain_number
 
 NAME = "resource"
 _KEYS = {folded(key): key for key in (NAME, *RESOURCE_KEYS, *LIMIT_KEYS) if key != "limits"}
+_TERMS = list(_KEYS.values())[1:]
 _NUMBERS = ("floor", "cap", "max_use", "penalty", "daily_cap", "rebate", "priority")
 _SHARE_OF = re.compile(r"([^%]*%)(\s*of\s.+)", re.IGNORECASE | re.DOTALL)
 _REMARKS = ("note", "notes", "comment", "comments", "description", "remark", "remarks")
@@ -36,13 +37,17 @@ def read_resources(text: str, path: str) -> Sheet:
     lines = split_lines(text)
     header = find_header(lines, _KEYS)
     if header is None:
-        raise InputError(f"{path}: there is no header. Begin the file with a line such as resource,floor,cap.")
+        raise _no_known_column(widest_row(lines), path)
     keys = _keys(header, f"{path}:{header.start + 1}")
     numbers = (cells[key] for _, cells in _rows(lines, header, keys, path) for key in _NUMBERS if key in cells)
     mark = decimal_mark((_split(number)[0] for number in numbers if not number.isdigit()), header.delimiter)
     sheet, rebate_lines, own_rebates = Sheet({}, {}, {}), dict[str, int](), set[str]()
+    currencies = Currencies()
     for line, cells in _rows(lines, header, keys, path):
         where = f"{path}:{line}"
+        for key, cell in cells.items():
+            if key in _NUMBERS and (fault := currencies.fault(key, cell)):
+                raise InputError(f"{where}: {key}: {fault}, or leave the signs out.")
         if not (name := cells.pop(NAME, None)):
             raise InputError(f"{where}: the resource has no name. Name it, or remove the row.")
         terms = {key: _value(key, cell, mark, where) for key, cell in cells.items()}
@@ -79,6 +84,20 @@ def read_resources(text: str, path: str) -> Sheet:
     return sheet
 
 
+def _no_known_column(header: Header | None, path: str) -> InputError:
+    if header is None or header.has_numbers:
+        return InputError(f"{path}: there is no header. Begin the file with a line such as resource,floor,cap.")
+    return InputError(f"{path}:{header.start + 1}: {_no_names(header)} The other columns are {', '.join(_TERMS)}.")
+
+
+def _no_names(header: Header) -> str:
+    unknown = [name for name in header.names if name and folded(name) not in (*_KEYS, *_REMARKS) and name[0] != "#"]
+    if not unknown:
+        return 'there is no column "resource". Add it, with the name of each resource.'
+    named = next((name for name in unknown if suggestion(NAME, [name])), unknown[0])
+    return f'there is no column "resource". If {shown(named)} names the resources, rename it to "resource".'
+
+
 def _add_resources_of_limits(sheet: Sheet, path: str) -> None:
     """Give a line to each resource that only limits name. Refuse a misspelt name, whose limit would hold nothing."""
     spellings = {_letters(name): name for name in sheet.lines} if sheet.limit_lines else {}
@@ -112,6 +131,8 @@ def _refuse_totals(sheet: Sheet, path: str) -> None:
 
 def _keys(header: Header, where: str) -> list[str | None]:
     """Return each column's key, which is None for remarks and "" for a column with no name."""
+    if NAME not in map(folded, header.names):
+        raise InputError(f"{where}: {_no_names(header)}")
     keys: list[str | None] = []
     for name in header.names:
         key = _KEYS.get(folded(name)) if name else ""
@@ -121,8 +142,6 @@ def _keys(header: Header, where: str) -> list[str | None]:
         if key and key in keys:
             raise InputError(f"{where}: there are two columns named {shown(key)}. Remove one.")
         keys.append(key)
-    if NAME not in keys:
-        raise InputError(f'{where}: there is no column "resource". Add it, with the name of each resource.')
     return keys
 
 
@@ -156,10 +175,9 @@ def _value(key: str, cell: str, mark: DecimalMark, where: str) -> object:
     if key in ("start", "end", "anchor"):
         try:
             return parse_date(cell)
-        except AmbiguousDateError:
+        except AmbiguousDateError as error:
             raise InputError(
-                f"{where}: {key}: the day and month of {shown(cell)} could be either way round. "
-                "Write the year first, as in 2026-03-08."
+                f"{where}: {key}: cannot read {shown(cell)}: {error}. Write the year first, as in 2026-03-08."
             ) from None
         except ValueError:
             return cell

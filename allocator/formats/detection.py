@@ -96,7 +96,7 @@ def _read_text(buffers: Buffers, name: str, scale: int) -> Iterator[Chunk]:
     first = shown(top[:200].partition(b"\n")[0].decode(errors="replace").strip())
     raise InputError(
         f"{name}: not a log: it begins with {first}, and has neither JSON records nor, in its first "
-        f"{MAX_TITLE_LINES} lines, a CSV header with id, channel and revenue. Check the path, or add the header. "
+        f"{MAX_TITLE_LINES} lines, a CSV header with id. Check the path, or add the header. "
         "For an export with a row for each past decision, see `allocator prepare`."
     )
 

@@ -21,6 +21,9 @@ def input_warnings(blocks: Sequence[Block], columns: Sequence[str]) -> Iterator[
         yield (
             "an id comes back after other rows, and its later rows count as a duplicate. If a request's rows are "
             "apart, it was decided without some options: sort the log so that they are together."
+            if names & {"channel", "options"}
+            else "an id is on several rows, and the later ones count as duplicates. With no column `channel`, each "
+            "row is a request: give each its own id, or add that column if the rows are a request's options."
         )
     times = np.concatenate([[NO_TIME], *(each.time for each in requests)])
     if len(times := times[times != NO_TIME]) and are_spreadsheet_days(times.min(), times.max()):

@@ -17,6 +17,7 @@ from allocator.formats.table_chunk import MAX_COLUMNS, MAX_ROWS, TableChunk
 from allocator.requests.blocks import Sources
 from allocator.requests.flat_tables import table_request_starts
 from allocator.requests.layout import is_nested, key_columns
+from allocator.requests.raw_tables import MAX_RAW_ROWS, lacks_options
 
 PARQUET_SIGNATURE = b"PAR1"
 MAX_BATCH_BYTES = 128 << 20  # A batch is sized by the footer's estimate, and may turn out to hold this much.
@@ -94,6 +95,7 @@ def _tables(file: BinaryIO, opened: parquet.ParquetFile, name: str) -> Iterator[
         texts = [at for at, c in enumerate(columns) if c.physical_type == "BYTE_ARRAY" and c.has_dictionary_page]
         reader = parquet.ParquetFile(file, metadata=metadata, read_dictionary=texts, **_reading(file.seek(0, 2)))
         rows = int(np.clip(BUFFER_BYTES / row_bytes, 1, MAX_BATCH_ROWS))
+        rows = min(rows, MAX_RAW_ROWS) if lacks_options(reader.schema_arrow.names) else rows
         schema = pyarrow.schema([field.with_type(_expanded_type(field.type)) for field in reader.schema_arrow])
         for batch in reader.iter_batches(rows, [index], use_threads=False):
             batch.validate(full=True)

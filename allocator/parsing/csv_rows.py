@@ -32,6 +32,11 @@ class Header(NamedTuple):
     delimiter: str
     names: list[str]
 
+    @property
+    def has_numbers(self) -> bool:
+        """Tell whether a name begins with a digit, which suggests a row of data."""
+        return any(name[:1].isdigit() for name in self.names)
+
 
 def folded(name: str) -> str:
     """Return a name without its case and spacing, so that "Daily Cap" and "daily_cap" are the same."""
@@ -76,6 +81,17 @@ def find_header(lines: Sequence[str], keys: Collection[str]) -> Header | None:
                 best, most = Header(number, number + stop, delimiter, names), found
         if most == len(wanted):
             break
+    return best
+
+
+def widest_row(lines: Sequence[str]) -> Header | None:
+    """Return the first of the top rows with the most words, which is the likely header if none has a known name."""
+    top, best, most = lines[: MAX_TITLE_LINES + 1], None, 0
+    for delimiter in DELIMITERS:
+        for start, stop, cells, error in read_rows(top, delimiter):
+            names = [cell.strip() for cell in cells]
+            if not error and (found := sum(name[:1].isalpha() for name in names)) > most:
+                best, most = Header(start, stop, delimiter, names), found
     return best
 
 

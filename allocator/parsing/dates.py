@@ -11,6 +11,7 @@ from allocator.errors import shown
 
 _LONGEST = 100  # No date has more characters, and dateutil is slow on long text.
 _BEFORE_CLOCK = re.compile(r"(?:,? |T)(?=\d\d?:\d\d)")
+_PLAIN_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
 _UTC = re.compile(r" ?(UTC|GMT)$")
 _NAME_AND_OFFSET = re.compile(
     r"(?<![A-Z])(?![AP]M\b)[A-Z]+ ?[-+]"
@@ -143,6 +144,8 @@ def _day(text: str) -> date:
 
 @lru_cache(maxsize=1 << 17)
 def _clock(text: str) -> time:
+    if _PLAIN_CLOCK.fullmatch(text):
+        return time(*map(int, text.split(":")))
     found = parser.parse(text, default=_DEFAULTS[0], tzinfos=_zone)
     if found.date() != _DEFAULTS[0].date() or _NAME_AND_OFFSET.search(text):
         raise ValueError("expected a time of day, and at most an offset")

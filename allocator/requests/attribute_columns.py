@@ -17,7 +17,7 @@ from allocator.errors import InputError, shown
 from allocator.kernels.compilation import Indices
 from allocator.parsing.csv_rows import folded
 from allocator.requests.columns import (
-    ROUNDED_BY_SPREADSHEET,
+    ROUNDED_ATTRIBUTE,
     changes,
     contiguous,
     flags,
@@ -55,13 +55,25 @@ def attribute_named(column: str, wanted: Collection[str], resources: Collection[
 
 
 def attribute_columns(
-    schema: pyarrow.Schema, names: Mapping[int, str], wanted: Collection[str], resources: Collection[str], where: str
+    schema: pyarrow.Schema,
+    names: Mapping[int, str],
+    wanted: Collection[str],
+    resources: Collection[str],
+    where: str,
+    *,
+    every: bool = False,
 ) -> dict[int, str | None]:
-    """Return the attribute that each of these columns holds, if any. None stands for a struct or a map of several."""
+    """Return the attribute that each of these columns holds, if any. None stands for a struct or a map of several.
+
+    With `every`, a column is an attribute even if it is not wanted.
+    """
     found: dict[int, str | None] = {}
     taken = set()
     for place, name in names.items():
-        if (attribute := attribute_named(name, wanted, resources)) is not None:
+        attribute = attribute_named(name, wanted, resources)
+        if attribute is None and _is_object(schema.field(place).type) and folded(name) == _WHOLE:
+            found[place] = None
+        elif attribute := attribute or name * every:
             if attribute in taken and attribute not in wanted:
                 continue
             if attribute in taken:
@@ -70,8 +82,6 @@ def attribute_columns(
                 )
             taken.add(attribute)
             found[place] = attribute
-        elif _is_object(schema.field(place).type) and folded(name) == _WHOLE:
-            found[place] = None
     return found
 
 
@@ -119,7 +129,7 @@ def gather_attributes(
         matters = bool(wanted) if name is None else name in wanted
         faults |= dict.fromkeys(differing * matters, f"{label}: {problem}")
         if from_csv and matters:
-            rounded = flags(pc.match_substring_regex(column, ROUNDED_BY_SPREADSHEET))
+            rounded = flags(pc.match_substring_regex(column, ROUNDED_ATTRIBUTE))
             for request, text in zip(owners(first_row, rounded).tolist(), column.filter(rounded), strict=True):
                 problem = f"a spreadsheet has rounded it to {shown(text.as_py())}; format the column as text"
                 faults[request] = f"{label}: {problem}"
@@ -135,6 +145,20 @@ def gather_attributes(
     listed = _unless_empty(_joined(*members))
     objects = _joined(pc.binary_replace_slice(listed, 0, 1, "{"), "}")  # The brace takes the first comma's place.
     return TableAttributes(id_texts(objects).unless_empty(), faults)
+
+
+def actual_channels(column: pyarrow.Array, first_row: Indices, *, from_csv: bool) -> Texts | None:
+    """Return the channel that each request really took. What is no name is ignored, as are rows that disagree."""
+    column = without_dictionary(column)
+    if types.is_floating(column.type):  # pandas stores whole numbers as floats in a column that has a gap.
+        values = column.cast(pyarrow.float64()).fill_null(np.nan).to_numpy()
+        whole = (np.abs(values) < 2**53) & (values == np.floor(values))
+        column = pyarrow.array(np.where(whole, values, 0).astype(np.int64), mask=~whole)
+    texts = _unless_empty(id_texts(column).to_arrow())
+    texts, differing = _by_request(_unfloated(texts) if from_csv else texts, first_row)
+    names = id_texts(texts)
+    names.stop[differing] = names.start[differing]
+    return names.unless_empty()
 
 
 def _is_object(kind: pyarrow.DataType) -> bool:

@@ -19,6 +19,7 @@ from allocator.requests.times import BAD_TIME, NO_TIME, checked_times, epoch_tim
 
 EMPTY, NOT_A_NAME = -1, -2
 ROUNDED_BY_SPREADSHEET = r"^\d[.,]\d+E\+\d\d$"
+ROUNDED_ATTRIBUTE = r"^\d[.,]\d+E\+(1[1-9]|[2-9]\d)$"  # A smaller one is an amount, as a shorter id is not rounded.
 _last_dictionaries: deque[tuple[pyarrow.Array, tuple[Indices, Names]]] = deque(maxlen=4)
 _MINUTE = 60_000_000
 _PLAIN_NUMBER = {".": r"^-?\d+(\.\d+)?$", ",": r"^-?\d+(,\d+)?$", "": r"^-?\d+$"}
@@ -126,24 +127,32 @@ def _read_number(text: str, mark: DecimalMark) -> float | None:
     return np.nan if text.strip() else None
 
 
-def times(column: pyarrow.Array, zone: tzinfo) -> Longs:
+def times(column: pyarrow.Array, zone: tzinfo, date_format: str | None = None) -> Longs:
     """Return the cells as microseconds since 1970, or NO_TIME, or BAD_TIME."""
     column = without_dictionary(column)
     if types.is_date(column.type):
         column = column.cast(pyarrow.string())
     if is_text(column):
-        try:
-            column = column.cast(pyarrow.timestamp("us", "UTC"))  # This needs an offset on every time.
-        except pyarrow.ArrowInvalid:
+        if date_format or (cast := _iso_times(column)) is None:
             codes, texts = name_codes(column)
-            return np.array([*(_read_time(text, zone) for text in texts), NO_TIME]).take(codes)
+            return np.array([*(_read_time(text, zone, date_format) for text in texts), NO_TIME]).take(codes)
+        column = cast
     found = _timestamps(column, zone) if types.is_timestamp(column.type) else epoch_times(numbers(column, np.nan))
     return np.where(present(column), found, NO_TIME)
 
 
-def _read_time(text: str, zone: tzinfo) -> int:
+def _iso_times(texts: pyarrow.Array) -> pyarrow.Array | None:
+    """Return the texts as timestamps if all are ISO 8601, and either all or none have an offset."""
+    for kind in (pyarrow.timestamp("us", "UTC"), pyarrow.timestamp("us")):
+        with suppress(pyarrow.ArrowInvalid):
+            texts[:16].cast(kind)  # A cast that fails still reads every cell, and words an error for each.
+            return texts.cast(kind)
+    return None
+
+
+def _read_time(text: str, zone: tzinfo, date_format: str | None) -> int:
     try:
-        return parse_time(text, zone)
+        return parse_time(text, zone, date_format)
     except BadRecord:
         return BAD_TIME
 

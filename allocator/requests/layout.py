@@ -1,10 +1,12 @@
 """Find the key columns of a table, and assemble requests from the columns of any layout."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow
+from pyarrow import types
 
 from allocator.errors import InputError, shown, suggestion
 from allocator.kernels.compilation import Flags, Floats, Indices, Longs
@@ -17,8 +19,13 @@ from allocator.requests.record import MAX_OPTIONS
 
 REQUIRED = ("id", "channel", "revenue")
 _OBJECTS, _PLAIN_EVENTS = ("options", "amend", "adjust"), ("cancel", "extend")
-NESTED = (*_OBJECTS, *_PLAIN_EVENTS)
+EVENTS = ("amend", "adjust", "channels", *_PLAIN_EVENTS)
+NESTED = ("options", *EVENTS)
 HEAD = ("id", "pool", "time")
+ACTUAL = "actual"
+_LIKE_AN_ID = re.compile(r"(?i:(?<![a-z])(?:id|no|nr|number|ref|reference|key)\W*$|#$)|[a-z]I[dD]$")
+_LIKE_A_TIME = re.compile(r"(?<!up)(?:date|time|timestamp)(?:utc|local)?$|^(?:ts|day|when|created|createdat)$")
+_LIKE_A_REQUEST = re.compile("order|request|shipment|parcel|tracking|impression|auction|ticket|event", re.IGNORECASE)
 
 Columns = Mapping[str, pyarrow.Array]
 
@@ -49,38 +56,68 @@ class TableRequests(NamedTuple):
     names: Names
     needs_check: Flags
     record: Callable[[int], dict[str, Any]]
+    unlisted: Flags | None = None  # These have attributes in place of options.
 
 
-def is_nested(schema: pyarrow.Schema) -> bool:
-    """Tell whether the table has a row for each record, nested as in JSON."""
-    if any(folded(field.name) in _OBJECTS and field.type.num_fields for field in schema):
+def is_nested(schema: pyarrow.Schema, attributes: Collection[str] = ()) -> bool:
+    """Tell whether the table has a row for each record, nested as in JSON. The contracts read these `attributes`."""
+    objects = {folded(field.name) for field in schema if field.type.num_fields}
+    if not objects.isdisjoint(_OBJECTS):
         return True
     keys = set(map(folded, schema.names))
-    # An export with a revenue and a column of its own named cancel lacks its channel, and is refused for that.
-    return "channel" not in keys and not set(schema.names).isdisjoint(_OBJECTS if "revenue" in keys else NESTED)
+    # A raw table, or an export with a revenue, may have a column of its own named cancel.
+    if "channel" in keys or not keys.isdisjoint(set(map(folded, attributes)) - {*HEAD}):
+        return False
+    events = _OBJECTS if "revenue" in keys else (*_OBJECTS, *_PLAIN_EVENTS)
+    return not set(schema.names).isdisjoint(events) or any(
+        field.name == "channels" and (types.is_struct(field.type) or types.is_map(field.type)) for field in schema
+    )
 
 
 def key_columns(names: Sequence[str], where: str, *, nested: bool = False) -> dict[str, int]:
     """Return the place of each column that the layout gives a meaning to. Raise InputError if one is missing."""
-    wanted = (*HEAD, *NESTED) if nested else (*HEAD, *REQUIRED, "resource", "amount")
+    flat = not nested and "channel" in map(folded, names)
+    wanted = (*HEAD, *(NESTED if nested else (*REQUIRED, "resource", "amount") if flat else (ACTUAL,)))
     places: dict[str, int] = {}
     for place, name in enumerate(names):
         if (key := folded(name)) in wanted and places.setdefault(key, place) != place:
             raise InputError(f"{where}: there are two columns named {shown(key)}. Remove or rename one.")
     if "resource" not in places:
         places.pop("amount", None)
-    for key in ("id",) if nested else (*REQUIRED, *["amount"] * ("resource" in places)):
+    for key in (*REQUIRED, *["amount"] * ("resource" in places)) if flat else ("id",):
         if key not in places:
-            near = suggestion(key, (name for name in names if folded(name) not in wanted)).replace(
-                "Did you mean", "Is it"
-            )
-            raise InputError(
-                f"{where}: there is no column {shown(key)}.{near} A log needs id, channel and revenue, "
-                "and either a column for each resource or resource and amount."
-                + " For an export with a row for each past decision, see `allocator prepare`."
-                * (key in REQUIRED[1:])
-            )
+            raise missing_column(key, names, where)
     return places
+
+
+def missing_column(key: str, names: Sequence[str], where: str) -> InputError:
+    others = [name for name in names if folded(name) not in (*HEAD, *REQUIRED)]
+    near = suggestion(key, others).replace("Did you mean", "Is it")
+    remedy = (
+        "A log of options needs id, channel and revenue, and either a column for each resource or resource and amount."
+    )
+    if key == "id":
+        likely = sorted(others, key=lambda name: not _LIKE_A_REQUEST.search(name))
+        if named := next((n for n in likely if _LIKE_AN_ID.search(n) or _LIKE_A_REQUEST.fullmatch(n)), None):
+            near = f" Is it {shown(named)}?"
+        remedy = 'Rename the column that tells the requests apart to "id", or add one that numbers them.'
+        if "time" not in map(folded, names) and (time := likely_time(names)):
+            remedy += f' If {shown(time)} holds their times, rename it to "time".'
+    elif key == "channel":
+        remedy += " For a log with a row for each request, give its pool `channels`, a table of rates or targeting."
+    elif key == "revenue":
+        remedy += (
+            ' If each row is a request for the pool\'s `channels`, rename the column "channel": '
+            'to "actual" if it tells what really happened, and else to "attributes.channel".'
+        )
+    if key in REQUIRED[1:]:
+        remedy += " For an export with a row for each past decision, see `allocator prepare`."
+    return InputError(f"{where}: there is no column {shown(key)}.{near} {remedy}")
+
+
+def likely_time(names: Sequence[str]) -> str | None:
+    """Return the first column whose name suggests times."""
+    return next((name for name in names if _LIKE_A_TIME.search(folded(name))), None)
 
 
 def uses_by_column(amounts: Sequence[tuple[str, tuple[Longs, Floats]]], options: int) -> Uses:

@@ -9,8 +9,10 @@ import pyarrow
 import pyarrow.compute as pc
 from pyarrow import types
 
+from allocator.kernels.compilation import Flags
 from allocator.requests.columns import contiguous, name_codes, numbers, owners, present, repeats
 from allocator.requests.layout import (
+    EVENTS,
     HEAD,
     NESTED,
     Columns,
@@ -28,7 +30,7 @@ from allocator.requests.options import offsets
 INFERRED_TIME = pyarrow.timestamp("s")
 
 
-def gather_nested(keys: Columns) -> TableRequests:
+def gather_nested(keys: Columns, has_attributes: Flags) -> TableRequests:
     rows = len(keys["id"])
     lists = keys.get("options", pyarrow.nulls(rows))
     if not (types.is_list(lists.type) or types.is_large_list(lists.type) or types.is_fixed_size_list(lists.type)):
@@ -41,16 +43,19 @@ def gather_nested(keys: Columns) -> TableRequests:
         name_codes(fields.get("channel", absent)),
         numbers(fields.get("revenue", absent), np.nan),
         _uses(fields.get("uses", absent)),
-        partial(_record, keys),
+        partial(_record, keys, has_attributes),
     )
-    gathered.needs_check[~present(lists)] = True
+    unlisted = has_attributes & ~present(keys.get("options", lists))
+    for event in keys.keys() & EVENTS:
+        unlisted &= ~present(keys[event])
+    gathered.needs_check[~present(lists) & ~unlisted] = True
     if others := fields.keys() - {"channel", "revenue", "uses"}:  # One may be a misspelling of "uses".
         has_others = np.logical_or.reduce([present(fields[name]) for name in others])
         suspect = has_others & ~present(fields.get("uses", absent))
         gathered.needs_check[owners(gathered.options.first_option, suspect)] = True
     for control in keys.keys() & {"amend", "adjust"}:
         gathered.needs_check[present(keys[control])] = True
-    return gathered
+    return gathered._replace(unlisted=unlisted)
 
 
 def _offsets(lists: pyarrow.Array) -> np.ndarray:
@@ -77,9 +82,10 @@ def _uses(uses: pyarrow.Array) -> Uses:
     return Uses(first, np.zeros(first[-1], np.int32), np.full(first[-1], np.nan), Names.of([]))
 
 
-def _record(keys: Columns, row: int) -> dict[str, Any]:
+def _record(keys: Columns, has_attributes: Flags, row: int) -> dict[str, Any]:
     record = {key: cell(keys[key], row) for key in HEAD if key in keys}
     record |= {key: _as_json(cell(keys[key], row), keys[key].type) for key in NESTED if key in keys}
+    record["attributes"] = {} if has_attributes[row] else None
     return {key: value for key, value in record.items() if value is not None}
 
 

@@ -5,31 +5,31 @@ which alone defines what is valid and words the errors.
 """
 
 from collections.abc import Collection, Iterator
-from datetime import UTC
-from typing import TypeAlias
 
 import msgspec
 import numpy as np
 import pyarrow
 
-from allocator.errors import shown
+from allocator.errors import InputError, shown
 from allocator.kernels.compilation import Indices, Longs
 from allocator.kernels.threads import CORES, mapped_ahead
-from allocator.parsing.numbers import DecimalMark
-from allocator.requests.attribute_columns import attribute_columns, gather_attributes, unread_attribute_warnings
+from allocator.parsing.numbers import Currencies, DecimalMark
+from allocator.requests.attribute_columns import (
+    actual_channels,
+    gather_attributes,
+)
 from allocator.requests.blocks import Block, Requests, Sources, with_rows_replaced
-from allocator.requests.columns import EMPTY, contiguous, id_texts, name_codes, times
+from allocator.requests.columns import EMPTY, id_texts, name_codes, times
 from allocator.requests.dead_letters import BadRecord, DeadLetter
 from allocator.requests.decoding import UNKNOWN, Decoded, Decoder
-from allocator.requests.flat_tables import gather_flat, table_request_starts
-from allocator.requests.layout import HEAD, Columns, TableRequests, cell, is_nested, key_columns
-from allocator.requests.nested_tables import INFERRED_TIME, gather_nested
+from allocator.requests.flat_tables import table_request_starts
+from allocator.requests.layout import HEAD, Columns, cell, is_nested, key_columns
+from allocator.requests.number_columns import mixed_currencies
+from allocator.requests.raw_tables import MAX_RAW_ROWS, lacks_options
 from allocator.requests.record import MAX_RECORD_BYTES, Record, check_record, record_bytes
-from allocator.requests.resource_columns import ignored_warning, resource_columns
+from allocator.requests.table_layouts import Table, read_layout
 from allocator.requests.texts import Texts
 from allocator.requests.times import BAD_TIME, NO_TIME, parse_time
-
-Table: TypeAlias = pyarrow.Table | pyarrow.RecordBatch
 
 SLICE_BYTES = 16 << 20  # Larger slices spread fixed costs, and smaller ones stay in the processor's cache.
 SLICES_AHEAD = 8  # So many keep the decoding threads busy during the early stages' estimates.
@@ -42,6 +42,7 @@ class CsvOrigin(msgspec.Struct, array_like=True, frozen=True):
     mark: DecimalMark
     raw: Texts
     faults: dict[int, tuple[str, str]]  # Each is a dead letter's reason and detail.
+    currencies: dict[int, tuple[int, str]] = {}  # These are the `mixed_currencies` of the file so far, by column.
 
 
 def decode_table(
@@ -50,17 +51,17 @@ def decode_table(
     """Decode a table, or raise InputError if it lacks a column. By default, `sources` counts its rows from 1."""
     if not table.num_rows:
         return Decoded([], [])
-    where = sources.names[0] if sources else _TABLE
-    places = key_columns(table.schema.names, where, nested=is_nested(table.schema))
-    held = _attribute_columns(table.schema, places, decoder, where)
-    keys, gathered, warnings = _gather(table, places, held, decoder, where, origin.mark if origin else ".")
-    warnings += unread_attribute_warnings(table.schema, held, decoder.attributes, where)
+    where, from_csv = sources.names[0] if sources else _TABLE, origin is not None
+    layout = read_layout(table, decoder, where, origin.mark if origin else None)
+    keys, gathered = layout.keys, layout.requests
     first_row = gathered.first_row
-    columns = [(name, contiguous(table.column(place))) for place, name in held.items()]
-    attributes, doubts = gather_attributes(columns, first_row, decoder.attributes, where, from_csv=origin is not None)
+    _check_currencies(table, layout.amounts, layout.places.get("pool"), sources, origin)
+    attributes, doubts = gather_attributes(layout.attributes, first_row, decoder.attributes, where, from_csv=from_csv)
+    doubts |= {int(np.searchsorted(first_row, row, "right")) - 1: detail for row, detail in layout.faults.items()}
+    actual = None if layout.actual is None else actual_channels(layout.actual, first_row, from_csv=from_csv)
     heads = {key: _take(keys[key], first_row[:-1]) for key in HEAD if key in keys}
     sources = sources.take(first_row[:-1].astype(np.int64)) if sources else Sources.of(where, first_row[:-1] + 1)
-    pool, time = _pools_and_times(heads, decoder)
+    pool, time = _pools_and_times(heads, decoder, from_csv=from_csv)
     ids = id_texts(heads["id"])
     sizes = ids.stop - ids.start
     bad_rows = sorted(origin.faults.items(), reverse=True) if origin else []  # A request's first bad row is told.
@@ -79,7 +80,8 @@ def decode_table(
                 raise BadRecord(*faults[request])
             record = check_record(gathered.record(request))
             index = decoder.pool_index(record.pool)
-            time[request] = NO_TIME if record.time is None else parse_time(record.time, decoder.zones[index])
+            zone, date_format = decoder.zones[index], decoder.date_formats[index] if from_csv else None
+            time[request] = NO_TIME if record.time is None else parse_time(record.time, zone, date_format)
             pool[request], checked[request] = index, record
         except BadRecord as fault:
             start, stop = first_row[request : request + 2].tolist()
@@ -91,10 +93,15 @@ def decode_table(
         rows = list(checked)
         requests = with_rows_replaced(requests, rows, Requests.of(list(checked.values()), time[rows].tolist()))
     controls = {row: record.control for row, record in checked.items() if record.control}
-    if attributes is not None:
-        attributes.stop[list(controls)] = attributes.start[list(controls)]  # A control event has no attributes.
-        requests = msgspec.structs.replace(requests, attributes=attributes.unless_empty())
-    return Decoded(decoder.by_pool(Block("", requests, controls, sources, None), pool), dead_letters, warnings)
+    if (unlisted := gathered.unlisted) is not None:
+        unlisted[list(checked)] = [record.unlisted for record in checked.values()]
+    requests = msgspec.structs.replace(
+        requests,
+        attributes=_without(attributes, list(controls)),
+        actual=_without(actual, list(controls)),
+        unlisted=unlisted if unlisted is not None and unlisted.any() else None,
+    )
+    return Decoded(decoder.by_pool(Block("", requests, controls, sources, None), pool), dead_letters, layout.warnings)
 
 
 def decode_in_slices(table: Table, decoder: Decoder) -> Iterator[Decoded]:
@@ -116,6 +123,8 @@ def decode_in_slices(table: Table, decoder: Decoder) -> Iterator[Decoded]:
 def slice_rows(table: Table) -> int:
     """Return the rows in a slice, or 0 for a table that is decoded whole."""
     rows = max(SLICE_BYTES * len(table) // max(table.nbytes, 1), 1)
+    if lacks_options(table.schema.names):
+        rows = min(rows, MAX_RAW_ROWS)
     return rows if len(table) >= 2 * rows else 0
 
 
@@ -135,69 +144,28 @@ def _whole_requests(table: Table, rows: int) -> Iterator[range]:
         start = stop
 
 
-def _attribute_columns(
-    schema: pyarrow.Schema, places: dict[str, int], decoder: Decoder, where: str
-) -> dict[int, str | None]:
-    """Find the attributes' columns. Where a column may be a resource, that comes first, so that its cap holds."""
-    others = {place: name for place, name in enumerate(schema.names) if place not in places.values()}
-    wanted = (
-        decoder.attributes if "channel" in places else ()
-    )  # A nested table's own fields are ignored, as JSON's are.
-    resources = () if "resource" in places else decoder.resources or ()
-    return attribute_columns(schema, others, wanted, resources, where)
+def _check_currencies(
+    table: Table, amounts: Collection[int], pool: int | None, sources: Sources | None, origin: CsvOrigin | None
+) -> None:
+    mixed = origin.currencies if origin else mixed_currencies(table, amounts, pool, Currencies())
+    for place, (row, fault) in mixed.items():
+        if place in amounts:
+            where = sources[row] if sources else f"{_TABLE}:{row + 1}"
+            raise InputError(f"{where}: column {shown(table.schema.names[place])}: {fault}.")
 
 
-def _gather(
-    table: Table, places: dict[str, int], attributes: Collection[int], decoder: Decoder, where: str, mark: DecimalMark
-) -> tuple[Columns, TableRequests, tuple[str, ...]]:
-    """Return the table's key columns, its requests in whichever layout it has, and warnings about its columns."""
-    keys = {key: contiguous(table.column(place)) for key, place in places.items()}
-    warnings: tuple[str, ...] = ()
-    if "channel" not in keys:
-        if "time" in keys and keys["time"].type == INFERRED_TIME:
-            keys["time"] = keys["time"].cast(pyarrow.timestamp("s", "UTC"))
-            if any(zone is not UTC for zone in decoder.zones):
-                warnings = (
-                    f"{where}: read the times as UTC, since pyarrow.json drops their offsets. "
-                    "If they are local times, read the column as text.",
-                )
-        return keys, gather_nested(keys), warnings
-    taken = {*places.values(), *attributes}
-    others = {place: name for place, name in enumerate(table.schema.names) if name and place not in taken}
-    declared = decoder.resources or ()
-    if "resource" in keys:
-        warnings = tuple(
-            f"{where}: ignored the column {shown(name)}, since uses are read from resource and amount. "
-            "If it holds a use, give that a row."
-            for name in others.values()
-            if name in declared
-        )
-        return keys, gather_flat(keys, {}, mark), warnings
-    warnings = tuple(
-        f"{where}: the resource {shown(key)} cannot have a column, since that name is taken, so no option uses it. "
-        "Rename it, or write a row for each use."
-        for key in places
-        if key in declared
-    )
-    found, ignored = resource_columns(others, decoder.resources, where)
-    resources = {name: contiguous(table.column(place)) for place, name in found.items()}
-    if ignored:
-        warnings += (ignored_warning(list(ignored.values()), where),)
-        # A column named after the row's own channel is that channel's resource, declared or not.
-        channel, channels = name_codes(keys["channel"])
-        codes = {name: code for code, name in enumerate(channels)}
-        for place, name in ignored.items():
-            if name in codes and name not in resources:
-                rows = np.arange(len(channel))
-                resources[name] = contiguous(table.column(place)).take(pyarrow.array(rows, mask=channel != codes[name]))
-    return keys, gather_flat(keys, resources, mark), warnings
+def _without(texts: Texts | None, rows: list[int]) -> Texts | None:
+    """Empty the texts of these rows, which are control events."""
+    if texts is not None:
+        texts.stop[rows] = texts.start[rows]
+    return texts and texts.unless_empty()
 
 
 def _take(column: pyarrow.Array, rows: Indices) -> pyarrow.Array:
     return column if len(rows) == len(column) else column.take(rows)
 
 
-def _pools_and_times(heads: Columns, decoder: Decoder) -> tuple[Indices, Longs]:
+def _pools_and_times(heads: Columns, decoder: Decoder, *, from_csv: bool) -> tuple[Indices, Longs]:
     """Return each request's pool and time. The pool is UNKNOWN where `check_record` must judge the request."""
     count = len(heads["id"])
     codes, names = name_codes(heads["pool"]) if "pool" in heads else (np.full(count, EMPTY), ())
@@ -206,10 +174,12 @@ def _pools_and_times(heads: Columns, decoder: Decoder) -> tuple[Indices, Longs]:
     indices = [*(known.get(name, UNKNOWN) for name in names), UNKNOWN, 0 if len(known) == 1 else UNKNOWN]
     pool, time = np.array(indices, np.int32).take(codes), np.full(count, NO_TIME)
     if "time" in heads:
-        for zone in {decoder.zones[index] for index in indices if index != UNKNOWN}:
-            in_zone = np.array([*(other == zone for other in decoder.zones), False])
-            rows = np.flatnonzero(in_zone.take(pool)).astype(np.int32)
-            time[rows] = times(_take(heads["time"], rows), zone)
+        formats = decoder.date_formats if from_csv else [None] * len(decoder.zones)
+        readings = list(zip(decoder.zones, formats, strict=True))
+        for reading in {readings[index] for index in indices if index != UNKNOWN}:
+            alike = np.array([*(other == reading for other in readings), False])
+            rows = np.flatnonzero(alike.take(pool)).astype(np.int32)
+            time[rows] = times(_take(heads["time"], rows), *reading)
     return pool, time
 
 

@@ -19,6 +19,7 @@ BAD_TIME = NO_TIME + 1
 _EARLIEST, _LATEST = -2_208_988_800e6, 7_258_118_400e6  # These are the starts of 1900 and 2200.
 _EPOCH_NUMBER = re.compile(r"\d+([.,]\d+)?")
 _SHORTEST_EPOCH = 10  # Fewer digits beside a date format are a date that does not match it.
+_CLOCK_ALONE = re.compile(r"\d\d?:\d\d[\d:. APMapm]*$")
 _COMPACT = re.compile(r"((?:19|20|21)\d{6})(\d{4}|\d{6})?")  # 20260308 is a date, not a count from 1970.
 # Milliseconds, microseconds and nanoseconds begin at these counts. Each is in 1973, or in 5138 in the unit before.
 _UNITS_FROM = 1e11, 1e14, 1e17
@@ -43,9 +44,10 @@ def parse_time(value: object, zone: tzinfo, date_format: str | None = None) -> i
         raise BadRecord("bad_field", f"time: cannot read {shown(value)}: {advice}") from error
     except (ValueError, OverflowError):
         pass
+    cause = "it has no date, which belongs in the same cell; " if _CLOCK_ALONE.match(written) else ""
     raise BadRecord(
         "bad_field",
-        f"time: cannot read {shown(value)}: write it as 2026-03-08T14:05:00Z, "
+        f"time: cannot read {shown(value)}: {cause}write it as 2026-03-08T14:05:00Z, "
         "or as seconds, milliseconds, microseconds or nanoseconds since 1970",
     )
 

@@ -33,20 +33,26 @@ class _AnyPool(Decoder):
     """Learn the pools from the log. The first, with no name, has the records that name none."""
 
     def __init__(self, zone: tzinfo, pools: Collection[str], columns: Decoder) -> None:
-        super().__init__(dict.fromkeys(["", *pools], zone), columns.resources, columns.attributes)
+        formats = dict(zip(columns.pools, columns.date_formats, strict=True))
+        if len(formats) == 1:
+            formats[""] = columns.date_formats[0]
+        zones = dict.fromkeys(["", *formats, *pools], zone)
+        super().__init__(zones, columns.resources, columns.attributes, formats)
+        self.channel_needs = getattr(columns, "channel_needs", None)
 
     def pool_index(self, name: str | None) -> int:
         if (name or "") not in self._index:
             self._index[name] = len(self.pools)
             self.pools.append(name or "")
             self.zones.append(self.zones[0])
+            self.date_formats.append(None)
         return self._index[name or ""]
 
 
 class TableConverter:
     """Convert one chunk after another. `pools` tells which columns are uses and which are attributes.
 
-    Without it, all are uses but those named `attributes.NAME`.
+    Without it, all beside a `channel` column are uses but those named `attributes.NAME`.
     """
 
     def __init__(self, pools: Mapping[str, Pool] | None) -> None:
@@ -88,8 +94,11 @@ def _records(block: Block, times_elsewhere: Longs) -> Iterator[bytes]:
         if times[row] != "NaT":
             record["time"] = times[row].removesuffix(".000000") + zones[row]
         match block.controls.get(row):
-            case Amend(changes):
-                record["amend"] = msgspec.Raw(changes)
+            case Amend(changes, channels):
+                if changes != "{}" or not channels:
+                    record["amend"] = msgspec.Raw(changes)
+                if channels:
+                    record["channels"] = msgspec.Raw(channels)
             case Adjust(correction, corrected):
                 record["adjust"] = {"revenue": correction, "uses": corrected}
             case Cancel(request):
@@ -97,7 +106,12 @@ def _records(block: Block, times_elsewhere: Longs) -> Iterator[bytes]:
             case Extend(end):
                 record["extend"] = end
             case None:
-                if requests.attributes is not None and (attributes := requests.attributes[row]):
-                    record["attributes"] = msgspec.Raw(attributes)
-                record["options"] = options[first_option[row] : first_option[row + 1]]
+                unlisted = requests.unlisted is not None and requests.unlisted[row]
+                attributes = b"" if requests.attributes is None else requests.attributes[row]
+                if attributes or unlisted:
+                    record["attributes"] = msgspec.Raw(attributes or b"{}")
+                if requests.actual is not None and (actual := requests.actual[row]):
+                    record["actual"] = actual.decode()
+                if not unlisted:
+                    record["options"] = options[first_option[row] : first_option[row + 1]]
         yield msgspec.json.encode(record)

@@ -73,7 +73,7 @@ def test_a_spreadsheets_resources_equal_the_same_in_a_table(sheet, tmp_path):
         ('resource,cap,note\na,1,"x\ny"\nb,lots\n', ":4: b.cap: expected an amount, 0 or more"),
         ("resource,cap\na,-5\n", ":2: a.cap: expected an amount"),
         ("resource,end\na,2026-05-01\n", ":2: a.end: 2026-05-01 is outside the pool's dates"),
-        ("resource,end\na,03/04/2026\n", ':2: end: the day and month of "03/04/2026" could be either way round'),
+        ("resource,end\na,03/04/2026\n", ':2: end: cannot read "03/04/2026": its day and month could be either'),
         ("resource;floor\na;7,000\n", ":2: floor: 7,000 could be 7000 or 7.000"),
         ("resource,floor\na,7,000\n", ':2: "000" is in a column with no name'),
         ("resource,flor\na,1\n", ':1: unknown column "flor". Did you mean "floor"?'),

@@ -188,7 +188,7 @@ def zipped():
         (json_lines(requests()).encode("utf-16-be"), "log: this file is UTF-16 with no byte-order mark"),
         (parquet_bytes(wide_rows(requests()))[:-30], "log: cannot read it as Parquet"),
         (parquet_bytes([{"id": 1, "channel": 2}]), 'log: there is no column "revenue"'),
-        (zipped(), "Save the sheet as CSV"),
+        (zipped(), "cannot read it as a workbook"),
         (b"r1,a,4.2\nr2,a,4.2\n", 'log: not a log: it begins with "r1,a,4.2"'),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
