@@ -11,6 +11,7 @@ from allocator.analysis.horizon_programs import PART_OF_A_REBATE, HorizonProgram
 from allocator.contracts.windows import window_name
 from allocator.decision.decider import Decider
 from allocator.decision.pool_status import HorizonStatus, Status
+from allocator.formats.wording import net_revenue
 from allocator.kernels.compilation import Flags
 from allocator.lp import UnsolvedError, solve_with_rebates
 from allocator.sequencing.steps import Step
@@ -70,5 +71,8 @@ def _fill(status: HorizonStatus, bound: float | None, where: str) -> None:
         status["warnings"].append(f"Even in hindsight {aim}{where}. `allocator check` says why.")
         return
     status["bound"] = bound
-    if status["assigned"] or bound > 0:  # To have assigned nothing, at no cost, is not to have done as well as any.
-        status["ratio"] = ratio(status["revenue"] - status.get("penalties", 0) + status.get("rebates", 0), bound)
+    net = net_revenue(status)
+    opposite = net < 0 <= bound or bound < 0 < net
+    # To have assigned nothing, at no cost, is not to have done as well as any.
+    if (status["assigned"] or bound > 0) and not opposite:
+        status["ratio"] = ratio(net, bound)

@@ -15,14 +15,16 @@ from allocator.kernels.structured_arrays import StructuredArray
 from allocator.policies.further_view import Increment
 
 
-def cancel(ledger: Ledger, seq: int) -> None:
-    """Cancel the request with this number. It still counts as a request, and as an offer."""
+def cancel(ledger: Ledger, seq: int) -> float:
+    """Cancel the request with this number, and return its revenue. It still counts as a request, and as an offer."""
     further = ledger.further
     assert further and further.cancellations
     ledger.lifetime.cancelled += 1
     if stray := next((each for each in ledger.lifetime.strays if each.seq == seq), None):
+        revenue = stray.revenue
         _cancel_stray(ledger, further, stray)
-    elif given := further.cancellations.cancel(seq, ledger.totals[0].clock):
+        return revenue
+    if given := further.cancellations.cancel(seq, ledger.totals[0].clock):
         ledger.correct(-given.revenue, {column: -amount for column, amount in given.uses.items()}, given)
         _uncount(ledger, further, given.increments)
         revision = further.closed.cancel(given)
@@ -34,6 +36,7 @@ def cancel(ledger: Ledger, seq: int) -> None:
         else:
             change = change.plus(HorizonCounts(revenue=-given.revenue))
             ledger.past.revise(given.period, change, lambda closed: _revised(closed, given, revision))
+    return given.revenue if given else 0.0
 
 
 def _cancel_stray(ledger: Ledger, further: FurtherLedger, stray: Booking) -> None:

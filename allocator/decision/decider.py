@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
 from numbers import Real
@@ -15,19 +14,20 @@ from allocator.contracts.policy_names import BUILT_IN
 from allocator.contracts.pool import Pool
 from allocator.contracts.terms import grown
 from allocator.decision import pace
+from allocator.decision.actual.routing import ActualRouting
 from allocator.decision.assignments import AssignmentBlock, Explanation, explanations
 from allocator.decision.cancelling import cancel
 from allocator.decision.cap_guard import CLOSED
 from allocator.decision.choices import Choices
 from allocator.decision.further_status import with_further_terms
+from allocator.decision.judging import horizon_result
 from allocator.decision.ledger import Ledger
-from allocator.decision.limit_ledger import Windows
 from allocator.decision.loop import decision_loop, describe_taken
 from allocator.decision.measurement import Measurement
-from allocator.decision.periods import HorizonCounts, HorizonResult, judge_horizon
+from allocator.decision.periods import HorizonResult
 from allocator.decision.rewinding import DeciderMarks, SinceMark, carry_over
 from allocator.decision.stopping import Stopped
-from allocator.decision.strays import Booking, bookings_of, counts_of, rejections_of
+from allocator.decision.strays import Booking, bookings_of
 from allocator.errors import AllocatorError, InputError, described, shown
 from allocator.forecast.traffic import TrafficForecast
 from allocator.kernels.compilation import Bytes, Floats, Indices
@@ -75,7 +75,7 @@ class Decider:
     def __init__(self, pool: Pool, *, explain: bool = False) -> None:
         self.pool, self._explain = pool, explain
         self.policy, self.ledger = make_policy(pool), Ledger(pool)
-        self.contracts = self.ledger.contracts
+        self.contracts, self.actual = self.ledger.contracts, ActualRouting()
         self.loop = decision_loop(type(self.policy))  # type: ignore[arg-type]  # To mypy a class is unhashable.
         self.view: View = View(
             self.ledger.accounts,
@@ -140,6 +140,7 @@ class Decider:
 
     def _take(self, step: Step, measure: bool) -> Measurement | None:
         ledger = self.ledger
+        self.actual.follow(step, ledger)
         match step:
             case Open():
                 if ledger.lifetime.period:
@@ -184,7 +185,7 @@ class Decider:
                 ledger.adjust(step)
             case Cancellation():
                 self._marks.note([step])
-                cancel(ledger, step.seq)
+                self.actual.cancel(step, cancel(ledger, step.seq))
             case Extend():
                 self._marks.note([step])
                 self._add_new_resources(limits_moved=ledger.extend(step)[1] is not None)
@@ -206,30 +207,14 @@ class Decider:
         return with_further_terms(outlook, self.view, self.ledger) if self.ledger.further else outlook
 
     def horizon_result(self, *, ended: bool) -> HorizonResult:
-        """Return the result of the current horizon so far. `ended` says that no more requests will come.
-
-        Its counts include the limits' windows that have ended in it.
-        """
-        outlook, lifetime = self.outlook(), self.ledger.lifetime
-        strays = self.ledger.strays(in_horizon=True)
-        rejections, totals = dict(rejections_of(strays) + Counter(lifetime.period_rejections)), self.view.totals[0]
-        _, lines, floor, cap, _ = self.own_windows(ended=ended)
-        over = ended | pace.out_of_time(self.view)
-        judged, missed, broken, earned = judge_horizon(lines, floor, cap, over, self.contracts.further.rebates)
-        counts = HorizonCounts(int(totals.seen), int(totals.assigned), float(totals.revenue)).plus(judged)
-        counts = counts.plus(self.ledger.limits.position.counts).plus(counts_of(strays))
-        figures = floor, cap, lines["used"].copy(), outlook.price, missed, broken, outlook.planned, earned
-        return HorizonResult(lifetime.period, counts, rejections, *figures)
-
-    def own_windows(self, *, ended: bool) -> Windows:
-        """Return the resources' own limits. If the log has `ended`, shares are of the requests that came."""
-        return self.ledger.own_windows(
-            float(self.view.totals["seen"][0]) if ended else pace.expected_requests(self.view)
-        )
+        """Return the current horizon's result so far, with the policy's prices and plan."""
+        outlook = self.outlook()
+        return horizon_result(self.ledger, outlook.price, outlook.planned, ended=ended)
 
     def count(self, block: SequencedBlock, reasons: Bytes, taken: Indices) -> None:
         """Count a block whose requests the caller has already passed through `loop`."""
         self.ledger.count(block, reasons, taken)
+        self.actual.book(block, taken)
 
     def state(self) -> Parts:
         return self._own_state() | nested("estimates", self._estimates) | nested("marks", self._marks.state())
@@ -237,6 +222,7 @@ class Decider:
     def load(self, parts: Parts) -> None:
         """Restore a new decider from what `state` returned."""
         self.ledger.load(parts)
+        self.actual.load(within("actual", parts), self.ledger)
         self._add_new_resources()
         if self.planner and not within("plan", parts):  # Format 1 had no plan, so the planner starts from the ledger.
             self._set_table(np.empty(0))
@@ -277,6 +263,7 @@ class Decider:
         """Return the state that a mark saves, which leaves out the other marks and the estimates."""
         return (
             self.ledger.state()
+            | nested("actual", self.actual.state())
             | {"table": self._packed_table}
             | nested("resources", column_parts(self.view.resources, self.policy.stored_names))
             | nested("overall", column_parts(self.view.overall, self.policy.stored_names))
@@ -353,6 +340,7 @@ class Decider:
         self._estimates |= {str(stage): adopted[stage] for stage in step.due if stage in adopted}
         self.ledger, self.contracts, self.planner = earlier.ledger, earlier.contracts, earlier.planner
         self.view, self._packed_table, self.stopped = earlier.view, earlier._packed_table, earlier.stopped
+        self.actual = earlier.actual
 
     def _at_mark(self, saved: Saved[SinceMark]) -> Decider:
         """Return the decider as it was at a mark, with the control events since, and the requests since as strays."""
@@ -361,6 +349,7 @@ class Decider:
         for event in saved.notes.events:
             if not isinstance(event, Booking | Cancellation):
                 earlier._take(event, measure=False)
+        earlier.actual.carry_over(self.actual, earlier.ledger, saved.notes)
         carry_over(self.ledger, earlier.ledger, saved.notes)
         return earlier
 
@@ -379,10 +368,14 @@ class Decider:
         requests, count = block.requests, len(block.requests)
         explained = len(requests.channel) * self._explain
         choices = Choices.undecided(count, explained)
+        self.actual.begin_if_named(block, self.ledger)
         self._choose(block, choices)
         increments = self.ledger.count(block, choices.reason, choices.option)
+        really_booked = self.actual.book(block, choices.option, marked=self.provisional)
         if self._marks:
-            self._marks.note(list(bookings_of(block, choices, increments, self.ledger.limits.position.time)))
+            time = self.ledger.limits.position.time
+            self._marks.note(list(bookings_of(block, choices.option, choices.reason, increments, time)))
+            self._marks.note_actual(really_booked)
         channel, revenue = np.empty(count, np.int32), np.empty(count)
         describe_taken(choices.option, requests.channel, requests.options.revenue, channel, revenue)
         explain = explanations(requests, choices, self.contracts.names) if self._explain else None
@@ -412,7 +405,7 @@ class Decider:
         """Reject the requests of a block that lies outside the pool's dates."""
         count = len(block.requests)
         channel, reason = np.full(count, -1, np.int32), np.full(count, CLOSED, np.uint8)
-        self.ledger.count(block, reason, channel)
+        self.count(block, reason, channel)
         explain: list[Explanation] | None = [[] for _ in range(count)] if self._explain else None
         columns = block.requests.ids, channel, Names.of([]), np.zeros(count), reason
         return AssignmentBlock(self.pool.name, block.seq, *columns, block.period, explain)

@@ -10,8 +10,17 @@ from allocator.decision import pace
 from allocator.decision.ledger import Ledger
 from allocator.formats.wording import rounded_amount
 from allocator.kernels.compilation import Flags
+from allocator.kernels.structured_arrays import StructuredArray
 from allocator.policies.adaptive.planning.outlook import Outlook
-from allocator.policies.view import View
+from allocator.policies.view import Account, View
+
+
+class ShareOfRequests(TypedDict):
+    """A floor or cap that is a bare "N%", as a fraction of 1, and the requests that its window has had so far."""
+
+    floor: float | None
+    cap: float | None
+    requests: int
 
 
 class WrittenShares(TypedDict):
@@ -19,6 +28,7 @@ class WrittenShares(TypedDict):
 
     floor_share: NotRequired[str]
     cap_share: NotRequired[str]
+    share_of_requests: NotRequired[ShareOfRequests]
 
 
 class FurtherStatus(WrittenShares):
@@ -36,6 +46,16 @@ def written_shares(terms: Resource | Limit) -> WrittenShares:
     if ratio_and_base(terms.cap):
         shares["cap_share"] = str(terms.cap)
     return shares
+
+
+def shares_of_requests(lines: StructuredArray[Account], seen: int) -> dict[int, ShareOfRequests]:
+    """Return an entry for each of the ledger's lines that has a bare share, by its place. The horizon has `seen`."""
+    places = np.flatnonzero((lines["floor_share"] > 0) | (lines["cap_share"] > 0))
+    terms = lines[places][["floor_share", "cap_share", "seen_before"]].tolist()
+    return {
+        place: {"floor": floor or None, "cap": cap or None, "requests": seen - before}
+        for place, (floor, cap, before) in zip(places.tolist(), terms, strict=True)
+    }
 
 
 def further_statuses(ledger: Ledger, earned: dict[int, bool], over: Flags) -> dict[int, FurtherStatus]:

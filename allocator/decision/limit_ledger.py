@@ -160,6 +160,11 @@ class LimitLedger:
         is_today = time == now or window_at(self._day, now)[0] <= time
         self._used_before_today[column] = max(used + amount * in_horizon, 0) - max(today + amount * is_today, 0)
 
+    def forget_assignments(self) -> None:
+        """Forget how the ended windows were judged, and the use before today."""
+        self.history[["floors_missed", "caps_broken"]] = self._used_before_today[:] = 0
+        self.position.counts = HorizonCounts()
+
     def extended(self) -> None:
         """Give the limits their terms under the pool's new end."""
         self._place(np.arange(len(self.rows)))

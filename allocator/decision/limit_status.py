@@ -8,7 +8,7 @@ import numpy as np
 
 from allocator.contracts.terms import floors_over
 from allocator.decision import pace
-from allocator.decision.further_status import WrittenShares, written_shares
+from allocator.decision.further_status import WrittenShares, shares_of_requests, written_shares
 from allocator.decision.ledger import Ledger
 from allocator.decision.limit_ledger import Windows
 from allocator.decision.periods import HorizonCounts, is_short, judge, one_use_of
@@ -78,10 +78,13 @@ def limits_status(ledger: Ledger, *, ended: bool) -> LimitsStatus:
             "floors_missed": floors_missed,
         }
         entries[owner].append(entry)
+    in_order = [entry for own in entries.values() for entry in own]
     for row in np.flatnonzero(nearly_met(now)).tolist():
-        entries[owner := int(terms["owner"][row])][row - int(terms["owner"].searchsorted(owner))]["met"] = True
+        in_order[row]["met"] = True
     for row in np.flatnonzero(cap_kept).tolist():
-        entries[owner := int(terms["owner"][row])][row - int(terms["owner"].searchsorted(owner))]["cap_kept"] = True
+        in_order[row]["cap_kept"] = True
+    for row, share in shares_of_requests(limits.rows[rows], int(totals.seen)).items():
+        in_order[row]["share_of_requests"] = share
     for owner in {*contracts.further.shares["owner"].tolist(), *contracts.further.frequency_caps["owner"].tolist()}:
         for entry, limit in zip(entries.get(owner, ()), contracts.resources[owner].further_limits, strict=True):
             entry.update(written_shares(limit))

@@ -39,7 +39,7 @@ def decision_loop(policy: type[Policy]) -> Loop:
     def begin(view: View, further: FurtherView | None, options: Options, request: int) -> float:
         first, last = options.first_option[request], options.first_option[request + 1]
         if further is not None:
-            note_offers(view, further, options, request)
+            note_offers(view, further, options, request, True)
             before(view, further, options, first, last)
         to_beat = own_begin(view, options, request)
         if further is not None:

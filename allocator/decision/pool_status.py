@@ -9,11 +9,12 @@ import numpy as np
 from allocator.contracts.local_time import DAY, local
 from allocator.contracts.pool import span_of
 from allocator.decision import pace
+from allocator.decision.actual.status import ActualStatus, actual_status, missed_floors
 from allocator.decision.decider import Decider
-from allocator.decision.further_status import FurtherStatus, further_statuses
+from allocator.decision.further_status import FurtherStatus, further_statuses, shares_of_requests
+from allocator.decision.judging import lifetime_counts, own_windows
 from allocator.decision.limit_status import LimitStatus, above_unbroken, limits_status, nearly_met
 from allocator.decision.periods import HorizonCounts, HorizonResult
-from allocator.decision.strays import counts_of
 from allocator.formats.wording import count_of, naming, rounded_amount
 from allocator.kernels.compilation import Flags, Floats
 from allocator.policies.adaptive.planning.outlook import Outlook
@@ -66,6 +67,7 @@ class Status(HorizonStatus):
     options_passed_over: int
     cancelled: NotRequired[int]  # Only a pool with `cancellable` has this.
     outside_dates: NotRequired[int]  # A pool has this once a request has come outside its dates.
+    actual: NotRequired[ActualStatus]  # A pool has this once a request within its dates has named an `actual`.
     periods: NotRequired[list[HorizonStatus]]
     earlier_periods: NotRequired[int]  # A stream has so many before `periods`, in its state folder's `periods.jsonl`.
 
@@ -79,7 +81,7 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
     now, limits = decider.horizon_result(ended=ended), limits_status(decider.ledger, ended=ended)
     now = msgspec.structs.replace(now, counts=now.counts.plus(limits.counts))
     outlook = Outlook(now.planned, now.used, now.missed, now.price) if ended else decider.outlook()
-    met = nearly_met(decider.own_windows(ended=ended))
+    met = nearly_met(own_windows(decider.ledger, ended=ended))
     short = (now.used < now.floor * (1 - pace.SLACK)) & ~met
     at_risk = (outlook.at_risk | now.missed) & short | outlook.limit_at_risk
     # Once the log has run to the pool's end, an unmet floor is missed, and no longer merely behind.
@@ -87,7 +89,7 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
     behind = None if over else pace.behind_plan(decider.view, now.floor, now.planned)
     latest = _horizon_status(decider, now, outlook.projected, at_risk, behind)
     _add_further_terms(decider, latest, now, met, ended | pace.out_of_time(decider.view))
-    in_dates = past.counts.plus(now.counts).plus(counts_of(decider.ledger.strays(in_horizon=False)))
+    in_dates = lifetime_counts(decider.ledger, now.counts)
     outside = lifetime.requests - in_dates.requests if decider.pool.timed else 0
 
     status: Status = {
@@ -108,10 +110,15 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
             for column, (name, entry) in enumerate(latest["resources"].items())
         },
     }
+    for column, share in shares_of_requests(decider.ledger.accounts, int(decider.ledger.totals[0].seen)).items():
+        status["resources"][decider.contracts.names[column]]["share_of_requests"] = share
     if decider.pool.cancellable:
         status["cancelled"] = lifetime.cancelled
     if outside:
         status["outside_dates"] = outside
+    if decider.actual.ledger:
+        missed = missed_floors(decider.ledger, now, limits)
+        status["actual"] = actual_status(decider.actual, in_dates, missed, ended=ended)
     if unassigned := status.get("unassigned"):
         # A stream logs each new warning, so only a final one has the count.
         how_many = count_of(unassigned, "request") if ended else "Requests"

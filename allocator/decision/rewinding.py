@@ -19,12 +19,17 @@ class SinceMark(msgspec.Struct):
     events: list[Booking | Amend | Adjust | Cancellation | Extend] = []
     adopted: dict[int, bytes] = {}  # These estimates have been used up, and may be needed again.
     doubt: str | None = None  # This is the Mark step's own.
+    actual: list[Booking] = []  # The actual routing booked these.
 
 
 class DeciderMarks(Marks[SinceMark]):
     def note(self, events: Sequence[Booking | Amend | Adjust | Cancellation | Extend]) -> None:
         for saved in self.values():
             saved.notes.events += events
+
+    def note_actual(self, bookings: Sequence[Booking]) -> None:
+        for saved in self.values():
+            saved.notes.actual += bookings
 
     def note_adoption(self, sample: int, estimate: bytes) -> None:
         for saved in self.values():

@@ -13,8 +13,8 @@ import msgspec
 import numpy as np
 
 from allocator.decision.cap_guard import REASONS
-from allocator.decision.choices import Choices
 from allocator.decision.periods import HorizonCounts
+from allocator.kernels.compilation import Bytes, Indices
 from allocator.kernels.structured_arrays import StructuredArray, zeros_of
 from allocator.policies.further_view import Increment
 from allocator.policies.view import Account
@@ -35,11 +35,11 @@ class Booking(msgspec.Struct, tag=True):
 
 
 def bookings_of(
-    block: SequencedBlock, choices: Choices, increments: StructuredArray[Increment], earliest: float
+    block: SequencedBlock, taken: Indices, reasons: Bytes, increments: StructuredArray[Increment], earliest: float
 ) -> Iterator[Booking]:
     """Yield the booking of each decided request. One that came late counts at the time `earliest`."""
     options, times = block.requests.options, block.requests.time.tolist()
-    for place, (time, option, reason) in enumerate(zip(times, choices.option, choices.reason, strict=True)):
+    for place, (time, option, reason) in enumerate(zip(times, taken, reasons, strict=True)):
         booking = Booking(max(float(time), earliest), REASONS[reason], seq=block.seq + place)
         booking.increments = increments[increments["request"] == place][["key", "used", "expires"]].tolist()
         if option >= 0:

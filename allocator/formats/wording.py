@@ -35,15 +35,29 @@ def net_revenue(status: Mapping[str, Any]) -> float:
     return status["revenue"] - status.get("penalties", 0) + status.get("rebates", 0)
 
 
+def is_cost(*statuses: Mapping[str, Any]) -> bool:
+    """Tell whether these results are costs: something is spent, and no policy, actual routing or hindsight earns."""
+    routings = [each for status in statuses for each in (status, status.get("actual")) if each]
+    amounts = [amount for each in routings for amount in (each["revenue"], each.get("bound") or 0)]
+    return min(amounts) < 0 and max(*amounts, *map(net_revenue, routings)) <= 0
+
+
+def money(revenue: float | None, costs: bool) -> str:
+    """Write a revenue, or in a pool of `costs` the cost that it stands for."""
+    return number(-revenue if costs and revenue else revenue)
+
+
 def describe_revenue(status: Mapping[str, Any]) -> str:
     """Write a pool's money as a sum, as in "Revenue 900 less penalties of 50 plus rebates of 300 is 1,150 net"."""
-    signs = {"penalties": "less", "rebates": "plus"}
+    costs = is_cost(status)
+    signs = {"penalties": "plus", "rebates": "less"} if costs else {"penalties": "less", "rebates": "plus"}
     terms = "".join(f" {sign} {key} of {number(status[key])}" for key, sign in signs.items() if status.get(key))
-    return f"Revenue {number(status['revenue'])}" + (terms and f"{terms} is {number(net_revenue(status))} net")
+    gross = f"{'Cost' if costs else 'Revenue'} {money(status['revenue'], costs)}"
+    return gross + (terms and f"{terms} is {money(net_revenue(status), costs)} net")
 
 
 def describe_resource(resource: Mapping[str, Any]) -> str:
-    """Describe one entry of a status's `resources`, as in "5 short" or "ok, 93.0% of west, priority 1"."""
+    """Describe one entry of a status's `resources`, as in "5 short" or "ok, priority 1"."""
     lacking = _lacking(resource)
     if resource["at_risk"]:  # The floor at risk may be that of a further limit.
         words = [f"{number(lacking)} short" if lacking and resource["projected"] == resource["used"] else "at risk"]
@@ -55,7 +69,7 @@ def describe_resource(resource: Mapping[str, Any]) -> str:
         words.append(f"{estimate(resource['planned'] - resource['used'])} behind plan")
     elif lacking and words and _not_begun(resource):
         words.append("not begun")
-    words += shares_achieved(resource)
+    words += shares_beside_use(resource)
     if "rebate" in resource:
         words.append(f"rebate of {number(resource['rebate'])} {resource['rebate_status']}")
     if "priority" in resource:
@@ -67,7 +81,7 @@ def describe_limit(limit: Mapping[str, Any]) -> str:
     """Describe one of a resource's further `limits`, as in "missed 2 of 13 weeks" or "5 to go"."""
     window = current_window(limit)
     missed = f"missed {limit['floors_missed']:,} of {count_of(limit['windows'], limit['period'] or 'window')}"
-    return ", ".join([missed if limit["floors_missed"] else _standing(window), *shares_achieved(window)])
+    return ", ".join([missed if limit["floors_missed"] else _standing(window), *shares_beside_use(window)])
 
 
 def current_window(limit: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,7 +95,19 @@ def as_written(entry: Mapping[str, Any], side: str) -> str:
     if side == "cap" and "per" in entry:
         each = {None: "", "hour": " an hour"}.get(entry["period"], f" a {entry['period']}")
         return f"{number(entry['cap_per_value'])} per {entry['per']}{each}"
+    if share := entry.get("share_of_requests", {}).get(side):
+        return f"{100 * share:g}%"
     return entry.get(f"{side}_share") or number(entry[side])
+
+
+def use_as_written(entry: Mapping[str, Any]) -> str:
+    """Write the use of a resource or a current window as its floor and cap are written: as a share or an amount."""
+    return _sole_share(entry) or number(entry["used"])
+
+
+def shares_beside_use(entry: Mapping[str, Any]) -> list[str]:
+    """Return the shares achieved that `use_as_written` does not show, as in "93.0% of west"."""
+    return [] if _sole_share(entry) else [f"{share} of {base}" for base, share in _shares_achieved(entry).items()]
 
 
 class Share(NamedTuple):
@@ -101,19 +127,34 @@ def share_of(entry: Mapping[str, Any], side: str) -> Share | None:
     return Share(base, agreed, agreed * entry["used"] / entry[side] if entry[side] else None)
 
 
-def shares_achieved(entry: Mapping[str, Any]) -> list[str]:
-    """Write the use as a share of each base, as in "93.0% of west". A failure never rounds to the agreed share."""
+def _share_of_requests(entry: Mapping[str, Any], side: str) -> Share | None:
+    if not (agreed := (shares := entry.get("share_of_requests", {})).get(side)):
+        return None
+    return Share("the requests", agreed, entry["used"] / shares["requests"] if shares["requests"] else None)
+
+
+def _sole_share(entry: Mapping[str, Any]) -> str | None:
+    """Return the share achieved, if every floor and cap of the entry is a share of one base."""
+    shares = list(_shares_achieved(entry).values())
+    sides = (side for side in ("floor", "cap") if entry[side] is not None)
+    only_shares = all(share_of(entry, side) or _share_of_requests(entry, side) for side in sides)
+    return shares[0] if len(shares) == 1 and only_shares else None
+
+
+def _shares_achieved(entry: Mapping[str, Any]) -> dict[str, str]:
+    """Write the use as a percentage of each base. A failure never rounds to the agreed share."""
     by_base = {}
     for side, failing in (("floor", _lacking(entry) > 0), ("cap", is_over_cap(entry))):
-        if (share := share_of(entry, side)) and share.achieved is not None and (failing or share.base not in by_base):
+        share = share_of(entry, side) or _share_of_requests(entry, side)
+        if share and share.achieved is not None and (failing or share.base not in by_base):
             agreed, achieved = round(100 * share.agreed, _MOST_DECIMALS), 100 * share.achieved
             enough = (
                 places
                 for places in range(1, _MOST_DECIMALS)
                 if round(agreed, places) == agreed and not (failing and round(achieved, places) == agreed)
             )
-            by_base[share.base] = f"{achieved:,.{next(enough, _MOST_DECIMALS)}f}% of {share.base}"
-    return list(by_base.values())
+            by_base[share.base] = f"{achieved:,.{next(enough, _MOST_DECIMALS)}f}%"
+    return by_base
 
 
 def is_over_cap(entry: Mapping[str, Any]) -> bool:
@@ -128,8 +169,18 @@ def who_is_behind(resources: Mapping[str, Mapping[str, Any]]) -> str:
 
 def naming(problem: str, names: Sequence[str]) -> str:
     """Return a sentence that names the first few who have a problem, or "" if there are no names."""
+    return f"{problem}: {some_names(names)}." if names else ""
+
+
+def some_names(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return f"{problem}: {', '.join(map(shown, names[:_MOST_NAMED]))}{more}." if names else ""
+    return ", ".join(map(shown, names[:_MOST_NAMED])) + more
+
+
+def actual_entry(status: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """Return a resource's entry as it stands under the actual routing."""
+    actual = status["actual"]["resources"][name]
+    return {**status["resources"][name], **actual, "met": False, "cap_kept": not actual["cap_broken"]}
 
 
 def trouble_first(resource: Mapping[str, Any]) -> tuple[bool, ...]:

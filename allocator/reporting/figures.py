@@ -12,8 +12,18 @@ from allocator.decision import pace
 from allocator.decision.decider import Decider
 from allocator.decision.measurement import Measurement
 from allocator.decision.pool_status import HorizonStatus, Status
-from allocator.formats.wording import as_written, current_window, describe_limit, shares_achieved, who_is_behind
+from allocator.formats.wording import (
+    actual_entry,
+    as_written,
+    current_window,
+    describe_limit,
+    is_cost,
+    shares_beside_use,
+    use_as_written,
+    who_is_behind,
+)
 from allocator.kernels.compilation import Flags, Floats, Longs
+from allocator.reporting.gain import both_results, gain_caveats, gain_headline, gain_size, gain_verb, is_incomparable
 from allocator.reporting.shortcomings import failures
 
 Figures = dict[str, Any]  # Only the page's script reads these, as JSON.
@@ -30,7 +40,9 @@ _COUNTS = (
     "floors_missed",
     "caps_broken",
 )
-_FURTHER = frozenset(("floor_share", "cap_share", "met", "cap_kept", "priority", "rebate", "rebate_status"))
+_FURTHER = frozenset(
+    ("floor_share", "cap_share", "share_of_requests", "met", "cap_kept", "priority", "rebate", "rebate_status")
+)
 _CHARTED_DIGITS = 5
 
 
@@ -56,7 +68,7 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
     order = _most_at_risk_first(due, np.where(kept, used, cap), used, misses, behind)
     figures: Figures = {key: status.get(key) for key in (*_COUNTS, "cancelled", "policy", "rejections", "warnings")}
     figures |= {"name": decider.pool.name, "period": decider.pool.period, "contracts": len(names), "timeline": None}
-    figures["failures"] = failures(status)
+    figures |= {"failures": failures(status), "costs": is_cost(status)}
     figures["resources"] = {
         "name": [names[column] for column in order.tolist()],
         **{key: values[-1, order].tolist() for key, values in (("floor", floor), ("cap", cap), ("used", used))},
@@ -68,6 +80,9 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
     if (unfinished | behind).any():
         progress = {"unfinished": unfinished, "behind": behind, "planned": planned[-1]}
         figures["resources"] |= {key: _rounded(values[order] * 1.0, 7) for key, values in progress.items()}
+    if "actual" in status:
+        figures["actual"] = _actual_figures(status)
+        figures["resources"]["actual"] = _actual_uses(status, figures["resources"]["name"])
     if any(limits):
         figures["resources"]["limits"] = [list(map(_limit_figures, limits[column])) for column in order.tolist()]
     if any(further):
@@ -85,11 +100,31 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
     return figures
 
 
+def _actual_figures(status: Status) -> Figures:
+    actual: Mapping[str, Any] = status["actual"]
+    counts = {
+        key: actual.get(key) for key in ("revenue", "penalties", "rebates", "floors_missed", "caps_broken", "gain")
+    }
+    words = {"headline": gain_headline(status), "results": both_results(status), "caveats": gain_caveats(status)}
+    return counts | words | {"verb": gain_verb(status), "size": None if is_incomparable(status) else gain_size(status)}
+
+
+def _actual_uses(status: Status, names: Sequence[str]) -> list[tuple[str, str]]:
+    """Return each resource's use under the actual routing, and "floor" or "cap" if that routing failed one."""
+    missed, entries = set(status["actual"]["missed"]), {name: actual_entry(status, name) for name in names}
+    return [
+        (use_as_written(entry), "floor" if name in missed else "cap" if entry["cap_broken"] else "")
+        for name, entry in entries.items()
+    ]
+
+
 def _further_terms(name: str, entry: Mapping[str, Any], horizons: Sequence[HorizonStatus]) -> Figures | None:
     """Return what a resource's card says of its shares, priority and rebate, or None if it has none."""
     if _FURTHER.isdisjoint(entry):
         return None
-    terms = {key: value for key, value in entry.items() if key in _FURTHER} | {"achieved": shares_achieved(entry)}
+    terms = {key: value for key, value in entry.items() if key in _FURTHER}
+    terms["achieved"] = shares_beside_use(entry)
+    terms["written"] = {side: as_written(entry, side) for side in ("floor", "cap")} | {"used": use_as_written(entry)}
     if "rebate" in entry:
         states = [each["resources"][name].get("rebate_status") for each in horizons if name in each["resources"]]
         terms |= {"earned": states.count("earned"), "horizons": len(states)}
@@ -97,8 +132,9 @@ def _further_terms(name: str, entry: Mapping[str, Any], horizons: Sequence[Horiz
 
 
 def _limit_figures(limit: Mapping[str, Any]) -> Figures:
-    written = {side: as_written(current_window(limit), side) for side in ("floor", "cap")}
-    return {key: limit[key] for key in ("period", "used", "floors_missed")} | written | {"words": describe_limit(limit)}
+    window = current_window(limit)
+    written = {side: as_written(window, side) for side in ("floor", "cap")} | {"used": use_as_written(window)}
+    return {key: limit[key] for key in ("period", "floors_missed")} | written | {"words": describe_limit(limit)}
 
 
 def _by_horizon(horizons: Sequence[HorizonStatus], key: str, resources: int) -> Floats:

@@ -15,8 +15,9 @@ import msgspec
 from allocator.decision.decider import Decider
 from allocator.decision.measurement import Measurement
 from allocator.decision.pool_status import Status
-from allocator.formats.wording import count_of, net_revenue, number
+from allocator.formats.wording import count_of, is_cost, money, net_revenue
 from allocator.reporting.figures import Figures, pool_figures
+from allocator.reporting.gain import gain_caveats, gain_headline
 from allocator.reporting.shortcomings import (
     AS_GOOD_AS_HINDSIGHT,
     against_hindsight,
@@ -78,18 +79,35 @@ class Report:
 def _page(summary: Summary, data: Mapping[str, object], pools: Sequence[Figures]) -> bytes:
     violating_first = sorted(pools, key=lambda pool: gravity(summary["pools"][pool["name"]]), reverse=True)
     clauses = shortcomings(summary["pools"].values(), summary["dead_letters"])
+    gain, verdict = _gain(list(summary["pools"].values())), _headline(summary, clauses)
     folder = Path(__file__).with_name("static")
     script = "\n".join((folder / name).read_text("utf-8") for name in _SCRIPTS)
     page = Template((folder / "page.html").read_text("utf-8")).substitute(
-        kept="broken" if clauses else "kept",
-        headline=escape(_headline(summary, clauses)),
-        outcome=escape(_outcome(summary, pools, clauses)),
+        kept="broken" if clauses or any(map(_is_doubtful, summary["pools"].values())) else "kept",
+        headline=escape(gain or verdict),
+        outcome=escape(f"{verdict} " * bool(gain) + _outcome(summary, pools, clauses)),
         style=(folder / "page.css").read_text("utf-8"),
         data=_embedded(data, violating_first),
         script=script,
         script_hash=b64encode(sha256(script.encode()).digest()).decode(),
     )
     return page.encode()
+
+
+def _gain(statuses: Sequence[Status]) -> str:
+    """Return the headline of a run with an actual routing, or "" if it has none. Pools may differ in currency."""
+    compared = [status for status in statuses if "actual" in status]
+    if len(statuses) == 1 or not compared:
+        return "".join(map(gain_headline, compared))
+    gains = [status["actual"]["gain"] for status in compared]
+    counts = {"saved" if is_cost(*compared) else "gained": sum(gain > 0 for gain in gains)}
+    counts |= {"lost": sum(gain < 0 for gain in gains), "broke even": gains.count(0)}
+    results = listed([f"{count_of(count, 'pool')} {verb}" for verb, count in counts.items() if count])
+    return f"Against the actual routing, {results}{', but not like for like' * any(map(gain_caveats, compared))}."
+
+
+def _is_doubtful(status: Status) -> bool:
+    return "actual" in status and bool(status["actual"]["gain"] < 0 or gain_caveats(status))
 
 
 def _headline(summary: Summary, clauses: list[str]) -> str:
@@ -111,15 +129,12 @@ def _outcome(summary: Summary, pools: Sequence[Figures], clauses: list[str]) -> 
         outcome += f" in {len(pools):,} pools, of which {kept:,} kept every contract"
     else:
         (pool,) = pools
-        net = net_revenue(summary["pools"][pool["name"]])
-        outcome += f" {'cost' if net < 0 else 'earned'} {number(abs(net))}"
+        status = summary["pools"][pool["name"]]
+        outcome += f" {'cost' if pool['costs'] else 'earned'} {money(net_revenue(status), pool['costs'])}"
         if beside := [key for key in ("penalties", "rebates") if pool[key]]:
             outcome += f" after {listed(beside)}"
-        if pool["ratio"] is not None:
-            outcome, untold = (
-                f"{outcome}: {against_hindsight(pool['ratio'], 'the best result in hindsight', clauses)}",
-                [],
-            )
+        if pool["bound"] is not None:
+            outcome, untold = f"{outcome}, {against_hindsight(status, clauses)}", []
     outcome += f". Also, {listed(untold)}." if untold else "."
     if early := sum(pool["missed_with_time_left"] for pool in pools):
         outcome += f" Of the missed floors, {early:,} still had time when the log ended."

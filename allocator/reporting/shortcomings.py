@@ -6,7 +6,7 @@ A summary from an earlier release has no `unassigned` or `outside_dates`.
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from allocator.formats.wording import count_of
+from allocator.formats.wording import count_of, is_cost, money
 
 AS_GOOD_AS_HINDSIGHT = 0.99995  # A ratio from here up is written as 100.00% or more.
 _FAILURES = {
@@ -45,16 +45,23 @@ def shortcomings(statuses: Collection[Mapping[str, Any]], dead_letters: int = 0)
     return clauses
 
 
-def share_of_hindsight(ratio: float | None, clauses: Collection[str]) -> str:
-    """Write a ratio as a percentage, or return "" if it has shortcomings and would yet read as perfect or better."""
-    return "" if ratio is None or (clauses and ratio >= AS_GOOD_AS_HINDSIGHT) else f"{ratio:.2%}"
+def share_of_hindsight(ratio: float | None, clauses: Collection[str], costs: bool = False) -> str:
+    """Write a ratio as a percentage: of hindsight's revenue, or for `costs` above hindsight's cost.
+
+    Return "" if it has shortcomings and would yet read as perfect or better. Earlier releases wrote negative ratios.
+    """
+    if ratio is None or ratio < 0 or (clauses and ratio >= AS_GOOD_AS_HINDSIGHT) or (costs and not ratio):
+        return ""
+    return f"{max(1 / ratio - 1, 0) if costs else ratio:.2%}"
 
 
-def against_hindsight(ratio: float, best: str, clauses: list[str]) -> str:
-    """Set a result against `best`, which names hindsight's, so that the ratio never stands without its shortcomings."""
-    if share := share_of_hindsight(ratio, clauses):
-        return f"{share} of {best}" + f", but {listed(clauses)}" * bool(clauses)
-    return f"not comparable with {best}, since {listed(clauses)}"
+def against_hindsight(status: Mapping[str, Any], clauses: list[str]) -> str:
+    """Set a result that has a bound against it, so that the ratio never stands without its shortcomings."""
+    costs, but = is_cost(status), f", but {listed(clauses)}" * bool(clauses)
+    best = f"the {'lowest cost' if costs else 'best'} in hindsight ({money(status['bound'], costs)})"
+    if share := share_of_hindsight(status["ratio"], clauses, costs):
+        return f"{share} {'above' if costs else 'of'} {best}{but}"
+    return f"not comparable with {best}, since {listed(clauses)}" if clauses else f"against {best}"
 
 
 def listed(clauses: list[str]) -> str:

@@ -18,6 +18,7 @@ from allocator.errors import printable
 from allocator.formats.files import AnyFiles
 from allocator.formats.wording import (
     NO_MUST_ASSIGN,
+    actual_entry,
     as_written,
     count_of,
     current_window,
@@ -25,12 +26,16 @@ from allocator.formats.wording import (
     describe_resource,
     describe_revenue,
     estimate,
+    is_cost,
     is_over_cap,
+    money,
     net_revenue,
     number,
     trouble_first,
+    use_as_written,
     who_is_behind,
 )
+from allocator.reporting.gain import both_results, gain_caveats, gain_headline, gain_size, is_incomparable
 from allocator.reporting.shortcomings import (
     against_hindsight,
     failures,
@@ -73,15 +78,7 @@ def print_statuses(pools: Mapping[str, Mapping[str, Any]], dead_letters: int = 0
         for name in shown:
             _print_pool(console, name, pools[name], dead_letters)
         return
-    revenue = "net revenue" if _beside_revenue(pools.values()) else "revenue"
-    table = new_table("pool", "requests", "assigned", revenue, "of hindsight", "but", left=(0, 5))
-    for name in shown:
-        status = pools[name]
-        clauses = shortcomings([status], dead_letters)
-        figures = status["requests"], status["assigned"], net_revenue(status)
-        share = share_of_hindsight(status["ratio"], clauses) or "–"
-        table.add_row(Text(printable(name)), *map(number, figures), share, Text(listed(clauses), "red"))
-    console.print(table)
+    console.print(_pools_table({name: pools[name] for name in shown}, dead_letters))
     warned = sum(bool(pools[name]["warnings"]) for name in pools.keys() - shown)
     more = count_of(len(pools) - MOST_POOLS, "more pool")
     console.print(f"… and {more}, {warned:,} with warnings. `allocator status --json` has every pool's contracts.")
@@ -93,15 +90,41 @@ def print_statuses(pools: Mapping[str, Mapping[str, Any]], dead_letters: int = 0
             terminal.warning(f"{name}: {warning}")
 
 
+def _pools_table(pools: Mapping[str, Mapping[str, Any]], dead_letters: int) -> Table:
+    costs, gains = is_cost(*pools.values()), _gain_heading(pools.values())
+    total = "net " * bool(_beside_revenue(pools.values())) + ("cost" if costs else "revenue")
+    headings = "pool", *gains, "requests", "assigned", total, _hindsight_heading(costs), "but"
+    table = new_table(*headings, left=(0, len(headings) - 1))
+    for name, status in pools.items():
+        clauses = shortcomings([status], dead_letters)
+        figures = number(status["requests"]), number(status["assigned"]), money(net_revenue(status), costs)
+        share = share_of_hindsight(status["ratio"], clauses, costs) or "–"
+        if "actual" in status and gain_caveats(status):
+            clauses.append("the gain is not like for like")
+        gain = [_gain_cell(status) for _ in gains]
+        table.add_row(Text(printable(name)), *gain, *figures, share, Text(listed(clauses), "red"))
+    return table
+
+
 def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0) -> None:
     """Print one pool's result under each policy, ordered by failures and then by net revenue."""
-    console, bound = terminal.output(), statuses[0]["bound"]
-    beside = _beside_revenue(statuses)
+    console, bound, actual = terminal.output(), statuses[0]["bound"], statuses[0].get("actual")
+    costs, beside, gains = is_cost(*statuses), _beside_revenue(statuses), _gain_heading(statuses)
     parts, has_penalties = ["revenue", *beside] if beside else [], "penalties" in beside
-    total = "net" if beside else "revenue"
-    table = new_table("policy", *parts, total, "of hindsight", "assigned", "floors missed", "caps broken")
+    sums = ["cost" if costs else "revenue", *beside, *["net"] * bool(beside)]
+    counts = [_hindsight_heading(costs), "assigned", "floors missed", "caps broken"]
+    table = new_table("policy", *gains, *sums, *(each.replace(" ", "\n") if gains else each for each in counts))
+    table.columns[1].no_wrap = not gains  # In a narrow terminal, a gain's share goes under its amount.
     if bound is not None:
-        table.add_row("hindsight", *[""] * len(parts), number(bound), "", "", "0", "0", style="dim")
+        table.add_row("hindsight", *[""] * len(gains + parts), money(bound, costs), "", "", "0", "0", style="dim")
+
+    def add_row(name: str, result: Mapping[str, Any], gain: list[Text], ratio: str) -> None:
+        amounts = [money(result.get(key, 0), costs and key == "revenue") for key in parts]
+        broken = (
+            Text(f"{result[key]:,}", "red" if result[key] else "green") for key in ("floors_missed", "caps_broken")
+        )
+        total = money(net_revenue(result), costs)
+        table.add_row(name, *gain, *amounts, total, ratio, f"{result['assigned']:,}", *broken)
 
     def rank(status: Mapping[str, Any]) -> tuple[float, ...]:
         failed = Counter(failures(status))
@@ -112,21 +135,52 @@ def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0)
             -net_revenue(status),
         )
 
+    ranked = sorted(statuses, key=rank)
     footnotes: dict[str, list[str]] = {}
-    for status in sorted(statuses, key=rank):
-        if clauses := shortcomings([status], dead_letters):
-            footnotes.setdefault(listed(clauses), []).append(status["policy"])
-        ratio = (share_of_hindsight(status["ratio"], clauses) or "–") + ("*" if clauses else " ")
-        broken = (
-            Text(f"{status[key]:,}", "red" if status[key] else "green") for key in ("floors_missed", "caps_broken")
-        )
-        money = map(number, [*(status.get(key, 0) for key in parts), net_revenue(status)])
-        table.add_row(status["policy"], *money, ratio, f"{status['assigned']:,}", *broken)
+    for status in ranked:
+        clauses = shortcomings([status], dead_letters)
+        notes = [f"{listed(clauses)}."] * bool(clauses)
+        if actual and status is not ranked[0]:  # The first policy's caveats stand above the table.
+            notes += [each for each in gain_caveats(status) if each not in gain_caveats(ranked[0])]
+        if notes:
+            footnotes.setdefault(" ".join(notes), []).append(status["policy"])
+        ratio = (share_of_hindsight(status["ratio"], clauses, costs) or "–") + ("*" if notes else " ")
+        add_row(status["policy"], status, [_gain_cell(status) for _ in gains], ratio)
+    if actual:
+        add_row("actual", actual, [Text()], "")
+        _print_gain(console, ranked[0])
     console.print(table)
     for footnote, policies in footnotes.items():
-        console.print(f"* {', '.join(policies)}: {footnote}.", style="yellow")
+        console.print(Text(printable(f"* {', '.join(policies)}: {footnote}"), "yellow"))
     if any(status["floors_missed"] and (status["ratio"] or 0) > 1 for status in statuses):
-        console.print("Hindsight meets every floor, so a policy that misses some can earn more.", style="dim")
+        better = "cost less" if costs else "earn more"
+        console.print(f"Hindsight meets every floor, so a policy that misses some can {better}.", style="dim")
+
+
+def _print_gain(console: Console, status: Mapping[str, Any]) -> None:
+    caveats = gain_caveats(status)
+    colour = "red" if status["actual"]["gain"] < 0 else "yellow" if caveats else "green"
+    console.print(Text(gain_headline(status), f"bold {colour}"))
+    for sentence in both_results(status):
+        console.print(Text(printable(sentence)))
+    for sentence in caveats:
+        console.print(Text(printable(sentence), "yellow"))
+    console.print()
+
+
+def _gain_heading(statuses: Collection[Mapping[str, Any]]) -> list[str]:
+    """Return the heading of the column of gains, or none if no pool has an actual routing."""
+    return ["saved" if is_cost(*statuses) else "gained"] * any("actual" in status for status in statuses)
+
+
+def _gain_cell(status: Mapping[str, Any]) -> Text:
+    if "actual" not in status or is_incomparable(status):
+        return Text("–")
+    return Text(f"lost {gain_size(status)}", "red") if status["actual"]["gain"] < 0 else Text(gain_size(status))
+
+
+def _hindsight_heading(costs: bool) -> str:
+    return "above hindsight" if costs else "of hindsight"
 
 
 def _beside_revenue(statuses: Collection[Mapping[str, Any]]) -> list[str]:
@@ -153,10 +207,17 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any], dead_let
         title.append(f", {status['cancelled']:,} cancelled")
     if status.get("periods"):
         periods = len(status["periods"]) + status.get("earlier_periods", 0)
-        title.append(f" in {count_of(periods, 'period')}. The latest, {status['period']}:")
-    console.print(title)
+        title.append(f" in {count_of(periods, 'period')}.")
+    if "actual" in status:
+        console.print(title)
+        _print_gain(console, status)
+        title = Text()
+    if status.get("periods"):
+        title.append(f"{' ' * bool(title)}The latest{' period' * (not title)}, {status['period']}:")
+    if title:
+        console.print(title)
     if status["resources"]:
-        console.print(_contracts_table(status["resources"]))
+        console.print(_contracts_table(status))
     if len(status["resources"]) > MOST_ROWS:
         console.print(f"… and {count_of(len(status['resources']) - MOST_ROWS, 'more resource')}.")
     if behind := who_is_behind(status["resources"]):
@@ -164,9 +225,8 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any], dead_let
     elif _under_way(status["resources"]):
         console.print("No floor is behind plan.")
     revenue, clauses = describe_revenue(status), shortcomings([status], dead_letters)
-    if status["ratio"] is not None:
-        best = f"the best in hindsight ({number(status['bound'])})"
-        revenue += f", {against_hindsight(status['ratio'], best, clauses)}"
+    if status["bound"] is not None:
+        revenue += f", {against_hindsight(status, clauses)}"
     elif clauses:
         revenue += f"; {listed(clauses)}"
     verdict = f"{count_of(status['floors_missed'], 'floor')} missed, {count_of(status['caps_broken'], 'cap')} broken"
@@ -192,32 +252,40 @@ def _under_way(resources: Mapping[str, Mapping[str, Any]]) -> bool:
     )
 
 
-def _contracts_table(resources: Mapping[str, Mapping[str, Any]]) -> Table:
+def _contracts_table(status: Mapping[str, Any]) -> Table:
+    resources, with_actual = status["resources"], "actual" in status
+
     def urgency(name: str) -> tuple[float, ...]:
         """Sort those in trouble first. The rest keep the contracts' order, or go by price times use if rows are cut."""
         resource = resources[name]
         return *trouble_first(resource), -abs(resource["price"] * resource["used"]) * (len(resources) > MOST_ROWS)
 
     with_plan = _under_way(resources)
-    headings = ["resource", "floor", *["planned"] * with_plan, "used", "cap", "price", ""]
+    headings = ["resource", "floor", *["planned"] * with_plan, "used", *["actual"] * with_actual, "cap", "price", ""]
     table = new_table(*headings, left=(0, len(headings) - 1))
 
-    def add_row(label: Text, entry: Mapping[str, Any], price: str, words: str, failing: bool) -> None:
-        planned = [estimate(entry["planned"]) if "planned" in entry else ""] * with_plan
+    def add_row(label: Text, entry: Mapping[str, Any], price: str, words: str, failing: bool, actual: Text) -> None:
+        is_amount = not use_as_written(entry).endswith("%")
+        planned = [estimate(entry["planned"]) if "planned" in entry and is_amount else ""] * with_plan
         floor, cap = (Text(printable(as_written(entry, side))) for side in ("floor", "cap"))
         for place, cell in ((1, floor), (-3, cap)):
             table.columns[place].no_wrap &= " " not in cell.plain  # Terms in words may fold, and figures may not.
         calm = "default" if entry.get("rebate_status") == "not earned" else "green"
         colour = "red" if failing or is_over_cap(entry) else "yellow" if entry.get("behind") else calm
-        table.add_row(label, floor, *planned, number(entry["used"]), cap, price, Text(printable(words), colour))
+        uses = [use_as_written(entry), *[actual] * with_actual]
+        table.add_row(label, floor, *planned, *uses, cap, price, Text(printable(words), colour))
 
     for name in nsmallest(MOST_ROWS, resources, key=urgency):
         resource = resources[name]
-        add_row(
-            Text(printable(name)), resource, number(resource["price"]), describe_resource(resource), resource["at_risk"]
-        )
+        price, actual = number(resource["price"]), _actual_cell(status, name) if with_actual else Text()
+        add_row(Text(printable(name)), resource, price, describe_resource(resource), resource["at_risk"], actual)
         for limit in resource.get("limits", ()):
             window = {None: "in all", "day": "today"}.get(limit["period"], f"this {limit['period']}")
             label = Text(f"  {window}", "dim")
-            add_row(label, current_window(limit), "", describe_limit(limit), limit["floors_missed"] > 0)
+            add_row(label, current_window(limit), "", describe_limit(limit), limit["floors_missed"] > 0, Text())
     return table
+
+
+def _actual_cell(status: Mapping[str, Any], name: str) -> Text:
+    entry = actual_entry(status, name)
+    return Text(use_as_written(entry), "red" if name in status["actual"]["missed"] or entry["cap_broken"] else "")

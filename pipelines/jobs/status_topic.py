@@ -68,5 +68,7 @@ def _short_status(decider: Decider) -> dict[str, object]:
     """Return a pool's status, cut to fit in a message: with no past periods, and the resources in trouble first."""
     status = pool_status(decider, with_closed=False)
     status.pop("periods", None)
+    if actual := status.get("actual"):
+        actual.update({"resources": {}, "missed": [], "missed_by_policy": []})
     shown = nsmallest(MOST_RESOURCES, status["resources"].items(), key=lambda resource: trouble_first(resource[1]))
     return {**status, "pool": decider.pool.name, "resources": dict(shown)}

@@ -12,6 +12,7 @@ from allocator.kernels.structured_arrays import StructuredArray, zeros_of
 from allocator.policies.further_view import Increment
 from allocator.requests.options import members
 from allocator.sequencing.steps import SequencedBlock
+from allocator.state import paged_log
 from allocator.state.packing import Parts, nested, pack, require, unpack, within
 from allocator.state.paged_log import PagedLog
 
@@ -79,6 +80,16 @@ class Cancellations:
         requests = zeros_of(_Request, seq - len(self._requests))
         requests["clock"], requests["first_use"] = clock, len(self._uses)
         self._requests.append(requests)
+
+    def forget_assignments(self) -> None:
+        """Keep the requests' places and times, as if none had been given anything."""
+        pages = {}
+        for first in self._requests.pages():
+            requests = self._requests.page(first)
+            requests[["revenue", "assigned", "first_use"]] = 0
+            pages[str(first // paged_log.PAGE)] = requests.tobytes()
+        self._requests.load(self._requests.state() | pages)
+        self._uses, self.rates = PagedLog(_Use), CancellationRates(np.zeros(0), np.zeros(0))
 
     def cancel(self, seq: int, clock: float) -> Given | None:
         """Return what a request was given, if anything, and count it as cancelled at this time."""

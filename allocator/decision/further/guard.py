@@ -11,8 +11,11 @@ from allocator.requests.options import Options, uses_of
 
 
 @inlined
-def note_offers(view: View, further: FurtherView, options: Options, request: int) -> None:
-    """List the shares that a request bears on, and count it among the offers of each resource that it offers."""
+def note_offers(view: View, further: FurtherView, options: Options, request: int, sampling: bool) -> None:
+    """List the shares that a request bears on, and count it among the offers of each resource that it offers.
+
+    Only a policy needs the `sampling` of offers under frequency caps.
+    """
     overall, first, last = further.overall[0], options.first_option[request], options.first_option[request + 1]
     overall.age, overall.active, overall.first_value = overall.age + 1, 0, request * overall.attributes
     for use in range(options.first_use[first], options.first_use[last]):
@@ -26,8 +29,9 @@ def note_offers(view: View, further: FurtherView, options: Options, request: int
             if share.offered_at != overall.age and dated.opens <= view.totals[0].clock < dated.closes:
                 share.offered_at, share.base_use = overall.age, share.base_use + (share.base == OF_OFFERS)
                 further.active[overall.active], overall.active = further.links[link], overall.active + 1
-        for place in range(own.first_frequency_cap, own.last_frequency_cap):
-            sample_offer(further, further.frequency_caps[place], options.amount[use])
+        if sampling:
+            for place in range(own.first_frequency_cap, own.last_frequency_cap):
+                sample_offer(further, further.frequency_caps[place], options.amount[use])
 
 
 @inlined
@@ -53,12 +57,21 @@ def _capped(view: View, further: FurtherView, options: Options, option: int) -> 
             share = further.shares[further.links[link]]
             if share.is_cap and share.owner == resource and _share_is_used_up(view, share, options, option):
                 return resource
-        for place in range(own.first_frequency_cap, own.last_frequency_cap):
-            cap = further.frequency_caps[place]
-            key = key_of(further, cap)
-            if key and used_by(further, key) + options.amount[use] > cap.cap * (1 + ROUNDING):
-                return resource
+        if breaks_frequency_cap(further, resource, options.amount[use]):
+            return resource
     return -1
+
+
+@inlined
+def breaks_frequency_cap(further: FurtherView, resource: int, amount: float) -> bool:
+    """Return whether this use by the current request would pass one of the resource's frequency caps."""
+    own = further.resources[resource]
+    for place in range(own.first_frequency_cap, own.last_frequency_cap):
+        cap = further.frequency_caps[place]
+        key = key_of(further, cap)
+        if key and used_by(further, key) + amount > cap.cap * (1 + ROUNDING):
+            return True
+    return False
 
 
 @inlined

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from allocator.contracts.amendments import Contracts
+from allocator.contracts.further_terms import OF_OFFERS
 from allocator.decision.further.cancellation_forecast import set_all_pending
 from allocator.decision.further.cancellations import Cancellations
 from allocator.decision.further.closed_windows import ClosedWindows
@@ -131,6 +132,17 @@ class FurtherLedger:
             accounts["cancelled_share"], recent = cancellations.rates.forecast(accounts["largest_use"], latest)
             for lines in (accounts, self._limits.rows):
                 set_all_pending(lines, accounts, recent)
+
+    def forget_assignments(self) -> None:
+        """Keep only what follows from the log alone, which is the count of offers and where each share began."""
+        shares, self.tables = self.tables.shares, tables_of(self._contracts, None, 0)
+        self._overall[["widest", "filled"]] = 0
+        self.counts, self.closed = FrequencyCounts(self._overall), ClosedWindows()
+        if self.cancellations:
+            self.cancellations.forget_assignments()
+        self._follow_tables(0)
+        self.tables.shares["base_use"] = shares["base_use"] * (shares["base"] == OF_OFFERS)
+        self.tables.shares["first_seq"] = shares["first_seq"]
 
     def state(self) -> Parts:
         parts = {"regrets": self.tables.regrets.tobytes(), "closed": self.closed.state()}

@@ -25,9 +25,9 @@ function contractCard(pool, axis, row) {
   const series = pool.timeline?.resources, charted = row < (series?.used.length ?? 0);
   const [kind, words] = standing(pool, own);
   const figures = [["Floor", "floor"], ["Delivered", "used"], ["Cap", "cap"], ["Price", "price"]].map(([label, field]) =>
-    term(label, figure(field, own[field])),
+    term(label, own.written?.[field]?.includes("%") ? html("span", { class: "share" }, own.written[field]) : figure(field, own[field])),
   );
-  if (own.unfinished) figures.splice(1, 0, term("Planned", figure("planned", own.planned, estimate)));
+  if (own.unfinished && !own.written?.used.includes("%")) figures.splice(1, 0, term("Planned", figure("planned", own.planned, estimate)));
   return html(
     "article",
     { class: `card contract ${{ bad: "missed", behind: "behind" }[kind] ?? ""}` },
@@ -35,15 +35,21 @@ function contractCard(pool, axis, row) {
     charted && axis.timed && datesOf(axis, series.opens[row], series.closes[row]),
     html("dl", {}, figures),
     furtherTerms(own),
+    own.actual && actualUse(pool, own.actual),
     own.unfinished && !own.planned && !own.used && !pool.period ? null : charted ? contractCharts(axis, own, series, row, pool) : finalBar(own),
     own.limits?.length > 0 && limitsTable(own.limits),
   );
 }
 
-/** Shares as they were written and as they came out, the rebate, and the priority. */
-function furtherTerms({ floor_share, cap_share, achieved = [], met, rebate, rebate_status, priority }) {
+function actualUse({ period }, [used, failure]) {
+  const words = { floor: "missed a floor", cap: "broke the cap" }[failure];
+  return html("p", { class: "hint actual" }, `The actual routing delivered ${used}${period ? ` in the latest ${period}` : ""}`, words && [", and ", html("span", { class: "bad" }, words)], ".");
+}
+
+/** The shares achieved that the figures above do not show, the rebate, and the priority. */
+function furtherTerms({ achieved = [], met, rebate, rebate_status, priority }) {
   const terms = [
-    floor_share && `Floor ${floor_share}`, cap_share && `Cap ${cap_share}`, ...achieved.map((share) => `Delivered ${share}`),
+    ...achieved.map((share) => `Delivered ${share}`),
     met && "Met to within one use", rebate != null && `Rebate of ${number(rebate)} ${rebate_status}`, priority && `Priority ${priority}`,
   ].filter(Boolean);
   return terms.length > 0 && html("ul", { class: "terms" }, terms.map((text) => html("li", {}, text)));
@@ -57,7 +63,7 @@ function datesOf(axis, opens, closes) {
 /** A row for each further limit, with the figures of its latest window. */
 function limitsTable(limits) {
   const cells = (limit) => [
-    limit.period ? `Last ${limit.period}` : "In all", limit.floor, number(limit.used), limit.cap,
+    limit.period ? `Last ${limit.period}` : "In all", limit.floor, limit.used, limit.cap,
     html("span", limit.floors_missed ? { class: "bad" } : {}, limit.words),
   ];
   const row = (tag, texts) => html("tr", {}, texts.map((text) => html(tag, {}, text)));

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from allocator import Allocator, Pool
-from allocator.formats.wording import as_written, current_window, describe_limit, describe_resource
+from allocator.formats.wording import as_written, current_window, describe_limit, describe_resource, use_as_written
 from pipelines.cli import main
 from pipelines.cli.status_table import print_statuses
 from tests.unit.reporting.every_term import every_term
@@ -26,10 +26,10 @@ def test_a_replay_and_its_status_show_each_term_and_add_up_the_money(ask, tmp_pa
     assert lines[3:12] == [
         "fined 400 390 – 0 10 short",
         "west – 390 – 0 ok",
-        "on_time 93% of west 370.50 – 0 ok, 95.0% of west, priority 1",
+        "on_time 93% of west 95.0% – 0 ok, priority 1",
         "shoes – 390 – 0 ok",
         "today – 90 3 per user a day ok",
-        "today 50% of west 90 – ok, 100.0% of west",
+        "today 50% of west 100.0% – ok",
         "silver 300 390 – 0 ok, rebate of 40 earned",
         "gold 9,000 390 – 0 rebate of 70 not earned",
         "Revenue 780 less penalties of 5 plus rebates of 40 is 815 net; 1 floor was missed.",
@@ -88,17 +88,32 @@ def test_the_name_in_a_share_cannot_act_on_the_terminal(capsys):
         (REBATE | {"rebate_status": "pursued"}, "30 to go, rebate of 9 pursued"),
         (REBATE | {"rebate_status": "not earned", "used": 0, "planned": 0}, "rebate of 9 not earned"),
         (REBATE | {"rebate_status": "not earned", "at_risk": True}, "at risk, rebate of 9 not earned"),
-        (SHARE | {"used": 9200}, "100 below its share so far, 92.0% of west"),
-        (SHARE | {"used": 9298, "projected": 9298, "at_risk": True}, "2 short, 92.98% of west"),
-        (SHARE | {"used": 9299.5, "met": True}, "met to within one use, 93.0% of west"),
+        (SHARE | {"used": 9200}, "100 below its share so far"),
+        (SHARE | {"used": 9298, "projected": 9298, "at_risk": True}, "2 short"),
+        (SHARE | {"used": 9299.5, "met": True}, "met to within one use"),
         (SHARE | {"floor": None, "used": 0}, "ok"),
-        ({"floor": 9995, "floor_share": "99.95% of west", "used": 9996}, "ok, 99.96% of west"),
+        (SHARE | {"used": 9400, "cap": 9999}, "ok, 94.0% of west"),
         ({"floor": 10, "floor_share": "10% of a", "cap": 100, "cap_share": "50% of b"}, "ok, 50.0% of a, 25.0% of b"),
         ({"floor": 10, "at_risk": True, "projected": 50}, "at risk"),
     ],
 )
 def test_a_resource_is_described_by_its_terms(entry, words):
     assert describe_resource(PLAIN | entry) == words
+
+
+@pytest.mark.parametrize(
+    ("entry", "use"),
+    [
+        (SHARE | {"used": 9298}, "92.98%"),
+        (SHARE | {"used": 9299.5, "met": True}, "93.0%"),
+        (SHARE | {"used": 9400, "cap": 9999}, "9,400"),
+        ({"floor": 9995, "floor_share": "99.95% of west", "used": 9996}, "99.96%"),
+        ({"floor": 93, "share_of_requests": {"floor": 0.93, "cap": None, "requests": 60}}, "83.3%"),
+        ({"floor": 93, "used": 0, "share_of_requests": {"floor": 0.93, "cap": None, "requests": 0}}, "0"),
+    ],
+)
+def test_a_use_is_a_share_where_the_contract_is_and_a_failure_never_rounds_to_it(entry, use):
+    assert use_as_written(PLAIN | entry) == use
 
 
 @pytest.mark.parametrize(("period", "words"), [(None, "1 per page"), ("hour", "1 per page an hour")])

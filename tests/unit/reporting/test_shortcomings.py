@@ -38,7 +38,7 @@ def test_a_shortcoming_is_told_everywhere_and_no_result_reads_as_perfect(ask, tm
     page = re.search(r'<header class="broken">.*</header>', (tmp_path / "run/report.html").read_text(), re.DOTALL)
     for text in (replayed, shown, ask("compare", *CASES[words], "--policy=greedy")[1], page[0].replace("&#x27;", "'")):
         assert words in text.lower()
-        assert "%" not in text
+        assert not re.search(r"\d%", text)
 
 
 def test_a_share_below_hindsights_is_shown_with_its_shortcoming(ask, tmp_path):

@@ -1,0 +1,77 @@
+"""Put a pool's gain over its actual routing into words, the same in the terminal and in the report.
+
+Every function takes a pool's status that has an `actual`.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from allocator.formats.wording import count_of, is_cost, money, net_revenue, number, some_names
+from allocator.reporting.shortcomings import listed
+
+
+def gain_verb(status: Mapping[str, Any]) -> str:
+    return "lost" if status["actual"]["gain"] < 0 else "saved" if is_cost(status) else "gained"
+
+
+def gain_size(status: Mapping[str, Any]) -> str:
+    """Write the size of the gain or loss, as in "1,200 (4.5%)"."""
+    gain, share = abs(status["actual"]["gain"]), abs(status["actual"]["gain_share"] or 0)
+    percent = f"{share:,.1%}" if share >= 0.001 else "under 0.1%"
+    return number(gain) + f" ({percent})" * bool(share)
+
+
+def gain_headline(status: Mapping[str, Any]) -> str:
+    """Return a sentence such as "Saved 1,200 (4.5%) against the actual routing."."""
+    if is_incomparable(status):
+        return "No request can be compared with the actual routing."
+    result = f"{gain_verb(status).capitalize()} {gain_size(status)}" if status["actual"]["gain"] else "No gain or loss"
+    return f"{result} against the actual routing{', but not like for like' * bool(gain_caveats(status))}."
+
+
+def is_incomparable(status: Mapping[str, Any]) -> bool:
+    actual = status["actual"]
+    return not actual["assigned"] or actual["left_out"] >= status["requests"] - status.get("outside_dates", 0)
+
+
+def both_results(status: Mapping[str, Any]) -> list[str]:
+    """Return a sentence for each routing, with its money and the floors that it missed."""
+    actual, costs = status["actual"], is_cost(status)
+    sentences = [
+        _result(f"The policy {status['policy']}", status, actual["missed_by_policy"], costs),
+        _result("The actual routing", actual, actual["missed"], costs),
+    ]
+    if actual["not_named"] and "unassigned" not in status:
+        sentences.append(f"The gain counts {count_of(actual['not_named'], 'request')} with no `actual` as unfilled.")
+    return sentences
+
+
+def gain_caveats(status: Mapping[str, Any]) -> list[str]:
+    """Return a sentence for each way in which the comparison is not like for like."""
+    actual, must_assign, caveats = status["actual"], "unassigned" in status, []
+    also_missed = set(actual["missed"])
+    if only_here := [name for name in actual["missed_by_policy"] if name not in also_missed]:
+        caveats.append(f"The policy missed floors that the actual routing met: {some_names(only_here)}.")
+    elif status["floors_missed"] > actual["floors_missed"]:
+        caveats.append("The policy missed more floors than the actual routing.")
+    gaps = {"no `actual`": actual["not_named"] * must_assign, "an `actual` that was not offered": actual["not_offered"]}
+    if unknown := [f"{count_of(count, 'request')} with {words}" for words, count in gaps.items() if count]:
+        caveats.append(f"The gain leaves out {listed(unknown)}. The actual routing's figures lack those requests too.")
+    if dropped := actual["left_out"] - sum(gaps.values()):
+        caveats.append(f"The gain leaves out {count_of(dropped, 'request')} that the policy left unassigned.")
+    if is_cost(status) and not must_assign and (fewer := actual["assigned"] - status["assigned"]) > 0:
+        caveats.append(f"The policy served {count_of(fewer, 'request')} fewer, and their cost counts as saved.")
+    return caveats
+
+
+def _result(who: str, result: Mapping[str, Any], missed: Sequence[str], costs: bool) -> str:
+    earned = f"{'cost' if costs else 'earned'} {money(net_revenue(result), costs)}"
+    if beside := [key for key in ("penalties", "rebates") if result.get(key)]:
+        earned += f" after {listed(beside)}"
+    floors = count_of(result["floors_missed"], "floor") if result["floors_missed"] else "no floor"
+    clauses = [earned, f"missed {floors}" + f" ({some_names(missed)})" * bool(missed and result["floors_missed"])]
+    if result["caps_broken"]:
+        clauses.append(f"broke {count_of(result['caps_broken'], 'cap')}")
+    if too_frequent := result.get("over_frequency_caps"):
+        clauses.append(f"passed a frequency cap in {count_of(too_frequent, 'request')}")
+    return f"{who} {listed(clauses)}."
