@@ -39,6 +39,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.dated
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.channels
 	$(BIN)/python -m benchmarks.growth
 
 # Write the state that every later release must open. It replaces the folders of this release's number only.

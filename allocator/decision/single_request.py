@@ -20,6 +20,7 @@ from allocator.decision.choices import Choices
 from allocator.decision.decider import Decider
 from allocator.kernels.compilation import Hashes, Indices, kernel, wide
 from allocator.kernels.words import same_text
+from allocator.matching.matcher import Matches
 from allocator.parsing.encodings import is_utf8
 from allocator.policies.further_view import FurtherView
 from allocator.requests.blocks import JsonChunk, Sources
@@ -41,6 +42,7 @@ from allocator.requests.texts import Texts
 from allocator.requests.times import NO_TIME, parse_time
 from allocator.sequencing.attribute_values import hash_values, packed_names
 from allocator.sequencing.deduplication import is_recent
+from allocator.sequencing.offers import local_hours
 from allocator.sequencing.resource_lookup import to_sorted_columns
 from allocator.sequencing.sequencer import Sequencer
 from allocator.sequencing.steps import SequencedBlock
@@ -64,7 +66,7 @@ class _ScanBuffers:
         self.options = Options(out.first_option, out.revenue, out.first_use, out.resource, out.amount)
         self.scratch = np.empty(len(out.names), np.int32)
         self.counts, self.channel, self.revenue = _views(out.counts, out.channel, out.revenue)
-        self.amount, self.spans, self.names = _views(out.amount, out.spans, out.names)
+        self.amount, self.spans, self.names, self.unlisted = _views(out.amount, out.spans, out.names, out.unlisted)
 
     def round_long_numbers(self, data: bytes) -> None:
         for start, stop, place in self.columns.long_numbers[: self.counts[LONG_NUMBERS]].tolist():
@@ -107,7 +109,7 @@ class SingleRequestPath:
         if not _resolve(data, buffers.columns, buffers.scratch, self._pool_name, lookahead.resources, *lookahead.ids):
             return None
         id_start, id_stop, time_start, time_stop, first, last, _, has_actual = buffers.spans
-        if has_actual or buffers.columns.unlisted[0] or (last and self._decider.contracts.has_channels):
+        if has_actual:
             return None
         try:
             time = parse_time(data[time_start:time_stop].decode(), self._pool.zone) if time_stop else NO_TIME
@@ -115,8 +117,13 @@ class SingleRequestPath:
             return None
         if (request_id := data[id_start:id_stop].decode()) in self._deferred:
             return None
+        options, uses, matches = buffers.options, buffers.counts[USE_COUNT], None
+        if last and (self._has_channels or buffers.unlisted[0]):
+            if buffers.counts[OPTION_COUNT] or (matches := self._match(data[first:last], time)) is None:
+                return None
+            options, uses = matches.options, len(matches.options.amount)
         if (further := self._further) is not None:
-            self._room -= buffers.counts[USE_COUNT] * self._counts_per_use
+            self._room -= uses * self._counts_per_use
             if self._room < 0 or (
                 self._attributes and not hash_values(data, first, last, self._attributes, further.values)
             ):
@@ -129,12 +136,15 @@ class SingleRequestPath:
             self._latest = max(self._latest, time)
 
         left[0], clock[0] = lookahead.peek(deferred, self._latest)
-        self._decider.loop(self._view, buffers.options, self._left, self._clock, self._choices, further)
+        self._decider.loop(self._view, options, self._left, self._clock, self._choices, further)
         self._deferred[request_id] = data
         self._reasons.append(reason[0])
         self._taken.append(taken[0])
         channel, revenue = None, 0.0
-        if (option := taken[0]) >= 0:
+        if (option := taken[0]) >= 0 and matches:
+            names = self._sequencer.offers.matcher.names
+            channel, revenue = names[matches.channel[option]], float(options.revenue[option])
+        elif option >= 0:
             name = 3 * buffers.channel[option]
             channel, revenue = data[buffers.names[name] : buffers.names[name + 1]].decode(), buffers.revenue[option]
         return Assignment(
@@ -162,7 +172,18 @@ class SingleRequestPath:
             self._deferred, self._reasons, self._taken = {}, bytearray(), []
         self._stale = True
 
+    def _match(self, attributes: bytes, time: int) -> Matches | None:
+        """Return the options that the channels give, or None if the sequencer has to refuse or warn of the request."""
+        if not self._has_channels:
+            return None
+        matcher, zone = self._sequencer.offers.matcher, self._pool.zone
+        self._stop[0] = len(attributes)
+        hours = local_hours(np.array([time]), zone) if matcher.reads_time else None
+        matches = matcher.match(Texts(attributes, self._start, self._stop), hours)
+        return None if matches.faults or matches.warnings else matches
+
     def _refresh(self) -> None:
+        self._has_channels = self._decider.contracts.has_channels
         self._lookahead, self._view = self._sequencer.lookahead(MAX_DEFERRED), self._decider.view
         self._latest, self._stale = self._lookahead.latest, False
         self._further: FurtherView | None = None

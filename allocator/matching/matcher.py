@@ -26,7 +26,7 @@ _CONSTANT, _NO_FAULT = -1, -1
 _THURSDAY = 3  # This was the weekday of 1 January 1970.
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     """A table's rows, channel by channel. A row's first sum is its revenue, and each other one is a use."""
 
     channel: Indices
@@ -58,8 +58,8 @@ class Matcher:
     def __init__(self, channels: Channels, columns: Mapping[str, int]) -> None:
         self.channels, self.names = channels, Names.of(channels)
         attributes = attributes_of(channels)
-        self._attributes, self._places = list(attributes.values()), {key: at for at, key in enumerate(attributes)}
-        places = {name: self._places[folded(name)] for name in _spellings(channels)} | {"": _CONSTANT}
+        self.attributes, self.places = list(attributes.values()), {key: at for at, key in enumerate(attributes)}
+        places = {name: self.places[folded(name)] for name in _spellings(channels)} | {"": _CONSTANT}
         keys, tests, sums = list(attributes), list[list[int]](), list[list[tuple[int, list[tuple[float, int]]]]]()
         distinct: dict[tuple[int, str], int] = {}
         for channel, rows in channels.items():
@@ -81,14 +81,14 @@ class Matcher:
                 sums.append([(0, revenue), *sorted(uses.items())])
         conditions = [(place, condition(cell, keys[place])) for place, cell in distinct]
         texts = dict.fromkeys(choice for _, each in conditions for choice in each.choices if isinstance(choice, str))
-        self._reader = AttributeReader(self._attributes, texts)
-        self._index = row_index(conditions, tests, len(attributes), self._reader.codes)
-        self._rows = _rows(channels, sums)
+        self._reader = AttributeReader(self.attributes, texts)
+        self.index = row_index(conditions, tests, len(attributes), self._reader.codes)
+        self.rows = _rows(channels, sums)
         self._numeric = _numeric(conditions, len(attributes))
 
     @property
     def reads_time(self) -> bool:
-        return HOUR in self._places or WEEKDAY in self._places
+        return HOUR in self.places or WEEKDAY in self.places
 
     def match(self, attributes: Texts, hours: Floats | None) -> Matches:
         """Match each JSON object. An empty text gets no options.
@@ -97,42 +97,45 @@ class Matcher:
         """
         values, wanted, count = self.values(attributes, hours), attributes.stop > attributes.start, len(attributes)
         first_option, fault = np.zeros(count + 1, np.int32), np.full((count, 2), _NO_FAULT, np.int32)
-        lacking = np.full((2, len(self._attributes)), count, np.int64)
-        scratch = np.empty(len(self._attributes), np.int32), np.empty(self._index.bits.shape[1], np.uint64)
+        lacking = np.full((2, len(self.attributes)), count, np.int64)
+        scratch = np.empty(len(self.attributes), np.int32), np.empty(self.index.bits.shape[1], np.uint64)
         found, done = np.empty(16 * count + len(self.names), np.int32), 0
-        given = self._index, self._rows, self._numeric, values, wanted, *scratch
+        given = self.index, self.rows, self._numeric, values, wanted, *scratch
         while (done := _find_rows(*given, done, first_option, found, fault, lacking)) < count:
             found = np.concatenate([found, found])
         found = found[: first_option[-1]]
-        most = int((self._rows.first_sum[1:] - self._rows.first_sum[:-1])[found].sum()) - len(found)
+        most = int((self.rows.first_sum[1:] - self.rows.first_sum[:-1])[found].sum()) - len(found)
         revenue, first_use = np.empty(len(found)), np.zeros(len(found) + 1, np.int32)
         options = Options(first_option, revenue, first_use, np.empty(most, np.int32), np.empty(most))
-        _price(self._rows, values, found, options)
+        _price(self.rows, values, found, options)
         options = options._replace(resource=options.resource[: first_use[-1]], amount=options.amount[: first_use[-1]])
         bad = np.flatnonzero(fault[:, 0] != _NO_FAULT).tolist()
         faults = {request: self._fault(attributes[request], *fault[request].tolist()) for request in bad}
         warnings = self._warnings(lacking, count)
-        return Matches(options, self._rows.channel[found], self._rows.number[found], faults, warnings)
+        return Matches(options, self.rows.channel[found], self.rows.number[found], faults, warnings)
 
     def values(self, attributes: Texts, hours: Floats | None) -> Floats:
         values = self._reader.read(attributes)
         if hours is not None:
-            if HOUR in self._places:
-                values[:, self._places[HOUR]] = np.floor(hours) % 24
-            if WEEKDAY in self._places:
+            if HOUR in self.places:
+                values[:, self.places[HOUR]] = np.floor(hours) % 24
+            if WEEKDAY in self.places:
                 codes = np.array([*(self._reader.codes.get(day[:3], OTHER_TEXT) for day in WEEKDAYS), np.nan])
                 day = np.nan_to_num((hours // 24 + _THURSDAY) % 7, nan=7)
-                values[:, self._places[WEEKDAY]] = codes[day.astype(np.int64)]
+                values[:, self.places[WEEKDAY]] = codes[day.astype(np.int64)]
         return values
+
+    def row_name(self, place: int) -> str:
+        return f"row {self.rows.number[place]} of {shown(self.names[self.rows.channel[place]])}"
 
     def _fault(self, attributes: bytes, place: int, row: int) -> BadRecord:
         """Word what `_find_rows` noted: the place of an attribute that is no number, or else of the row at fault."""
-        if place == len(self._attributes):
+        if place == len(self.attributes):
             if row == _NO_FAULT:
                 return BadRecord("too_large", f"attributes: over {MAX_OPTIONS:,} channels match, which is the limit")
-            where = f"row {self._rows.number[row]} of the channel {shown(self.names[self._rows.channel[row]])}"
-            return BadRecord("bad_field", f"attributes: they give {where} a use below 0, or a vast amount; mend them")
-        key = folded(self._attributes[place])
+            problem = f"they give the channels' {self.row_name(row)} a use below 0, or a vast amount"
+            return BadRecord("bad_field", f"attributes: {problem}; mend them")
+        key = folded(self.attributes[place])
         name, value = next((each for each in reversed(parsed(attributes).items()) if folded(each[0]) == key), (key, ""))
         return BadRecord(
             "bad_field",
@@ -146,15 +149,15 @@ class Matcher:
             return []
         warnings = []
         for _, kind, place in sorted((at, *where) for where, at in np.ndenumerate(lacking) if at < count):
-            name = "time" if folded(self._attributes[place]) in (HOUR, WEEKDAY) else shown(self._attributes[place])
+            name = "time" if folded(self.attributes[place]) in (HOUR, WEEKDAY) else shown(self.attributes[place])
             if kind:
                 warnings.append(f"Some requests that no channel takes have no {name}, which the channels read.")
             else:
-                sums = np.searchsorted(self._rows.first_term, np.argmax(self._rows.attribute == place), "right") - 1
-                row = np.searchsorted(self._rows.first_sum, sums, "right") - 1
+                sums = np.searchsorted(self.rows.first_term, np.argmax(self.rows.attribute == place), "right") - 1
+                row = np.searchsorted(self.rows.first_sum, sums, "right") - 1
                 warnings.append(
                     f"Some requests have no {name}, so they are not offered a channel whose price or use needs it, "
-                    f"as in row {self._rows.number[row]} of {shown(self.names[self._rows.channel[row]])}."
+                    f"as in {self.row_name(int(row))}."
                 )
         return warnings
 
@@ -165,11 +168,11 @@ def _spellings(channels: Channels) -> set[str]:
     return {name for kind, name, _ in cells if kind == IF}.union(in_formulas)
 
 
-def _rows(channels: Channels, sums: list[list[tuple[int, list[tuple[float, int]]]]]) -> _Rows:
+def _rows(channels: Channels, sums: list[list[tuple[int, list[tuple[float, int]]]]]) -> Rows:
     first_row, listed = first_of(list(channels.values())), list(chain.from_iterable(sums))
     channel = np.repeat(np.arange(len(channels), dtype=np.int32), np.diff(first_row))
     terms = [term for _, each in listed for term in each]
-    return _Rows(
+    return Rows(
         channel,
         first_row[channel + 1],
         np.array([min(row[ROW], 2**31 - 1) for rows in channels.values() for row in rows], np.int32),
@@ -193,7 +196,7 @@ def _numeric(conditions: list[tuple[int, Condition]], attributes: int) -> Flags:
 @kernel
 def _find_rows(
     index: RowIndex,
-    rows: _Rows,
+    rows: Rows,
     numeric: Flags,
     values: Floats,
     wanted: Flags,
@@ -242,7 +245,7 @@ def _find_rows(
 
 
 @inlined
-def _unusable(rows: _Rows, row: int, values: Floats) -> int:
+def _unusable(rows: Rows, row: int, values: Floats) -> int:
     """Return an attribute that the row's sums need and that is no number, or the number of attributes for a bad sum."""
     for place in range(rows.first_sum[row], rows.first_sum[row + 1]):
         for term in range(unsigned(rows.first_term[place]), unsigned(rows.first_term[place + 1])):
@@ -254,7 +257,7 @@ def _unusable(rows: _Rows, row: int, values: Floats) -> int:
 
 
 @inlined
-def _sum(rows: _Rows, place: int, values: Floats) -> float:
+def _sum(rows: Rows, place: int, values: Floats) -> float:
     total = 0.0
     for term in range(unsigned(rows.first_term[place]), unsigned(rows.first_term[place + 1])):
         total += rows.factor[term] * (1.0 if rows.attribute[term] == _CONSTANT else values[rows.attribute[term]])
@@ -262,7 +265,7 @@ def _sum(rows: _Rows, place: int, values: Floats) -> float:
 
 
 @kernel
-def _price(rows: _Rows, values: Floats, found: Indices, out: Options) -> None:
+def _price(rows: Rows, values: Floats, found: Indices, out: Options) -> None:
     """Fill in the revenue and the uses of each row that was found. A use of 0 is left out."""
     uses = 0
     for request in range(len(values)):

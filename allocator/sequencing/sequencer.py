@@ -80,7 +80,7 @@ class Sequencer:
         self._clock = Clock(pool)
         self._contracts = Contracts(pool)
         self._clock.follow(self._contracts.calendars)
-        self._lookup, self._offers = ResourceLookup(self._contracts.names), Offers(self._contracts)
+        self._lookup, self.offers = ResourceLookup(self._contracts.names), Offers(self._contracts)
         self._ids, self._cancellable = Deduplicator(), CancellableRequests(pool.cancellable)
         self._horizon: Horizon = TimedHorizon(pool) if pool.timed else CountedHorizon(pool.requests or 1)
         self._sampling = Sampling(self._contracts, self._horizon, schedule, planning=planning)
@@ -204,7 +204,7 @@ class Sequencer:
 
         Their ids are not remembered, so they can be corrected and sent again.
         """
-        matches, faults = self._offers.match(block.requests.between(start, stop))
+        matches, faults = self.offers.match(block.requests.between(start, stop))
         out.dead_letters.extend(block.dead_letter(start + place, fault) for place, fault in faults.items())
         out.steps.extend(map(Notice, matches.warnings if matches else ()))
         rows = np.delete(np.arange(start, stop), list(faults))
@@ -281,7 +281,7 @@ class Sequencer:
             out.dead_letters.extend(block.dead_letter(row, _duplicate(block, row)) for row in rows[~fresh].tolist())
             requests = requests.take(np.flatnonzero(fresh))
         requests, passed_over, undeclared = self._lookup.resolve(requests)
-        requests = self._offers.added(requests, matches, rows[fresh] - start) if matches else requests
+        requests = self.offers.added(requests, matches, rows[fresh] - start) if matches else requests
         out.steps.extend(self._warn_of(undeclared))
         times = self._clock.monotonic(requests.time) if self._reads_time else requests.time
         done = 0

@@ -21,7 +21,7 @@ def within(hour, count=100):
 
 def test_an_hour_is_drawn_from_its_weekday_or_else_its_hour_of_the_day_or_else_any():
     sample, wanted = sample_of(within(9), within(24 + 9), within(15)), np.repeat([168 + 9, 48 + 9, 20.0], 30)
-    (_, hours), choices, same_weekday = sample.draw(wanted, np.full(90, 100), 0.0)
+    (_, hours, *_), choices, same_weekday = sample.draw(wanted, np.full(90, 100), 0.0)
     assert [set(part // 1) for part in hours.reshape(3, 30)] == [{9}, {9, 33}, {9, 15, 33}]
     assert (choices[::30].tolist(), same_weekday[::30].tolist()) == ([100, 200, 300], [True, False, False])
 

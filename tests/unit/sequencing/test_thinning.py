@@ -63,7 +63,7 @@ def hourly_samples(seed):
     sampler, log = HourlySampler(POOL), numbered()
     for start, stop in cuts(seed, 2500, 2520, *(1 << power for power in range(12))):
         time = HOUR * ((start >= 2500) + (start >= 2520))
-        sampler.collect(start, log.between(start, stop), time)
+        sampler.collect(start, TimedRequests(log.between(start, stop), np.empty(0)), time)
         if closed := sampler.close(stop, time if stop < COUNT else 9 * HOUR):
             yield closed[1]
         sampler = reloaded(sampler, HourlySampler(POOL), stop) if seed == 2 else sampler

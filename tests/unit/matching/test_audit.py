@@ -1,0 +1,36 @@
+from allocator import Pool
+from allocator.analysis.checking.channels import ChannelAudit
+from allocator.requests.decoding import Decoder
+from allocator.requests.objects import decode_any
+
+
+def notes(channels, records=(), resources=()):
+    pool = Pool("p", dict(resources), channels=channels)
+    audit = ChannelAudit(pool)
+    for decoded in decode_any(records, Decoder.for_pools({"p": pool})):
+        for block in decoded.blocks:
+            audit.add(block)
+    return audit.notes()
+
+
+def test_the_table_alone_shows_dead_rows_and_a_floor_that_nothing_serves():
+    road = [{"if kg": "<=2"}, {"if kg": ">2 <=30"}, {"if kg": ">1 <5"}, {"if kg": ">40 <35"}, {"if hour": "24"}, {}]
+    covered, empty, late, floor = notes({"road": road}, resources={"air": {"floor": 5}})
+    assert 'row 3 of "road" can never match' in covered and "rows 1, 2 above take all" in covered
+    assert 'row 4 of "road" can never match: no value' in empty and "row 5 " in late
+    assert 'the floor of "air"' in floor
+
+
+def test_a_log_shows_a_misnamed_attribute_a_mistyped_value_and_the_requests_that_no_channel_takes():
+    channels = {"road": [{"if zone": "west"}, {"if zone": "Eats"}], "air": [{"if weight": "<2"}]}
+    records = [{"id": n, "attributes": {"zone": zone, "weights": 1}} for n, zone in enumerate(["west", "East", "East"])]
+    lacking, untaken, unmatched = notes(channels, records)
+    assert '"weight", which no request in the log has. Is it "weights"?' in lacking
+    assert "2 of 3 requests. The first is record:2 (zone East, weights 1)" in untaken
+    assert 'offered row 1 of "air", row 2 of "road".' in unmatched
+
+
+def test_a_sound_table_has_no_notes_and_events_are_followed():
+    event = {"id": "t", "channels": {"air": [{"if zone": 2}]}}
+    records = [{"id": 1, "attributes": {"zone": 1}}, event, {"id": 2, "attributes": {"zone": 2}}]
+    assert notes({"road": [{"if zone": 1}]}, records) == []

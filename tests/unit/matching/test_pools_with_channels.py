@@ -1,0 +1,159 @@
+"""Channels in a running pool: uses, bad requests, events, restarts and the plan."""
+
+import json
+import random
+from dataclasses import replace
+from datetime import date, datetime, timedelta
+from itertools import pairwise
+
+import pytest
+
+from allocator import Allocator, BadRecord, Option, Pool, Request
+
+CARD = {
+    "road": [{"if kg": "<=2", "cost": 6.1, "uses weight": "kg"}, {"if kg": ">2", "cost": "4.1 + 0.35 * kg"}],
+    "air": [{"cost": "9 + 1.2 * kg", "uses weight": "kg - 0.5"}],
+}
+PARCELS = Pool("p", {"road": {}, "weight": {}}, requests=100, must_assign=True, channels=CARD)
+
+
+def order(name, **attributes):
+    return {"id": name, "attributes": attributes}
+
+
+def offered(allocator, request):
+    return [(each["channel"], each.get("row")) for each in allocator.decide(request).explain]
+
+
+def used(allocator):
+    return {name: entry["used"] for name, entry in allocator.status()["resources"].items()}
+
+
+def test_a_channel_uses_one_of_its_own_resource_unless_a_column_says_otherwise():
+    for cell, expected in (("", 1), (0, 0), ("2 * kg", 3)):
+        allocator = Allocator(replace(PARCELS, channels={"road": [{"cost": 1, "uses road": cell}]}))
+        allocator.decide(order("a", kg=1.5))
+        assert used(allocator)["road"] == expected
+
+
+def test_a_requests_own_options_come_first_and_one_without_attributes_keeps_only_those():
+    allocator, own = Allocator(PARCELS, explain=True), [Option("bike", -3.0)]
+    assert offered(allocator, Request("a", own, attributes={"kg": 3})) == [("bike", None), ("road", 2), ("air", 1)]
+    assert offered(allocator, Request("b", own)) == [("bike", None)]
+    assert offered(allocator, Request("c", attributes={"kg": 1})) == [("road", 1), ("air", 1)]
+
+
+@pytest.mark.parametrize(
+    ("kg", "detail"),
+    [("heavy", 'attributes.kg: the channels need a number, got "heavy"'), (0.1, 'row 1 of "air" a use below 0')],
+)
+def test_a_value_that_the_table_cannot_take_is_a_dead_letter_and_its_id_stays_free(kg, detail):
+    record = json.dumps(order("a", kg=kg)).encode()
+    result = Allocator(PARCELS).decide_many([record, order("a", kg=1)])
+    (letter,) = result.dead_letters
+    assert detail in letter.detail and letter.raw == record
+    assert [each.channel for each in result] == ["road"]
+
+
+def test_a_missing_attribute_costs_the_option_and_is_warned_of():
+    allocator = Allocator(PARCELS)
+    assert allocator.decide(order("a", weight=3)).channel is None
+    assert 'no "kg", so they are not offered' in allocator.status()["warnings"][0]
+
+
+def test_a_pool_without_channels_refuses_a_request_without_options_until_an_event_brings_some():
+    allocator = Allocator(replace(PARCELS, channels=None))
+    with pytest.raises(BadRecord, match="options: missing; add this field, or give the pool a table of `channels`"):
+        allocator.decide(order("a", kg=1))
+    assert allocator.decide(order("b", kg=1) | {"options": []}).channel is None
+    allocator.decide({"id": "t", "channels": CARD})
+    assert allocator.decide(order("a", kg=1)).channel == "road"
+
+
+def test_an_event_replaces_adds_and_removes_channels_at_its_place():
+    allocator = Allocator(replace(PARCELS, policy="greedy"), explain=True)
+    allocator.decide({"id": "t1", "channels": {"bike": [{"if kg": "<=5", "cost": 1}], "road": []}})
+    assert offered(allocator, order("a", kg=3)) == [("air", 1), ("bike", 1)]
+    allocator.decide({"id": "t2", "amend": {"bike": {"cap": 1}}})
+    allocator = Allocator.restore(allocator.snapshot(), explain=True)
+    allocator.decide({"id": "t3", "amend": {"co2": {}}, "channels": {"road": [{"cost": 2, "uses co2": 7}]}})
+    assert [allocator.decide(order(name, kg=3)).channel for name in "bc"] == ["bike", "road"]
+    assert used(allocator) == {"road": 1, "weight": 0, "bike": 1, "co2": 7}
+
+
+@pytest.mark.parametrize(
+    ("channels", "detail"),
+    [
+        ({"air": [{"cost": "9 + max(kg, 2)"}]}, 'channels.air.1.cost: "9 \\+ max'),
+        ({"air": [{"cost": 1, "uses wieght": 1}]}, 'Did you mean "weight"'),
+        ({"air": {"cost": 1}}, "channels.air: expected a list of rows"),
+        ({"air": [{"kg": "<2", "cost": 1}]}, '"if kg"'),
+        ("rates.csv", "channels: expected an object"),
+    ],
+)
+def test_a_bad_event_changes_nothing(channels, detail):
+    allocator = Allocator(PARCELS)
+    before = allocator.snapshot()
+    with pytest.raises(BadRecord, match=detail):
+        allocator.decide({"id": "t", "channels": channels})
+    assert allocator.snapshot() == before
+
+
+@pytest.mark.parametrize("field", [{"channels": "web"}, {"channels": {"a": [1]}}, {"actual": {"a": 1}}, {"actual": ""}])
+def test_a_record_that_was_good_stays_good(field):
+    records = [{"id": 1, "options": [{"channel": "a", "revenue": 1}]}, {"id": 2, "amend": {"road": {"cap": 5}}}]
+    result = Allocator(replace(PARCELS, channels=None)).decide_many([record | field for record in records])
+    assert len(result) == 1 and not result.dead_letters
+
+
+START = datetime(2026, 3, 2)
+SITE = Pool(
+    "site",
+    {"sport": {"floor": 300, "cap": 300}},
+    start=date(2026, 3, 2),
+    end=date(2026, 3, 15),
+    channels={"sport": [{"if section": "sport", "revenue": 0}], "exchange": [{"revenue": "bid"}]},
+)
+
+
+def site_log():
+    """Recipes are read only on Tuesdays. A line item on them is booked on the first Sunday, for the week after."""
+    rng, records = random.Random(1), []
+    for number in range(14 * 240):
+        time = START + timedelta(minutes=6 * number)
+        section = "recipes" if time.weekday() == 1 and rng.random() < 0.8 else rng.choice(["sport", "news"])
+        records.append({"id": number, "time": str(time), "attributes": {"section": section, "bid": rng.random()}})
+    booking = {"id": "new", "amend": {"recipes": {"floor": 130, "cap": 130, "start": "2026-03-09"}}}
+    targeting = {"id": "rows", "channels": {"recipes": [{"if section": "recipes", "revenue": 0}]}}
+    return [*records[: 6 * 240], booking, targeting, *records[6 * 240 :]]
+
+
+def test_the_plan_knows_the_supply_of_a_line_item_that_an_event_adds():
+    allocator = Allocator(SITE)
+    allocator.decide_many(site_log())
+    assert used(allocator) == {"sport": 300, "recipes": 130}
+
+
+def test_blocks_single_requests_and_restarts_decide_alike():
+    records, whole, single = site_log(), Allocator(SITE), Allocator(SITE)
+    expected = list(whole.decide_many(records))
+    assert [each for each in map(single.decide, records) if each] == expected
+    restarted, found, cuts = Allocator(SITE), [], [0, 700, 1441, 1442, 1443, 1500, 2000, len(records)]
+    for start, stop in pairwise(cuts):
+        found += restarted.decide_many(records[start:stop])
+        restarted = Allocator.restore(restarted.snapshot())
+    assert found == expected
+    assert restarted.status() == single.status() == whole.status()
+
+
+def test_attributes_get_the_same_decisions_as_their_options_written_out():
+    records = [record for record in site_log() if "attributes" in record]
+    written = [
+        {"id": record["id"], "time": record["time"]}
+        | {
+            "options": [Option("sport", 0, {"sport": 1})] * (record["attributes"]["section"] == "sport")
+            + [Option("exchange", record["attributes"]["bid"])]
+        }
+        for record in records
+    ]
+    assert Allocator(SITE).decide_many(records) == Allocator(replace(SITE, channels=None)).decide_many(written)
