@@ -197,7 +197,8 @@ class Decider:
         outlook, lifetime = self.outlook(), self.ledger.lifetime
         at_risk = np.flatnonzero(outlook.at_risk | outlook.limit_at_risk).astype(np.int32)
         figures = float(totals.clock), float(totals.revenue), used, outlook.price, at_risk
-        return Measurement(self.pool.name, lifetime.requests, *figures, lifetime.period, outlook.planned)
+        actual = float(self.actual.ledger.totals[0].revenue) + self.actual.early.revenue if self.actual.ledger else 0.0
+        return Measurement(self.pool.name, lifetime.requests, *figures, lifetime.period, outlook.planned, actual)
 
     def outlook(self) -> Outlook:
         """Return where each resource stands: by the plan if there is one for it, and otherwise by its pace."""

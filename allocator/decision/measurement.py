@@ -18,3 +18,4 @@ class Measurement(msgspec.Struct, frozen=True):
     at_risk: Indices  # These resources are expected to miss a floor.
     period: str | None = None  # `revenue` and `used` start again from 0 in each period.
     planned: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # The plan expected this use by now.
+    actual_revenue: float = 0.0  # The actual routing has earned this, if there is one.

@@ -23,7 +23,7 @@ from allocator.formats.wording import (
     who_is_behind,
 )
 from allocator.kernels.compilation import Flags, Floats, Longs
-from allocator.reporting.gain import both_results, gain_caveats, gain_headline, gain_size, gain_verb, is_incomparable
+from allocator.reporting.gain import both_results, gain_caveats, gain_headline, gain_size, is_incomparable
 from allocator.reporting.shortcomings import failures
 
 Figures = dict[str, Any]  # Only the page's script reads these, as JSON.
@@ -102,11 +102,9 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
 
 def _actual_figures(status: Status) -> Figures:
     actual: Mapping[str, Any] = status["actual"]
-    counts = {
-        key: actual.get(key) for key in ("revenue", "penalties", "rebates", "floors_missed", "caps_broken", "gain")
-    }
+    counts = {key: actual.get(key) for key in ("revenue", "penalties", "rebates", "left_out", "gain")}
     words = {"headline": gain_headline(status), "results": both_results(status), "caveats": gain_caveats(status)}
-    return counts | words | {"verb": gain_verb(status), "size": None if is_incomparable(status) else gain_size(status)}
+    return counts | words | {"size": None if is_incomparable(status) else gain_size(status)}
 
 
 def _actual_uses(status: Status, names: Sequence[str]) -> list[tuple[str, str]]:
@@ -158,19 +156,20 @@ def _timeline(decider: Decider, measurements: Sequence[Measurement], columns: Lo
     """Return the series of use, planned use and price over a single horizon, for the resources in `columns`."""
     pool, terms = decider.pool, decider.contracts.terms
     x = [float(decider.view.totals["opens"][0]) / 1000 if pool.timed else 0]
-    requests, revenue = [0], [0.0]
+    requests, revenue, actual = [0], [0.0], [0.0]
     used, planned, price = [np.zeros(len(columns))], [np.zeros(len(columns))], [np.full(len(columns), np.nan)]
     flagged = np.full(len(terms), -1)
     for place in range(len(measurements) + 1):
         measurement = measurements[place] if place < len(measurements) else decider.measure()
         while len(x) > 1 and pool.timed and x[-1] > measurement.clock / 1000:  # That point was at a stray time.
-            for series in (x, requests, revenue, used, planned, price):
+            for series in (x, requests, revenue, actual, used, planned, price):
                 series.pop()
             flagged[flagged >= len(x)] = -1
         flagged[measurement.at_risk[flagged[measurement.at_risk] < 0]] = len(x)
         x.append(measurement.clock / 1000 if pool.timed else measurement.seq)
         requests.append(measurement.seq)
         revenue.append(measurement.revenue)
+        actual.append(measurement.actual_revenue)
         used.append(zero_padded(measurement.used, len(terms))[columns])
         planned.append(zero_padded(measurement.planned, len(terms))[columns])
         price.append(zero_padded(measurement.price, len(terms))[columns])
@@ -180,6 +179,7 @@ def _timeline(decider: Decider, measurements: Sequence[Measurement], columns: Lo
         "x": x,
         "requests": requests,
         "revenue": revenue,
+        "actual": actual if decider.actual.ledger else None,
         "resources": {
             "used": _rounded(np.transpose(used), 7),
             "planned": _rounded(np.transpose(planned)),

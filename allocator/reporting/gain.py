@@ -10,10 +10,6 @@ from allocator.formats.wording import count_of, is_cost, money, net_revenue, num
 from allocator.reporting.shortcomings import listed
 
 
-def gain_verb(status: Mapping[str, Any]) -> str:
-    return "lost" if status["actual"]["gain"] < 0 else "saved" if is_cost(status) else "gained"
-
-
 def gain_size(status: Mapping[str, Any]) -> str:
     """Write the size of the gain or loss, as in "1,200 (4.5%)"."""
     gain, share = abs(status["actual"]["gain"]), abs(status["actual"]["gain_share"] or 0)
@@ -25,7 +21,9 @@ def gain_headline(status: Mapping[str, Any]) -> str:
     """Return a sentence such as "Saved 1,200 (4.5%) against the actual routing."."""
     if is_incomparable(status):
         return "No request can be compared with the actual routing."
-    result = f"{gain_verb(status).capitalize()} {gain_size(status)}" if status["actual"]["gain"] else "No gain or loss"
+    gain = status["actual"]["gain"]
+    verb = "Lost" if gain < 0 else "Saved" if is_cost(status) else "Gained"
+    result = f"{verb} {gain_size(status)}" if gain else "No gain or loss"
     return f"{result} against the actual routing{', but not like for like' * bool(gain_caveats(status))}."
 
 
@@ -38,7 +36,7 @@ def both_results(status: Mapping[str, Any]) -> list[str]:
     """Return a sentence for each routing, with its money and the floors that it missed."""
     actual, costs = status["actual"], is_cost(status)
     sentences = [
-        _result(f"The policy {status['policy']}", status, actual["missed_by_policy"], costs),
+        _result(f"The {status['policy']} policy", status, actual["missed_by_policy"], costs),
         _result("The actual routing", actual, actual["missed"], costs),
     ]
     if actual["not_named"] and "unassigned" not in status:
@@ -56,9 +54,14 @@ def gain_caveats(status: Mapping[str, Any]) -> list[str]:
         caveats.append("The policy missed more floors than the actual routing.")
     gaps = {"no `actual`": actual["not_named"] * must_assign, "an `actual` that was not offered": actual["not_offered"]}
     if unknown := [f"{count_of(count, 'request')} with {words}" for words, count in gaps.items() if count]:
-        caveats.append(f"The gain leaves out {listed(unknown)}. The actual routing's figures lack those requests too.")
+        own_terms, actual_terms = (each.get("rebates", 0) - each.get("penalties", 0) for each in (status, actual))
+        terms = ", and so also what the policy did better in penalties and rebates" * (own_terms > actual_terms)
+        caveats.append(f"The gain leaves out {listed(unknown)}{terms}.")
+        caveats += ["The actual routing may have missed floors only for lack of those."] * bool(actual["floors_missed"])
     if dropped := actual["left_out"] - sum(gaps.values()):
         caveats.append(f"The gain leaves out {count_of(dropped, 'request')} that the policy left unassigned.")
+    if windows := actual.get("windows_not_judged"):
+        caveats.append(f"The actual routing is not judged in {count_of(windows, 'window')} before the first `actual`.")
     if is_cost(status) and not must_assign and (fewer := actual["assigned"] - status["assigned"]) > 0:
         caveats.append(f"The policy served {count_of(fewer, 'request')} fewer, and their cost counts as saved.")
     return caveats

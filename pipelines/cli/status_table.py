@@ -110,8 +110,9 @@ def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0)
     """Print one pool's result under each policy, ordered by failures and then by net revenue."""
     console, bound, actual = terminal.output(), statuses[0]["bound"], statuses[0].get("actual")
     costs, beside, gains = is_cost(*statuses), _beside_revenue(statuses), _gain_heading(statuses)
-    parts, has_penalties = ["revenue", *beside] if beside else [], "penalties" in beside
-    sums = ["cost" if costs else "revenue", *beside, *["net"] * bool(beside)]
+    has_penalties, word = "penalties" in beside, "cost" if costs else "revenue"
+    parts = ["revenue", *beside] if beside and not gains else []  # There is no room for both the parts and the gain.
+    sums = [word, *beside, "net"] if parts else ["net " * bool(beside) + word]
     counts = [_hindsight_heading(costs), "assigned", "floors missed", "caps broken"]
     table = new_table("policy", *gains, *sums, *(each.replace(" ", "\n") if gains else each for each in counts))
     table.columns[1].no_wrap = not gains  # In a narrow terminal, a gain's share goes under its amount.
@@ -136,19 +137,21 @@ def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0)
         )
 
     ranked = sorted(statuses, key=rank)
+    # Not every floor need have a penalty, so the best net revenue may be no fair gain to lead with.
+    leader = min(ranked, key=lambda status: gravity(status)[:-1])
     footnotes: dict[str, list[str]] = {}
     for status in ranked:
         clauses = shortcomings([status], dead_letters)
         notes = [f"{listed(clauses)}."] * bool(clauses)
-        if actual and status is not ranked[0]:  # The first policy's caveats stand above the table.
-            notes += [each for each in gain_caveats(status) if each not in gain_caveats(ranked[0])]
+        if actual and status is not leader:  # The leader's caveats stand above the table.
+            notes += [each for each in gain_caveats(status) if each not in gain_caveats(leader)]
         if notes:
             footnotes.setdefault(" ".join(notes), []).append(status["policy"])
         ratio = (share_of_hindsight(status["ratio"], clauses, costs) or "–") + ("*" if notes else " ")
         add_row(status["policy"], status, [_gain_cell(status) for _ in gains], ratio)
     if actual:
         add_row("actual", actual, [Text()], "")
-        _print_gain(console, ranked[0])
+        _print_gain(console, leader)
     console.print(table)
     for footnote, policies in footnotes.items():
         console.print(Text(printable(f"* {', '.join(policies)}: {footnote}"), "yellow"))

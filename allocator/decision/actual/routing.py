@@ -16,6 +16,7 @@ from allocator.decision.rewinding import SinceMark, carry_over
 from allocator.decision.strays import Booking, bookings_of, counts_of, increments_of
 from allocator.kernels.compilation import Flags, Floats, Indices
 from allocator.kernels.structured_arrays import zeros_of
+from allocator.requests.options import offsets
 from allocator.requests.record import Adjust, Amend, Extend
 from allocator.sequencing.steps import (
     NO_ACTUAL,
@@ -57,6 +58,7 @@ class Tally(msgspec.Struct):
     """What the second ledger does not count. A request is left out of the gain if it would not be like for like."""
 
     first_seq: Count  # This request was the first to name an `actual`.
+    windows_before: Count = 0  # This many periods and limits' windows had ended by then, and were not judged.
     not_offered: Count = 0
     dropped: Count = 0  # The pool had to assign these requests and did not, which would look like a saving.
     over_frequency_caps: Count = 0
@@ -82,7 +84,8 @@ class ActualRouting:
         if self.ledger or not len(block.actual) or not (named := block.actual != NO_ACTUAL).any():
             return
         self._open_ledger(own)
-        self.tally = tally = Tally(block.seq + int(named.argmax()))
+        ended = own.past.closed + int(own.limits.history["windows"].sum())
+        self.tally = tally = Tally(block.seq + int(named.argmax()), ended)
         if own.pool.must_assign:
             tally.own_left_out = float(own.totals[0].revenue)
             strays = counts_of([each for each in own.lifetime.strays if not each.reported])
@@ -92,6 +95,8 @@ class ActualRouting:
         """Book a block, of which the pool took these options. While it is `marked`, return what was booked."""
         if not (ledger := self.ledger):
             return []
+        if len(block.actual) and ledger.pool.timed and not block.closed:
+            block = _within_dates(block, ledger)
         count, options = len(block.requests), block.requests.options
         taken = block.actual if len(block.actual) and not block.closed else np.full(count, NO_ACTUAL, np.int32)
         if not block.closed:
@@ -205,6 +210,16 @@ class ActualRouting:
             requests["left_out"] = since_first
             self._requests.append(requests)
             self._requests.drop_before(len(self._requests) - cancellable)
+
+
+def _within_dates(block: SequencedBlock, ledger: Ledger) -> SequencedBlock:
+    """Drop the uses that lie outside their resource's dates, since those count toward none of its limits."""
+    options, accounts = block.requests.options, ledger.accounts
+    clock = block.clock[options.request_of_use()]
+    kept = (accounts["opens"][options.resource] <= clock) & (clock < accounts["closes"][options.resource])
+    uses = {"resource": options.resource[kept], "amount": options.amount[kept]}
+    options = options._replace(first_use=offsets(kept)[options.first_use], **uses)
+    return msgspec.structs.replace(block, requests=msgspec.structs.replace(block.requests, options=options))
 
 
 def _added(total: float, amounts: Floats) -> float:

@@ -35,6 +35,7 @@ class ActualStatus(TypedDict):
     floors_missed: int
     caps_broken: int
     over_frequency_caps: NotRequired[int]  # This many requests broke a frequency cap. It is there only if any did.
+    windows_not_judged: NotRequired[int]  # These ended before the first `actual`. It is there only if any did.
     not_named: int
     not_offered: int
     left_out: int  # This many requests do not count in `gain`.
@@ -72,6 +73,7 @@ def actual_status(routing: ActualRouting, own: HorizonCounts, own_missed: Flags,
         "floors_missed": counts.floors_missed,
         "caps_broken": counts.caps_broken,
         "over_frequency_caps": tally.over_frequency_caps,
+        "windows_not_judged": tally.windows_before,
         "not_named": not_named,
         "not_offered": tally.not_offered,
         "left_out": unknown + tally.dropped,
@@ -81,7 +83,7 @@ def actual_status(routing: ActualRouting, own: HorizonCounts, own_missed: Flags,
         "missed_by_policy": [names[column] for column in np.flatnonzero(own_missed)],
         "resources": dict(zip(names, map(_resource, *(column.tolist() for column in columns)), strict=True)),
     }
-    for key in ("penalties", "rebates", "over_frequency_caps"):
+    for key in ("penalties", "rebates", "over_frequency_caps", "windows_not_judged"):
         if not status[key]:
             del status[key]
     return status

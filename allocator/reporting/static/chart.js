@@ -4,7 +4,7 @@ const LEFT = 42, RIGHT = 4, DAY = 86400000;
 
 /** Positions, tick labels and full labels for a timeline's points. */
 function axisOf({ axis, x, zone }) {
-  if (axis === "requests") return { x, tick: brief, label: (at) => `Request ${whole(at)}` };
+  if (axis === "requests") return { x, tick: (at) => brief(at) + (at && at === x.at(-1) ? " requests" : ""), label: (at) => `Request ${whole(at)}` };
   const places = axis === "periods" ? x.map((day) => Date.parse(day)) : x;
   const span = places.at(-1) - places[0];
   const dates = (options) => {

@@ -1,14 +1,17 @@
 // A card for each contract: where it stands, and how its delivery, its plan and its price moved.
 
+/** A shipper would take "delivered" for the parcels that have arrived. */
+const usedLabel = ({ costs }) => (costs ? "Used" : "Delivered");
+
 function contractsSection(pool, axis) {
   const names = pool.resources.name, cards = html("div", { class: "cards" });
   let folded;
   const matches = (row, words) => (folded ??= names.map((name) => name.toLowerCase()))[row].includes(words);
   const draw = (row) => contractCard(pool, axis, row);
   const { search, footer } = listing({ count: names.length, noun: "contract", step: 12, into: cards, draw, matches });
-  const keys = [key("value", "Delivered"), key("plan", "Planned"), key("band", pool.period ? "Between floor and cap" : "Even pace to floor and cap"), key("price", "Price")];
+  const keys = [key("value", usedLabel(pool)), key("plan", "Planned"), key("band", pool.period ? "Between floor and cap" : "Even pace to floor and cap"), key("price", "Shadow price, below")];
   const notes = [
-    "A price below 0 is a subsidy that pulls requests toward a floor. One above 0 is a charge that holds them back from a cap.",
+    "A shadow price is never paid: it steers the choices. One below 0 is a subsidy that pulls requests toward a floor. One above 0 is a charge that holds them back from a cap.",
     pool.resources.unfinished && " The log ended before some contracts did. Their cards compare them with the plan, though an unmet floor counts as missed above.",
     !pool.period && pool.resources.further?.some((terms) => terms?.floor_share || terms?.cap_share) &&
       " A share of another quantity grows with that quantity, so no even pace is drawn for it.",
@@ -24,7 +27,7 @@ function contractCard(pool, axis, row) {
   Object.assign(own, own.further);
   const series = pool.timeline?.resources, charted = row < (series?.used.length ?? 0);
   const [kind, words] = standing(pool, own);
-  const figures = [["Floor", "floor"], ["Delivered", "used"], ["Cap", "cap"], ["Price", "price"]].map(([label, field]) =>
+  const figures = [["Floor", "floor"], [usedLabel(pool), "used"], ["Cap", "cap"], ["Shadow price", "price"]].map(([label, field]) =>
     term(label, own.written?.[field]?.includes("%") ? html("span", { class: "share" }, own.written[field]) : figure(field, own[field])),
   );
   if (own.unfinished && !own.written?.used.includes("%")) figures.splice(1, 0, term("Planned", figure("planned", own.planned, estimate)));
@@ -34,22 +37,22 @@ function contractCard(pool, axis, row) {
     html("div", { class: "title" }, html("h3", {}, own.name), html("span", { class: `pill ${kind}` }, words)),
     charted && axis.timed && datesOf(axis, series.opens[row], series.closes[row]),
     html("dl", {}, figures),
-    furtherTerms(own),
-    own.actual && actualUse(pool, own.actual),
+    furtherTerms(own, usedLabel(pool)),
+    own.actual && actualUse(own.actual),
     own.unfinished && !own.planned && !own.used && !pool.period ? null : charted ? contractCharts(axis, own, series, row, pool) : finalBar(own),
     own.limits?.length > 0 && limitsTable(own.limits),
   );
 }
 
-function actualUse({ period }, [used, failure]) {
+function actualUse([used, failure]) {
   const words = { floor: "missed a floor", cap: "broke the cap" }[failure];
-  return html("p", { class: "hint actual" }, `The actual routing delivered ${used}${period ? ` in the latest ${period}` : ""}`, words && [", and ", html("span", { class: "bad" }, words)], ".");
+  return html("p", { class: "hint actual" }, `Actual routing: ${used}`, words && [", ", html("span", { class: "bad" }, words)]);
 }
 
 /** The shares achieved that the figures above do not show, the rebate, and the priority. */
-function furtherTerms({ achieved = [], met, rebate, rebate_status, priority }) {
+function furtherTerms({ achieved = [], met, rebate, rebate_status, priority }, label) {
   const terms = [
-    ...achieved.map((share) => `Delivered ${share}`),
+    ...achieved.map((share) => `${label} ${share}`),
     met && "Met to within one use", rebate != null && `Rebate of ${number(rebate)} ${rebate_status}`, priority && `Priority ${priority}`,
   ].filter(Boolean);
   return terms.length > 0 && html("ul", { class: "terms" }, terms.map((text) => html("li", {}, text)));
@@ -94,7 +97,8 @@ function rebateStanding({ period }, { earned, horizons, unfinished }) {
   return earned ? ["met", "Rebate earned"] : ["free", unfinished ? "No rebate yet" : "No rebate"];
 }
 
-function contractCharts(axis, own, series, row, { period, revenue, requests }) {
+function contractCharts(axis, own, series, row, pool) {
+  const { period, revenue, requests } = pool;
   const used = series.used[row], planned = series.planned[row];
   // A price sways no decision outside the contract's dates.
   const inDates = (at) => period || (at >= (series.opens[row] ?? at) && at <= (series.closes[row] ?? at));
@@ -103,10 +107,10 @@ function contractCharts(axis, own, series, row, { period, revenue, requests }) {
   const marked = period ? used.flatMap((_, place) => (series.missed[row][place] ? [place] : []))
     : own.missed && (!own.unfinished || own.behind) && series.flagged[row] >= 0 ? [series.flagged[row]] : [];
   const tip = (place) => [
-    `Delivered ${number(used[place])}`,
+    `${usedLabel(pool)} ${number(used[place])}`,
     `Planned ${estimate(planned[place])}`,
     ...(period ? [`Floor ${number(limits.low[place])}, cap ${number(limits.high[place])}`] : []),
-    `Price ${number(price[place])}`,
+    `Shadow price ${number(price[place])}`,
   ];
   const limited = [...limits.low, ...limits.high].some((level) => level != null);
   const edges = [limits.low, limits.high].map((y) => ({ kind: "limit", y, x: limits.x }));

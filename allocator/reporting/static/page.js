@@ -73,7 +73,7 @@ function tiles(pool) {
     "dl",
     { class: "tiles" },
     revenueTile(pool),
-    term(costs ? "Lowest in hindsight" : "Best in hindsight", money("bound", pool.bound, costs), hint(pool.bound == null ? "not known" : "had every request been known")),
+    term(costs ? "Lowest in hindsight" : "Best in hindsight", money("bound", pool.bound, costs), hint(pool.bound == null ? "not known" : costs ? "a lower bound" : "an upper bound")),
     term(hindsightTitle(costs), ofHindsight(pool, costs), hint(pool.ratio == null ? "not known" : pool.shortcomings ? `* ${pool.shortcomings}` : `${costs ? 0 : 100}% is the best`)),
     term("Assigned", figure("assigned", pool.assigned), hint(`of ${countOf(pool.requests, "request")}`, pool.cancelled > 0 && `; ${whole(pool.cancelled)} cancelled`, pool.unassigned > 0 && html("span", { class: "bad" }, `; ${whole(pool.unassigned)} unassigned`))),
     term("Floors missed", alarming("floors_missed", pool.floors_missed), hint(pool.period ? `over all ${pool.period}s` : `in ${countOf(pool.contracts, "contract")}`)),
@@ -84,19 +84,23 @@ function tiles(pool) {
 function revenueSection(pool, axis) {
   const { requests, penalties, rebates } = pool.timeline, { costs } = pool, title = moneyTitle(costs, isNetted(pool));
   // Penalties and rebates belong to a whole horizon, so within one they are spread as the bound is.
-  const revenue = pool.timeline.revenue.map((gross, place) =>
-    pool.period ? net({ revenue: gross, penalties: penalties[place], rebates: rebates[place] }) : gross + ((net(pool) - pool.revenue) * requests[place]) / pool.requests,
-  ).map((each) => signed(each, costs));
+  const soFar = (series, result) => series.map((gross, place) => signed(gross + ((net(result) - result.revenue) * requests[place]) / pool.requests, costs));
+  const revenue = pool.period
+    ? pool.timeline.revenue.map((gross, place) => signed(net({ revenue: gross, penalties: penalties[place], rebates: rebates[place] }), costs))
+    : soFar(pool.timeline.revenue, pool);
+  // An actual routing that lacks some requests cannot be drawn beside one that has them all.
+  const actual = pool.timeline.actual && !pool.actual.left_out && soFar(pool.timeline.actual, pool.actual);
   const bound = (pool.timeline.bound ?? requests.map((seen) => (pool.bound == null ? null : (pool.bound * seen) / pool.requests))).map((each) => signed(each, costs));
   const best = costs ? "Lowest in hindsight" : "Best in hindsight";
   const gap = bound.map((each, place) => (each == null ? null : revenue[place] - each));
   const bounded = bound.some((each) => each != null);
-  const tip = (place) => [`${title} ${number(revenue[place])}`, `Hindsight ${number(bound[place])}`, `Gap ${number(gap[place])}`];
-  const lines = [{ kind: "value", y: revenue }, { kind: "bound", y: bound }];
+  const tip = (place) => [`${title} ${number(revenue[place])}`, ...(actual ? [`Actual routing ${number(actual[place])}`] : []), `Hindsight ${number(bound[place])}`, `Gap ${number(gap[place])}`];
+  const lines = [{ kind: "value", y: revenue }, { kind: "bound", y: bound }, ...(actual ? [{ kind: "actual", y: actual }] : [])];
   const keys = [
     key("value", pool.period ? `Each ${pool.period}` : isNetted(pool) ? "So far, with penalties and rebates spread over the requests" : "So far"),
+    actual && key("actual", "The actual routing"),
     bounded && key("bound", pool.period ? best : `${best}, spread over the requests`),
-    bounded && key("gap", "Gap between them"),
+    bounded && key("gap", "Gap to hindsight, below"),
   ];
   const charts = [
     chart({ title, axis, height: 170, lines, tip, ticks: !bounded }),

@@ -1,4 +1,5 @@
 import json
+import re
 import uuid
 from dataclasses import replace
 from datetime import date, timedelta
@@ -10,6 +11,7 @@ from allocator import Pool
 from pipelines.cli import main
 from tests.integration.reporting.browser import chromium, opened
 from tests.markets import market, mid_flight, read_lines, used_by, write_log, write_pools
+from tests.unit.decision.test_actual import parcel, shipper
 from tests.unit.reporting.every_term import every_term
 
 HOSTILE = ["<script>alert(1)</script>", "</script><img src=x onerror=alert(1)>", "<!--", "=1+1", "$data", "x" * 300]
@@ -116,7 +118,7 @@ def test_a_run_that_left_records_out_is_not_shown_as_perfect(browser, tmp_path):
             "1 record could not be used.",
             2,
         )
-        assert "%" not in page.inner_text("body")
+        assert not re.search(r"\d%", page.inner_text("body"))
 
 
 def test_names_stay_text_in_the_page_and_the_terminal(browser, tmp_path, capsys):
@@ -261,7 +263,8 @@ def test_cards_show_the_further_terms_and_the_money_adds_up_to_the_extended_end(
         pills = {name: card.locator(".pill").inner_text() for name, card in shown.items()}
         assert [pills[name] for name in ("on_time", "silver", "gold")] == ["Share met", "Rebate earned", "No rebate"]
         terms = shown["on_time"].locator(".terms li").all_inner_texts()
-        assert terms == [f"Floor 93% of {base}", f"Delivered 95.0% of {base}", "Priority 1"]
+        assert terms == ["Priority 1"]
+        assert shown["on_time"].locator("dd").all_inner_texts()[:2] == [f"93% of {base}", "95.0%"]
         assert shown["gold"].locator(".terms").inner_text() == "Rebate of 70 not earned"
         rows = [row.locator("td").all_inner_texts() for row in shown["shoes"].locator("tr:has(td)").all()]
         assert rows[0] == ["Last day", "–", "90", "3 per user a day", "ok"]
@@ -294,3 +297,34 @@ def test_a_share_within_one_use_of_its_floor_or_cap_is_not_shown_as_trouble(brow
     records = [{"id": str(number), "options": options} for number in range(103)]
     with opened(browser, replay(tmp_path, [Pool("p", resources, must_assign=True)], records)[0]) as page:
         assert sorted(page.locator(".pill").all_inner_texts()) == ["At its cap", "Floor met"]
+
+
+def test_a_shipper_sees_the_saving_first_and_costs_and_shares_as_such(browser, tmp_path):
+    pool = shipper({"floor": "50%"}, {"floor": 30}, requests=100, policy="adaptive")
+    report, _ = replay(tmp_path, [pool], [parcel(number, "air" if number % 5 else "van") for number in range(100)])
+    with opened(browser, report) as page:
+        assert page.inner_text("header.kept h1") == "Saved 100 (38.5%) against the actual routing."
+        assert 'The actual routing cost 260 and missed 1 floor ("van").' in page.inner_text("#actual")
+        assert page.locator(".tiles > div").first.inner_text().split()[:2] == ["Cost", "160"]
+        van = cards(page)["van"]
+        assert van.locator("dd").all_inner_texts()[:2] == ["50%", "70.0%"]
+        assert van.locator(".actual").inner_text() == "Actual routing: 20.0%, missed a floor"
+        chart = page.locator("#revenue svg").first
+        chart.hover(position={"x": chart.bounding_box()["width"] - 2, "y": 50})
+        assert page.inner_text(".tip").splitlines()[1:3] == ["Cost 160", "Actual routing 260"]
+        assert "evenue" not in page.inner_text("body")
+        assert_fits_a_phone(page)
+
+
+def test_of_several_pools_a_loss_and_a_gain_that_is_not_like_for_like_are_marked(browser, tmp_path):
+    pools = [replace(shipper({"cap": 2}), name="loss"), replace(shipper(), name="gaps")]
+    channels = {"loss": ["van"] * 4, "gaps": ["air", "air", "air", None]}
+    log = [parcel(n, each) | {"pool": name} for name, own in channels.items() for n, each in enumerate(own)]
+    with opened(browser, replay(tmp_path, pools, log)[0]) as page:
+        headline = "Against the actual routing, 1 pool saved and 1 pool lost, but not like for like."
+        assert page.inner_text("header.broken h1") == headline
+        assert page.locator("#pools td:nth-child(2)").all_inner_texts() == ["lost 4 (100.0%)", "6 (66.7%)†"]
+        page.click("#pools button:text-is('gaps')")
+        assert "leaves out 1 request with no actual" in page.inner_text("#actual .caveat")
+        assert page.locator("#revenue path.actual").count() == 0
+        assert_fits_a_phone(page)

@@ -121,6 +121,13 @@ def test_no_guard_holds_the_actual_routing_to_its_caps():
     assert (actual["resources"]["air"]["used"], actual["caps_broken"], actual["over_frequency_caps"]) == (3, 1, 1)
 
 
+def test_a_use_outside_a_contracts_dates_is_paid_for_and_does_not_meet_its_floor():
+    pool = shipper(air={"floor": 3, "start": "2026-03-03", "end": "2026-03-04"}, end="2026-03-06")
+    log = [parcel(day, "air") | {"time": f"2026-03-0{day}"} for day in range(2, 7)]
+    actual = status_of(pool, log)["actual"]
+    assert (actual["revenue"], actual["resources"]["air"]["used"], actual["missed"]) == (-15, 2, ["air"])
+
+
 def test_a_request_left_unassigned_is_no_saving():
     actual = status_of(shipper({"cap": 1}, {"cap": 0}), [parcel(n, "air") for n in range(4)])["actual"]
     assert (actual["revenue"], actual["left_out"], actual["gain"], actual["gain_share"]) == (-12, 3, 2, 2 / 3)

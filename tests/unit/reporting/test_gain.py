@@ -55,6 +55,12 @@ CASES = {
         f"Saved 12 (100.0%) {UNLIKE}",
         "The policy served 4 requests fewer, and their cost counts as saved.",
     ),
+    "late": (
+        shipper(must_assign=False, period="day"),
+        [parcel(day, name, van=1) | {"time": f"2026-03-0{day}"} for day, name in ((1, None), (2, "van"))],
+        f"Gained 1 (100.0%) {UNLIKE}",
+        "The actual routing is not judged in 1 window before the first `actual`.",
+    ),
     "misnamed": (
         shipper(),
         [parcel(0, "Air")],
@@ -111,3 +117,9 @@ def test_many_pools_are_listed_with_their_gains(capsys):
     lines = list(map(words_of, capsys.readouterr().out.splitlines()))
     assert lines[0].startswith("pool saved requests assigned cost ")
     assert (lines[2], lines[3]) == ("p0 8 (66.7%) 4 4 4 –", "p1 lost 4 (100.0%) 4 4 8 –")
+
+
+def test_a_comparison_leads_with_the_policy_that_kept_the_floors_even_if_another_has_a_penalty(ask):
+    pool = shipper({"floor": 1, "penalty": 1}, {"floor": 1})
+    output = ask("compare", pool, BY_AIR, "--policy=greedy", "--policy=adaptive")[1]
+    assert output.splitlines()[2].startswith("The adaptive policy cost 6 ")
