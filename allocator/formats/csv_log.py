@@ -32,6 +32,7 @@ from allocator.requests.texts import Texts
 MAX_CELLS = 1 << 24  # This bounds a chunk, in which a short row costs as much as a full one.
 SAMPLE_BYTES = 1 << 18  # A larger sample finds a decimal mark further down, and a smaller one starts sooner.
 _KNOWN_COLUMNS = {*HEAD, *REQUIRED, ACTUAL}
+_TOTALS = r"(?i)^((grand |sub)?totals?|sum):?$"
 _JSON_START = re.compile(rb'^[ \t]*\{[ \t]*"', re.MULTILINE)
 
 
@@ -159,6 +160,8 @@ def _faults(rows: _Rows, raw: Texts, places: dict[str, int]) -> dict[int, tuple[
     details = dict.fromkeys(np.flatnonzero(flags(ids.is_null())).tolist(), no_id)
     for row in np.flatnonzero(flags(pc.match_substring_regex(ids, ROUNDED_BY_SPREADSHEET))).tolist():
         details[row] = f"id: a spreadsheet has rounded it to {shown(ids[row].as_py())}; format the column as text"
+    for row in () if "channel" in places else np.flatnonzero(flags(pc.match_substring_regex(ids, _TOTALS))).tolist():
+        details[row] = f"id: {shown(ids[row].as_py())} looks like a row of sums; remove it, or give it another id"
     details |= rows.errors
     if not is_utf8(raw.data):
         damaged = (row for row in range(len(raw)) if not is_utf8(raw[row]))

@@ -56,8 +56,9 @@ def _chunks(file: BinaryIO, name: str, progress: Progress) -> Iterator[TableChun
         end = len(table)
         if "channel" in places and done + end != metadata.num_rows:
             end = int(np.flatnonzero(table_request_starts(table, places)).max(initial=0))
-        if end:
-            yield _chunk(table.slice(0, end), name, done)
+        step = MAX_RAW_ROWS if lacks_options(schema.names) else max(end, 1)
+        for start in range(0, end, step):
+            yield _chunk(table.slice(start, min(step, end - start)), name, done + start)
         pending, done = table.slice(end), done + end
         if len(pending) >= MAX_ROWS or pending.nbytes > MAX_KEPT_BYTES:
             raise too_long(f"{name}:{done + 1}", "this request", "Give each request its own id.")
@@ -95,7 +96,6 @@ def _tables(file: BinaryIO, opened: parquet.ParquetFile, name: str) -> Iterator[
         texts = [at for at, c in enumerate(columns) if c.physical_type == "BYTE_ARRAY" and c.has_dictionary_page]
         reader = parquet.ParquetFile(file, metadata=metadata, read_dictionary=texts, **_reading(file.seek(0, 2)))
         rows = int(np.clip(BUFFER_BYTES / row_bytes, 1, MAX_BATCH_ROWS))
-        rows = min(rows, MAX_RAW_ROWS) if lacks_options(reader.schema_arrow.names) else rows
         schema = pyarrow.schema([field.with_type(_expanded_type(field.type)) for field in reader.schema_arrow])
         for batch in reader.iter_batches(rows, [index], use_threads=False):
             batch.validate(full=True)

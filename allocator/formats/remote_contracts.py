@@ -24,11 +24,12 @@ def local_contracts(path: str) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as scratch:
         copy = _download(folder, name, scratch)
         # Loading the contracts explains these mistakes better.
-        with suppress(tomllib.TOMLDecodeError, UnicodeDecodeError, KeyError, AttributeError):
+        with suppress(tomllib.TOMLDecodeError, UnicodeDecodeError, OSError, KeyError, AttributeError):
             for table in tomllib.loads(copy.read_text(encoding="utf-8-sig"))["pools"].values():
                 for key in ("resources", "channels"):
                     if isinstance(sheet := table.get(key), str):
-                        _download(folder, split_sheet(sheet)[0], scratch)
+                        is_file = AnyFiles().match(f"{folder}/{sheet}") if split_sheet(sheet)[1] else True
+                        _download(folder, sheet if is_file else split_sheet(sheet)[0], scratch)
         try:
             yield str(copy)
         except InputError as error:

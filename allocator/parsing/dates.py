@@ -145,7 +145,7 @@ def _day(text: str) -> date:
 @lru_cache(maxsize=1 << 17)
 def _clock(text: str) -> time:
     if _PLAIN_CLOCK.fullmatch(text):
-        return time(*map(int, text.split(":")))
+        return time.fromisoformat(text if text[2] == ":" else f"0{text}")
     found = parser.parse(text, default=_DEFAULTS[0], tzinfos=_zone)
     if found.date() != _DEFAULTS[0].date() or _NAME_AND_OFFSET.search(text):
         raise ValueError("expected a time of day, and at most an offset")

@@ -25,6 +25,7 @@ MAX_ROWS = 1 << 20  # This is Excel's own limit.
 MAX_CELLS = 1 << 24
 MAX_TEXT_LENGTH = 128 << 20  # Many cells may share one long text, which the workbook holds only once.
 _SHEETS_LISTED = 20
+_REMARKS = ("readme", "notes", "instructions", "about", "cover", "info", "help")
 
 _WITH_SHEET = re.compile(r"(.*\.xls[xm])#([^/]+)", re.IGNORECASE | re.DOTALL)
 # openpyxl's streaming reader tells of neither merged cells nor, beside the saved values, of formulas.
@@ -63,7 +64,7 @@ def open_table(path: str, open_file: Callable[[str], BinaryIO]) -> tuple[BinaryI
 def sheet_text(data: bytes, sheet: str | None, usual_name: str = "") -> str:
     """Return a sheet as CSV text whose line N is row N. Raise InputError, which does not name the file.
 
-    With no `sheet`, it is the only one that is visible and filled, or else the one with the `usual_name`.
+    With no `sheet`, it is the only visible one that holds more than remarks, or else the one with the `usual_name`.
     """
     if not data.startswith(ZIP_SIGNATURE):
         raise InputError("this file is not an .xlsx workbook, so it has no sheets. Leave out the # and what follows.")
@@ -119,11 +120,12 @@ def _check_archive(archive: ZipFile, size: int) -> None:
 def _plain_choice(filled: list[str], usual_name: str) -> str:
     if not filled:
         raise InputError("every visible sheet is empty. To read a hidden one, put # and its name after the file's.")
-    usual = filled if len(filled) == 1 else [name for name in filled if folded(name) == usual_name]
+    tables = [name for name in filled if folded(name) not in _REMARKS] or filled
+    usual = tables if len(tables) == 1 else [name for name in tables if folded(name) == usual_name]
     if len(usual) != 1:
         raise InputError(
             f"the workbook has the sheets {_listed(filled)}. "
-            f"Name one after the file, as in {shown(f'FILE.xlsx#{filled[0]}')}."
+            f"Name one after the file, as in {shown(f'FILE.xlsx#{tables[0]}')}."
         )
     return usual[0]
 

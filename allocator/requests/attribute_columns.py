@@ -120,7 +120,7 @@ def gather_attributes(
     Only a `wanted` attribute can be a fault. Any other stays a field that changes nothing, with its first value.
     """
     faults: dict[int, str] = {}
-    members, room = [], MAX_NAME_BYTES
+    members, room = list[pyarrow.Array | str](), MAX_NAME_BYTES
     for name, column in _fields(columns):
         label = _WHOLE if name is None else f"{_WHOLE}.{shown(name)[1:-1]}"
         values = _map_members(column) if name is None else _json(_unfloated(column) if from_csv else column)
@@ -139,11 +139,14 @@ def gather_attributes(
                 f"{where}: the attributes' names, repeated for each request, take over {MAX_NAME_BYTES >> 20} MiB. "
                 "Shorten them, or remove the columns that no limit needs."
             )
-        members.append(_joined(key, values).fill_null(""))
+        members += [_joined(key, values).fill_null("")] if values.null_count else [key, values]
     if not members:
         return TableAttributes(None, faults)
-    listed = _unless_empty(_joined(*members))
-    objects = _joined(pc.binary_replace_slice(listed, 0, 1, "{"), "}")  # The brace takes the first comma's place.
+    # The brace takes the first comma's place. One pass is enough if every request has the first attribute.
+    if isinstance(members[0], str):
+        objects = _joined("{" + members[0][1:], *members[1:], "}")
+    else:
+        objects = _joined(pc.binary_replace_slice(_unless_empty(_joined(*members)), 0, 1, "{"), "}")
     return TableAttributes(id_texts(objects).unless_empty(), faults)
 
 

@@ -41,3 +41,22 @@ def test_an_offset_after_a_zones_name_is_refused(zone):
     with pytest.raises(ValueError, match="at most an offset"):
         parse_date(f"2026/3/8 2:05 {zone}")
     assert parse_date("2026/3/8 2:05 PM +01:00").isoformat() == "2026-03-08T14:05:00+01:00"
+
+
+@pytest.mark.parametrize(
+    ("written", "pattern", "meant"),
+    [
+        ("5/26/13", "%m/%d/%y %H:%M", date(2013, 5, 26)),
+        ("5/26/13 9:05:07", "%m/%d/%y %H:%M", datetime(2013, 5, 26, 9, 5, 7)),
+        ("14:05 26052013", "%H:%M %d%m%Y", datetime(2013, 5, 26, 14, 5)),
+        ("2013-05-26", "%d-%b-%y", date(2013, 5, 26)),
+    ],
+)
+def test_a_pattern_reads_its_days_with_any_clock_and_leaves_iso_dates_alone(written, pattern, meant):
+    assert parse_date(written, pattern) == meant
+
+
+@pytest.mark.parametrize("pattern", ["%d/%m", "%d/%d/%Y", "dd/mm/yyyy", "%d/%m/%Y %I:%M", "%d/%m/%Y %H:%M %Z"])
+def test_a_pattern_that_would_lose_a_part_is_refused(pattern):
+    with pytest.raises(ValueError, match=r"is not a pattern|would misread"):
+        parse_date("1/2/2026 3:04", pattern)
