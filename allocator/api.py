@@ -95,7 +95,7 @@ class Allocator:
         zones, date_formats = {self.pool.name: self.pool.zone}, {self.pool.name: self.pool.date_format}
         self._decoder = Decoder(zones, sequencer.resources, sequencer.attributes, date_formats)
         self._shortcut: SingleRequestPath | None = None
-        self._sequenced = self._decided = 0  # These count chunks. They differ only after an interrupted call.
+        self._sequenced = self._decided = 0  # These count blocks. They differ only after an interrupted call.
 
     @property
     def pool(self) -> Pool:
@@ -158,28 +158,30 @@ class Allocator:
         """Decide the decoded records. With `overlap`, a second thread decides while this one sequences."""
         engine = self._engine
 
-        def sequence(decoded: Decoded) -> tuple[int, Decoded, list[PendingSteps]]:
-            if self._shortcut:  # The iterator of the records may itself have called `decide`.
-                self._shortcut.catch_up()
-            self._sequenced += 1
-            return self._sequenced, decoded, list(map(engine.sequence, decoded.blocks))
-
-        def decide(sequenced: tuple[int, Decoded, list[PendingSteps]]) -> tuple[Decoded, list[DecidedBlock]]:
-            number, decoded, pending = sequenced
-            if number != self._decided + 1:
-                raise AllocatorError(_CUT_SHORT)
-            outcomes = [engine.decide(each, measure=False) for each in pending]
-            self._raise_if_failed()
-            self._decided = number
-            return decoded, outcomes
-
-        sequenced = map(sequence, chunks)
         assignments: list[AssignmentBlock] = []
         dead_letters: list[DeadLetter] = []
-        decided = mapped_ahead(decide, sequenced, _CHUNKS_AHEAD, 1) if overlap else map(decide, sequenced)
-        for decoded, outcomes in decided:
-            assignments += chain.from_iterable(outcome.assignments for outcome in outcomes)
-            dead_letters += in_order(chain(decoded.dead_letters, *(outcome.dead_letters for outcome in outcomes)))
-            for warning in decoded.warnings:
-                _log.warning("%s", warning)
-        return Assignments(assignments, dead_letters)
+
+        def sequence() -> Iterator[tuple[int, PendingSteps]]:
+            for decoded in chunks:
+                if self._shortcut:  # The iterator of the records may itself have called `decide`.
+                    self._shortcut.catch_up()
+                dead_letters.extend(decoded.dead_letters)
+                for warning in decoded.warnings:
+                    _log.warning("%s", warning)
+                for block in chain.from_iterable(map(engine.sequencer.offers.parts, decoded.blocks)):
+                    self._sequenced += 1
+                    yield self._sequenced, engine.sequence(block)
+
+        def decide(sequenced: tuple[int, PendingSteps]) -> DecidedBlock:
+            number, pending = sequenced
+            if number != self._decided + 1:
+                raise AllocatorError(_CUT_SHORT)
+            outcome = engine.decide(pending, measure=False)
+            self._raise_if_failed()
+            self._decided = number
+            return outcome
+
+        for outcome in mapped_ahead(decide, sequence(), _CHUNKS_AHEAD, 1) if overlap else map(decide, sequence()):
+            assignments += outcome.assignments
+            dead_letters += outcome.dead_letters
+        return Assignments(assignments, in_order(dead_letters))

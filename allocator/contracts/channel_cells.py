@@ -5,21 +5,22 @@ A cell is data. It is matched against these two small grammars, and is never run
 
 import math
 import re
+import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
 from allocator.contracts.values import LARGEST, ContractError, expected
 from allocator.errors import shown
 from allocator.parsing.csv_rows import folded
-from allocator.parsing.numbers import AmbiguousNumberError, DecimalMark, written_float
+from allocator.parsing.numbers import CURRENCY_SIGNS, AmbiguousNumberError, DecimalMark, written_float
 
 HOUR, WEEKDAY = "hour", "weekday"  # These two attributes come from a request's local time.
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 EXACT_DIGITS = 15  # A float holds every whole number of so many digits. A longer one is an id, and stays text.
-NUMBER = re.compile(r"[$€£¥]? ?[.,]?\d[\d.,'’]*(?:[eE][-+]?\d+)?(?: ?[%$€£¥])?")
+NUMBER = re.compile(rf"[{CURRENCY_SIGNS}]? ?[.,]?\d[\d.,'’]*(?:[eE][-+]?\d+)?(?: ?[%{CURRENCY_SIGNS}])?")
 
 _PLAIN = re.compile(rf"[-+]?(?:\d{{1,{EXACT_DIGITS}}}|\d*\.\d+|(?:\d+|\d*\.\d+)[eE][-+]?\d\d?)", re.ASCII)
-_NAME = r"[^\W\d][\w.]*"
+_NAME = r"[^\W\d]\w*(?:\.\w+)*"
 _TERM = re.compile(
     rf" ?(?P<sign>[-+]?) ?(?P<own_sign>-?)(?:(?P<first>{NUMBER.pattern})(?: ?[*×] ?(?P<after>{_NAME}))?"
     rf"|(?P<name>{_NAME})(?: ?[*×] ?(?P<last>{NUMBER.pattern}))?)(?= ?[-+]|$)"
@@ -92,7 +93,7 @@ def formula(cell: str, mark: DecimalMark = ".") -> Formula:
     """Read a cell of revenue, cost or use. Raise ContractError unless it is a sum of terms."""
     if (whole := _number(cell, mark)) is not None:
         return Formula(((whole, ""),))
-    text, at, terms = " ".join(cell.replace("−", "-").split()), 0, []
+    text, at, terms = " ".join(unicodedata.normalize("NFC", cell).replace("−", "-").split()), 0, []
     while at < len(text) and (term := _TERM.match(text, at)):
         written, name = term["first"] or term["last"], term["after"] or term["name"] or ""
         factor = _number(written, mark) if written else 1.0

@@ -1,19 +1,17 @@
 """Read a table of channels from a CSV file or a workbook's sheet."""
 
-import re
 from collections.abc import Collection, Iterator
 
 from allocator.contracts.channel_cells import NUMBER
 from allocator.contracts.channels import COST, IF, MAX_ROWS, REVENUE, Channels, RowReader, check_size, column
+from allocator.contracts.key_hints import REMARKS, TOTALS
 from allocator.contracts.values import ContractError
 from allocator.errors import InputError, shown
 from allocator.parsing.csv_rows import Header, find_header, folded, rows_below, split_lines
-from allocator.parsing.numbers import decimal_mark
+from allocator.parsing.numbers import Currencies, decimal_mark
 from allocator.parsing.table_files import table_text
 
 CHANNEL = "channel"
-_REMARKS = ("note", "notes", "comment", "comments", "description", "remark", "remarks")
-_CURRENCY = re.compile("[$€£¥]")
 
 
 def read_channels(path: str, resources: Collection[str]) -> Channels:
@@ -29,13 +27,15 @@ def read_channels(path: str, resources: Collection[str]) -> Channels:
     try:
         names = _column_names(header)
         rows = list(_rows(lines, header, names, path))
-        reader, signs = RowReader(resources, decimal_mark(_numbers(rows), header.delimiter)), dict[str, int]()
+        reader, currencies = RowReader(resources, decimal_mark(_numbers(rows), header.delimiter)), Currencies()
         reader.read("", {name: "" for name in names if name and name != CHANNEL and column(name)[0] != COST}, line)
         for line, cells in rows:
             if not (channel := cells.pop(CHANNEL)):
                 raise ContractError((CHANNEL,), "it is empty. Repeat the channel's name on each of its rows.")
             channels.setdefault(channel, []).append(reader.read(channel, cells, line))
-            _check_currency(cells, line, signs)
+            _check_currency(cells, currencies)
+        if len(rows) > 2 and folded(last := next(reversed(channels))) in TOTALS and last not in resources:
+            raise ContractError((), f"{shown(last)} looks like a row of sums. Remove it, or declare it as a resource.")
         check_size(channels)
     except ContractError as error:
         raise InputError(
@@ -49,7 +49,7 @@ def read_channels(path: str, resources: Collection[str]) -> Channels:
 def _column_names(header: Header) -> list[str | None]:
     """Return each column's name, which is None for remarks."""
     names: list[str | None] = [
-        None if folded(name) in _REMARKS or name.startswith("#") else CHANNEL if folded(name) == CHANNEL else name
+        None if folded(name) in REMARKS or name.startswith("#") else CHANNEL if folded(name) == CHANNEL else name
         for name in header.names
     ]
     if CHANNEL not in names:
@@ -99,11 +99,8 @@ def _numbers(rows: list[tuple[int, dict[str, str]]]) -> Iterator[str]:
             yield from NUMBER.findall(cell)
 
 
-def _check_currency(cells: dict[str, str], line: int, signs: dict[str, int]) -> None:
-    """Note the line of each currency's first sign in `signs`, and refuse a second currency."""
-    for name, cell in cells.items():
-        for sign in _CURRENCY.findall(cell) if column(name)[0] in (REVENUE, COST) else ():
-            signs.setdefault(sign, line)
-            if sign != (first := next(iter(signs))):
-                problem = f"it is in {sign}, and line {signs[first]} is in {first}. Convert all to one currency."
-                raise ContractError((name,), problem)
+def _check_currency(cells: dict[str, str], currencies: Currencies) -> None:
+    for name in (name for name in cells if column(name)[0] in (REVENUE, COST)):
+        for number in NUMBER.findall(cells[name]):
+            if fault := currencies.fault(REVENUE, number.strip()):  # A cost is set against a revenue, so they are one.
+                raise ContractError((name,), f"{fault}.")

@@ -9,6 +9,9 @@ from difflib import get_close_matches
 
 from allocator.errors import shown
 
+# A spreadsheet's columns of these names hold no terms, and a last row of these names holds sums.
+REMARKS = ("note", "notes", "comment", "comments", "description", "remark", "remarks")
+TOTALS = ("total", "totals", "grandtotal", "sum")
 _MISSPELT = 0.75  # A lower cutoff takes more words that mean something else for misspellings.
 _PERIODS = {period: period for period in ("hour", "day", "week", "month", "quarter", "year")}
 _PERIODS |= {f"{period}ly": period for period in _PERIODS} | {"daily": "day", "annual": "year"}

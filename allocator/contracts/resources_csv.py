@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from allocator.contracts.key_hints import key_hint
+from allocator.contracts.key_hints import REMARKS, TOTALS, key_hint
 from allocator.contracts.pool import MAX_RESOURCES
 from allocator.contracts.resource import LIMIT_KEYS, RESOURCE_KEYS
 from allocator.errors import InputError, shown, suggestion
@@ -18,8 +18,6 @@ _KEYS = {folded(key): key for key in (NAME, *RESOURCE_KEYS, *LIMIT_KEYS) if key 
 _TERMS = list(_KEYS.values())[1:]
 _NUMBERS = ("floor", "cap", "max_use", "penalty", "daily_cap", "rebate", "priority")
 _SHARE_OF = re.compile(r"([^%]*%)(\s*of\s.+)", re.IGNORECASE | re.DOTALL)
-_REMARKS = ("note", "notes", "comment", "comments", "description", "remark", "remarks")
-_TOTALS = ("total", "totals", "grandtotal", "sum")
 
 
 class Sheet(NamedTuple):
@@ -91,7 +89,7 @@ def _no_known_column(header: Header | None, path: str) -> InputError:
 
 
 def _no_names(header: Header) -> str:
-    unknown = [name for name in header.names if name and folded(name) not in (*_KEYS, *_REMARKS) and name[0] != "#"]
+    unknown = [name for name in header.names if name and folded(name) not in (*_KEYS, *REMARKS) and name[0] != "#"]
     if not unknown:
         return 'there is no column "resource". Add it, with the name of each resource.'
     named = next((name for name in unknown if suggestion(NAME, [name])), unknown[0])
@@ -116,7 +114,7 @@ def _letters(name: str) -> str:
 
 def _refuse_totals(sheet: Sheet, path: str) -> None:
     """Refuse a last row of sums, which would become a resource with a floor that nothing can meet."""
-    if len(sheet.resources) < 3 or folded(name := next(reversed(sheet.resources))) not in _TOTALS:
+    if len(sheet.resources) < 3 or folded(name := next(reversed(sheet.resources))) not in TOTALS:
         return
     for key in ("floor", "cap"):
         *above, last = (v if isinstance(v := keys.get(key), float) else 0.0 for keys in sheet.resources.values())
@@ -136,7 +134,7 @@ def _keys(header: Header, where: str) -> list[str | None]:
     keys: list[str | None] = []
     for name in header.names:
         key = _KEYS.get(folded(name)) if name else ""
-        if key is None and folded(name) not in _REMARKS and not name.startswith("#"):
+        if key is None and folded(name) not in REMARKS and not name.startswith("#"):
             hint = key_hint(name, _KEYS.values(), as_rows=True) or f" The columns are {', '.join(_KEYS.values())}."
             raise InputError(f"{where}: unknown column {shown(name)}.{hint} To keep it as a remark, put # before it.")
         if key and key in keys:

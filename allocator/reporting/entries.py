@@ -42,9 +42,9 @@ def diagnostics_entry(diagnostics: Diagnostics) -> Entry:
     return Entry(DIAGNOSTICS, "", (diagnostics.chunk, diagnostics.pool), pack(diagnostics))
 
 
-def steps_entry(pool: str, number: int, steps: list[Step]) -> Entry:
+def steps_entry(pool: str, number: int, steps: list[Step], part: int = 0) -> Entry:
     """Return an entry with one block's steps, from which the hindsight bound is solved."""
-    return Entry(STEPS, pool, (number,), pack(reduced(steps)))
+    return Entry(STEPS, pool, (number, part), pack(reduced(steps)))
 
 
 def snapshot_entry(pool: str, snapshot: bytes) -> Entry:

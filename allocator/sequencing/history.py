@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice, starmap
+from itertools import chain, islice, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +71,7 @@ def _timed_requests(
         for chunk in read_logs([path for path, _ in find_logs(pool.history or (), files)], files):
             decoded = decode_chunk(chunk, decoder)
             refused += [letter for letter in decoded.dead_letters if letter.reason != "unknown_pool"][:1]
-            for block in decoded.blocks:
+            for block in chain.from_iterable(map(offers.parts, decoded.blocks)):
                 usable = block.requests.time != NO_TIME
                 matches, faults = offers.match(block.requests)
                 refused += [block.dead_letter(row, fault) for row, fault in islice(faults.items(), 1)]

@@ -1,5 +1,6 @@
 """Offer requests the channels of their pool's table, after any options that they brought themselves."""
 
+from collections.abc import Iterator
 from datetime import tzinfo
 
 import numpy as np
@@ -10,12 +11,13 @@ from allocator.contracts.local_time import HOUR, utc_offset
 from allocator.forecast.weekly_sample import TimedRequests
 from allocator.kernels.compilation import Floats, Indices, Longs
 from allocator.matching.matcher import Matcher, Matches
-from allocator.requests.blocks import Requests
+from allocator.requests.blocks import Block, Requests
 from allocator.requests.dead_letters import BadRecord
 from allocator.requests.options import Options, join_options, members, offsets
 from allocator.requests.texts import Texts
 from allocator.requests.times import NO_TIME
 
+MOST_OPTIONS = 1 << 19  # A block is matched in parts of about so many options. More take more memory.
 _NO_CHANNELS = BadRecord("bad_field", "options: missing; add this field, or give the pool a table of `channels`")
 _CLOCK_CHANGES = HOUR // 4  # Clocks change only at multiples of this.
 
@@ -26,12 +28,21 @@ class Offers:
     def __init__(self, contracts: Contracts) -> None:
         self._contracts = contracts
         self._matcher: Matcher | None = None
+        self._options_each = len(contracts.channels)  # The latest requests got about so many from the table.
 
     @property
     def matcher(self) -> Matcher:
         if not (self._matcher and self._matcher.channels is self._contracts.channels):
             self._matcher = Matcher(self._contracts.channels, self._contracts.column)
         return self._matcher
+
+    def parts(self, block: Block) -> Iterator[Block]:
+        """Cut a block whose few bytes may stand for very many options. Match each part before asking for the next."""
+        start, count = 0, len(block.requests)
+        while start < count:
+            stop = min(start + MOST_OPTIONS // (self._options_each + 1) + 1, count)
+            yield block if stop - start == count else block.take(np.arange(start, stop))
+            start = stop
 
     def match(self, requests: Requests) -> tuple[Matches | None, dict[int, BadRecord]]:
         """Return the table's options, unless there can be none, and the fault of each request that is refused."""
@@ -41,6 +52,7 @@ class Offers:
         if requests.attributes is None and requests.unlisted is None:
             return None, {}
         matches = self.matcher.match(attributes_of(requests), self.hours_of(requests))
+        self._options_each = len(matches.channel) // len(requests)
         return matches, matches.faults
 
     def hours_of(self, requests: Requests) -> Floats | None:

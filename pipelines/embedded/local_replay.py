@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from functools import partial
 
-from allocator.engine import DecidedBlock, Engine
+from allocator.engine import Engine
 from allocator.formats.logs import Progress, chunk_scale, decode_chunk, read_logs
 from allocator.kernels.threads import mapped_ahead
 from allocator.reporting import entries
 from allocator.reporting.shards import Entry, ShardWriter
+from allocator.requests.blocks import Block
 from allocator.requests.decoding import Decoder
 from pipelines.embedded.replay_config import ReplayConfig
 
@@ -25,18 +26,20 @@ def replay_locally(config: ReplayConfig, progress: Progress) -> None:
     for number, decoded in enumerate(mapped_ahead(decode, chunks)):
         shard.write(entries.diagnostics_entry(entries.Diagnostics(number, -1, decoded.dead_letters, decoded.warnings)))
         for block in decoded.blocks:
-            outcome = engines[block.pool].push(block)
-            for entry in _entries(outcome, number, pool_index[block.pool]):
+            for entry in _entries(engines[block.pool], block, number, pool_index[block.pool], bound=config.bound):
                 shard.write(entry)
-            if config.bound:
-                shard.write(entries.steps_entry(block.pool, number, outcome.steps))
     for name, engine in engines.items():
         shard.write(entries.snapshot_entry(name, engine.snapshot()))
     shard.close()
 
 
-def _entries(outcome: DecidedBlock, chunk_number: int, pool_index: int) -> Iterator[Entry]:
-    yield from map(entries.assignments_entry, outcome.assignments)
-    yield from map(entries.measurement_entry, outcome.measurements)
-    if outcome.dead_letters:
-        yield entries.diagnostics_entry(entries.Diagnostics(chunk_number, pool_index, outcome.dead_letters))
+def _entries(engine: Engine, block: Block, chunk_number: int, pool_index: int, *, bound: bool) -> Iterator[Entry]:
+    dead_letters = []
+    for part, outcome in enumerate(map(engine.push, engine.sequencer.offers.parts(block))):
+        dead_letters += outcome.dead_letters
+        yield from map(entries.assignments_entry, outcome.assignments)
+        yield from map(entries.measurement_entry, outcome.measurements)
+        if bound:
+            yield entries.steps_entry(block.pool, chunk_number, outcome.steps, part)
+    if dead_letters:
+        yield entries.diagnostics_entry(entries.Diagnostics(chunk_number, pool_index, dead_letters))

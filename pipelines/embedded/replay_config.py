@@ -49,7 +49,8 @@ def with_counts(pools: Mapping[str, Pool], logs: Sequence[str], files: Files, pr
     decoder = Decoder.for_pools(pools)
     for chunk in read_logs(logs, files, progress) if sequencers else ():
         for block in decode_chunk(chunk, decoder).blocks:
-            if block.pool in sequencers:
-                sequencers[block.pool].push(block)
+            if sequencer := sequencers.get(block.pool):
+                for part in sequencer.offers.parts(block):
+                    sequencer.push(part)
     counted = {name: replace(pools[name], requests=max(each.seq, 1)) for name, each in sequencers.items()}
     return {**pools, **counted}

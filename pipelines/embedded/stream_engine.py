@@ -80,10 +80,7 @@ class InProcessEngine:
         else:
             results = self._pools.decide_all_but(waiting or {})
         for each in results:
-            result.assignments.extend(each.assignments)
-            result.dead_letters.extend(each.dead_letters)
-            result.estimates.extend(each.estimates)
-            result.measurements.extend(each.measurements)
+            _add(result, each)
         self.waiting = self._pools.waiting
         if not self.waiting:
             self._bytes_while_late = 0
@@ -97,11 +94,14 @@ class InProcessEngine:
         return {name: pool_checkpoint(self._engine(name), moved) for name, moved in changed.items()}
 
     def _decide(self, block: Block) -> RoundResult:
-        engine = self._engine(block.pool)
-        pending = engine.sequence(block)
-        outcome = engine.decide(pending)
+        engine, result = self._engine(block.pool), RoundResult([], [], [], [])
+        for pending in map(engine.sequence, engine.sequencer.offers.parts(block)):
+            outcome = engine.decide(pending)
+            _add(
+                result, RoundResult(outcome.assignments, outcome.dead_letters, pending.estimates, outcome.measurements)
+            )
         self._changed[block.pool] += move_periods_out(engine.decider)
-        return RoundResult(outcome.assignments, outcome.dead_letters, pending.estimates, outcome.measurements)
+        return result
 
     def _engine(self, pool: str) -> Engine:
         """Start a pool on first use, so that one which is restored never reads its policy's files to start."""
@@ -111,3 +111,10 @@ class InProcessEngine:
                 config.pools[pool], explain=config.explain, prices=config.prices.get(pool)
             )
         return self._engines[pool]
+
+
+def _add(result: RoundResult, more: RoundResult) -> None:
+    result.assignments.extend(more.assignments)
+    result.dead_letters.extend(more.dead_letters)
+    result.estimates.extend(more.estimates)
+    result.measurements.extend(more.measurements)

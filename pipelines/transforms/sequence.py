@@ -70,13 +70,14 @@ class OrderedSequencer:
             self._sequencer = new_sequencer(self._sequencer.pool)
             self._sequencer.load(state.sequencer)
             yield self._instruct(self._sequencer.samples_given, resume=state.decider)
-        if block:
-            steps, samples, dead_letters = self._sequencer.push(block)
+        dead_letters = []
+        for steps, samples, refused in map(self._sequencer.push, self._sequencer.offers.parts(block) if block else ()):
+            dead_letters += refused
             yield from samples
             for part in _cut_at_estimates(steps):
                 yield self._instruct(part[0].stage + 1 if isinstance(part[0], Adopt) else 0, steps=part)
-            if dead_letters:
-                yield Diagnostics(element.number, self._index, dead_letters)
+        if dead_letters:
+            yield Diagnostics(element.number, self._index, dead_letters)
         if element.checkpoint:
             yield self._instruct(self._sequencer.samples_given, checkpoint=self._sequencer.state())
 

@@ -44,7 +44,7 @@ def test_a_card_as_people_type_it_is_the_same_card(read):
     "cell",
     [
         *("kg * kg", "max(4; kg)", "4 + 0.35 kg", "(4 + kg) * 2", "kg / 2", "kg ** 2", "2 * 3", "4 +", "=4+kg"),
-        *("__import__('os').system('x')", "call us", "N/A", "TBD", "nan", "1e999", "2 * weekday", "-", "4.1.0"),
+        *("__import__('os').system('x')", "call us", "N/A", "TBD", "nan", "1e999", "2 * weekday", "-", "4.1.0", "kg."),
     ],
 )
 def test_a_formula_that_is_no_sum_of_terms_is_refused_with_its_row_and_column(read, cell):
@@ -71,6 +71,7 @@ def test_a_formula_that_is_no_sum_of_terms_is_refused_with_its_row_and_column(re
         ("air,", ",", ':4: column "channel": it is empty'),
         ("air,", "Road,", ':4: the channel "Road" would not count toward the resource "road"'),
         (",,0.98", "", ":4: the header has 7 cells, and this row has 5"),
+        ("air,", "Total,", ':4: "Total" looks like a row of sums'),
         ("6.10", "6,10", ':2: "0.93" is in a column with no name'),
     ],
 )

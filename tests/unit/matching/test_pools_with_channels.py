@@ -9,6 +9,8 @@ from itertools import pairwise
 import pytest
 
 from allocator import Allocator, BadRecord, Option, Pool, Request
+from allocator.sequencing import offers
+from pipelines.cli import main
 
 CARD = {
     "road": [{"if kg": "<=2", "cost": 6.1, "uses weight": "kg"}, {"if kg": ">2", "cost": "4.1 + 0.35 * kg"}],
@@ -157,3 +159,17 @@ def test_attributes_get_the_same_decisions_as_their_options_written_out():
         for record in records
     ]
     assert Allocator(SITE).decide_many(records) == Allocator(replace(SITE, channels=None)).decide_many(written)
+
+
+@pytest.mark.parametrize("engine", ["local", "beam"])
+def test_a_replay_is_the_same_when_its_blocks_are_matched_in_parts(engine, tmp_path, monkeypatch):
+    (tmp_path / "rates.csv").write_text("channel,if kg,revenue\nroad,<=7,kg\nair,,0.5 * kg\n")
+    (tmp_path / "pools.toml").write_text('[pools.p]\nchannels = "rates.csv"\nresources = { road = { cap = 90 } }')
+    rows = (f"{number % 290},{'heavy' if number % 100 == 5 else number % 9}\n" for number in range(300))
+    (tmp_path / "log.csv").write_text("id,kg\n" + "".join(rows))
+    monkeypatch.chdir(tmp_path)
+    for most in (10**6, 40):
+        monkeypatch.setattr(offers, "MOST_OPTIONS", most)
+        assert main(["replay", "log.csv", "--pools=pools.toml", f"--out={most}", f"--engine={engine}"]) == 0
+    for name in ("assignments.jsonl", "dead_letters.jsonl", "summary.json"):
+        assert (tmp_path / "40" / name).read_text() == (tmp_path / "1000000" / name).read_text() != ""
