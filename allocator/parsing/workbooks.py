@@ -19,7 +19,7 @@ from allocator.parsing.csv_rows import folded
 from allocator.parsing.workbook_cells import cell_text, number_format
 
 ZIP_SIGNATURE = b"PK\x03\x04"
-MAX_UNPACKED_BYTES = 256 << 20  # This is about five million cells, which take a minute to read.
+MAX_UNPACKED_BYTES = 256 << 20  # This is about five million cells, which take some two minutes to read.
 MAX_BYTES_PER_STORED_BYTE, ALWAYS_SAFE_BYTES = 100, 16 << 20
 MAX_ROWS = 1 << 20  # This is Excel's own limit.
 MAX_CELLS = 1 << 24
