@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from datetime import UTC
 from typing import NamedTuple
 
 from allocator.analysis.preparing.export import Export, read_export
+from allocator.analysis.preparing.export_times import read_instants, without_format
 from allocator.contracts.local_time import DAY
 from allocator.contracts.values import LARGEST
 from allocator.errors import InputError, shown
 from allocator.formats.wording import count_of
-from allocator.parsing.numbers import AmbiguousNumberError, decimal_mark, written_float
-from allocator.requests.dead_letters import BadRecord
-from allocator.requests.times import are_spreadsheet_days, parse_time
+from allocator.parsing.numbers import AmbiguousNumberError, Currencies, decimal_mark, written_float
 
 _BOOLEANS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+# Spreadsheets, databases and people write these for a missing value. As a channel, one would win requests.
+_MISSING = re.compile(
+    r"[-–—?.*_#<(\[ ]*+(|n[/. ]*a|n/d|na[nt]|null|nil|none|unknown|undefined|unspecified|missing|blank|empty|tb[acd]"
+    r"|not[ _](set|available|applicable|known))[.>)\] ]*|\\N|#(REF!|VALUE!|NAME\?|DIV/0!|NUM!|NV)",
+    re.IGNORECASE,
+)
 
 
 class Columns(NamedTuple):
@@ -32,6 +37,7 @@ class Columns(NamedTuple):
     id: str | None = None
     time: str | None = None
     on_time: Sequence[str] = ()  # These say when a request was done, and when it was due.
+    date_format: str | None = None
 
     @property
     def resources(self) -> list[str]:
@@ -42,6 +48,7 @@ class Columns(NamedTuple):
 class PastDecision(NamedTuple):
     """One past decision. Requests with the same `kind` are taken to have had the same options."""
 
+    line: int
     id: str
     time: str | None
     kind: tuple[str, ...]
@@ -51,8 +58,15 @@ class PastDecision(NamedTuple):
     uses: list[float]
 
 
-def read_history(path: str, columns: Columns) -> tuple[list[PastDecision], list[str]]:
-    """Return the rows that can be used, in the order of their times, and warnings about the rest."""
+class History(NamedTuple):
+    """An export's rows that can be used, in the order of their times, and warnings about the rest."""
+
+    export: Export
+    decisions: list[PastDecision]
+    warnings: list[str]
+
+
+def read_history(path: str, columns: Columns) -> History:
     numeric = [columns.money, *filter(None, [columns.per]), *columns.uses]
     labels, times = [columns.channel, *columns.like], [*filter(None, [columns.time]), *columns.on_time]
     export = read_export(path, [*labels, *numeric, *times, *filter(None, [columns.id])])
@@ -60,7 +74,7 @@ def read_history(path: str, columns: Columns) -> tuple[list[PastDecision], list[
     rows, warnings = _usable_rows(export, columns, numbers)
     for column in labels:
         warnings += _unify_spellings(export, column)
-    instants = {column: _instants(export, column, rows) for column in times}
+    instants = {column: read_instants(export, column, rows, columns.date_format) for column in times}
     if columns.time:
         rows.sort(key=instants[columns.time].__getitem__)
 
@@ -71,8 +85,9 @@ def read_history(path: str, columns: Columns) -> tuple[list[PastDecision], list[
             is_date = instants[due][row] % DAY == 0 and ":" not in cells[due][row]
             uses.append(float(instants[done][row] < instants[due][row] + (DAY if is_date else 1)))
         return PastDecision(
+            export.lines[row],
             cells[columns.id][row] if columns.id else str(export.lines[row]),
-            cells[columns.time][row] if columns.time else None,
+            without_format(cells[columns.time][row], columns.date_format) if columns.time else None,
             tuple(cells[key][row] for key in columns.like),
             numbers[columns.per][row] if columns.per else 1.0,
             cells[columns.channel][row],
@@ -82,22 +97,25 @@ def read_history(path: str, columns: Columns) -> tuple[list[PastDecision], list[
 
     history = list(map(past, rows))
     _refuse_clashes(history, columns, path)
-    return history, warnings
+    return History(export, history, warnings)
 
 
 def _usable_rows(export: Export, columns: Columns, numbers: dict[str, list[float]]) -> tuple[list[int], list[str]]:
     """Return the rows whose cells can all be used, and a warning for each column that rules some out."""
-    texts = filter(None, [columns.channel, columns.id, columns.time, *columns.on_time])
     # NaN, which stands for a cell that is no number, fails every comparison.
     sound = {columns.money: [abs(money) >= 0 for money in numbers[columns.money]]}
     sound |= {name: [size >= 1 / LARGEST for size in numbers[name]] for name in filter(None, [columns.per])}
     sound |= {name: [use >= 0 for use in numbers[name]] for name in columns.uses if name != columns.per}
-    sound |= {name: list(map(bool, export.cells[name])) for name in texts if name not in sound}
+    for name in filter(None, [columns.channel, columns.time, *columns.on_time]):
+        missing = set(filter(_MISSING.fullmatch, set(export.cells[name])))
+        sound.setdefault(name, [cell not in missing for cell in export.cells[name]])
+    sound |= {name: list(map(bool, export.cells[name])) for name in filter(None, [columns.id]) if name not in sound}
     rows, warnings = list(range(len(export.lines))), []
     for name, holds in sound.items():
         if unusable := [row for row in rows if not holds[row]]:
             rows, cell = [row for row in rows if holds[row]], export.cells[name][unusable[0]]
-            fault = f"{export.path}:{export.lines[unusable[0]]}: {name} is {shown(cell) if cell else 'empty'}"
+            fault = f"{export.where(unusable[0], name)} is {shown(cell) if cell else 'empty'}"
+            fault += ", which stands for a missing value" * bool(cell and _MISSING.fullmatch(cell))
             if not rows:
                 raise InputError(f"{fault}, and no other row can be used either.")
             warnings.append(f"{count_of(len(unusable), 'row')} left out, such as {fault}.")
@@ -119,23 +137,6 @@ def _unify_spellings(export: Export, column: str) -> list[str]:
     return [f"{column}: {count} read as a commoner one, such as {first}." for first in changed[:1]]
 
 
-def _instants(export: Export, column: str, rows: Sequence[int]) -> dict[int, int]:
-    instants = {}
-    for row in rows:
-        try:
-            instants[row] = parse_time(export.cells[column][row], UTC)
-        except BadRecord as fault:
-            raise InputError(
-                f"{export.path}:{export.lines[row]}: {column}: {fault.detail.removeprefix('time: ')}."
-            ) from None
-    if are_spreadsheet_days(min(instants.values()), max(instants.values())):
-        raise InputError(
-            f"{export.path}:{export.lines[rows[0]]}: {column}: {shown(export.cells[column][rows[0]])} looks like a "
-            "spreadsheet's day number. Format the column as yyyy-mm-dd hh:mm:ss and save it again."
-        )
-    return instants
-
-
 def _refuse_clashes(history: Sequence[PastDecision], columns: Columns, path: str) -> None:
     ((name, count),) = Counter(past.id for past in history).most_common(1)
     if count > 1:
@@ -150,12 +151,18 @@ def _refuse_clashes(history: Sequence[PastDecision], columns: Columns, path: str
 
 def _numbers(export: Export, columns: Sequence[str]) -> dict[str, list[float]]:
     """Return each column as floats, with NaN where a cell is no number."""
-    distinct = {cell for column in columns for cell in export.cells[column]}
-    mark, read = decimal_mark(distinct, export.delimiter), {}
-    for cell in sorted(distinct):
-        try:
-            number = _BOOLEANS.get(cell.lower(), written_float(cell, mark))
-        except AmbiguousNumberError as error:
-            raise InputError(f"{export.path}: {error}.") from None
-        read[cell] = number if number is not None and abs(number) <= LARGEST else float("nan")
-    return {column: [read[cell] for cell in export.cells[column]] for column in columns}
+    mark = decimal_mark({cell for column in columns for cell in export.cells[column]}, export.delimiter)
+    currencies, numbers = Currencies(), {}
+    for column in columns:
+        cells, read = export.cells[column], {}
+        for cell in dict.fromkeys(cells):
+            try:
+                number = _BOOLEANS.get(cell.lower(), written_float(cell, mark))
+                fault = currencies.fault(column, cell)
+            except AmbiguousNumberError as error:
+                fault = str(error)
+            if fault:
+                raise InputError(f"{export.where(cells.index(cell), column)}: {fault}.")
+            read[cell] = number if number is not None and abs(number) <= LARGEST else float("nan")
+        numbers[column] = [read[cell] for cell in cells]
+    return numbers

@@ -1,6 +1,8 @@
 import gzip
+from datetime import datetime
 
 import pytest
+from openpyxl import Workbook
 
 from allocator.analysis.preparing.export import MAX_BYTES, MAX_LINES
 from pipelines.cli import main
@@ -28,20 +30,65 @@ def prepare(tmp_path, capsys):
     return run
 
 
-def test_a_request_is_offered_what_served_its_like_at_the_average(prepare):
-    log, output = prepare(EXPORT, "--id", "ref", "--time", "day")
-    assert [request["id"] for request in log] == list("bacde")
-    assert log[3] == {
-        "id": "d",
-        "time": "2026-03-04",
+def test_a_request_is_offered_what_served_its_like_and_names_the_channel_that_it_took(prepare):
+    log, output = prepare(EXPORT + "g,2026-03-07,north,sea,1.5,1,1\n", "--id", "ref", "--time", "day")
+    assert [request["id"] for request in log] == list("bacdeg")
+    assert log[5] == {
+        "id": "g",
+        "time": "2026-03-07",
         "options": [
-            {"channel": "air", "revenue": -100, "uses": {"air": 1, "on_time": pytest.approx(2 / 3)}},
-            {"channel": "sea", "revenue": -2.5, "uses": {"sea": 1, "on_time": 0.5}},
+            {"channel": "air", "revenue": -12.5, "uses": {"air": 1, "on_time": pytest.approx(2 / 3)}},
+            {"channel": "sea", "revenue": -1, "uses": {"sea": 1, "on_time": 0.75}},
         ],
+        "actual": "sea",
     }
-    assert [[option["channel"] for option in request["options"]] for request in log[::4]] == [["air"], ["sea"]]
-    assert "the cost was 50.50" in output
+    assert [[option["channel"] for option in request["options"]] for request in log[:5]] == [["air"]] * 3 + [
+        ["sea"]
+    ] * 2
+    assert "the cost was 51.50" in output and "untested" in output and "`channels`" in output
     assert "1 row left out" in output and 'export.csv:7: freight is "see line 6"' in output
+
+
+@pytest.mark.parametrize(
+    "cell", ["N/A", "n/a", "NA", "#N/A", "n.a.", "NULL", "-", "?", "Unknown", "none", "(blank)", "\\N"]
+)
+def test_a_word_for_a_missing_value_is_no_channel(prepare, cell):
+    log, output = prepare(EXPORT + "".join(f"x{kg},2026-03-07,north,{cell},{kg},0,1\n" for kg in (1, 2, 10)))
+    assert log == prepare(EXPORT)[0]
+    assert "3 rows left out" in output and "export.csv:8: carrier is" in output and "a missing value" in output
+
+
+def test_names_that_only_resemble_a_missing_value_are_kept(prepare):
+    log, _ = prepare(EXPORT.replace("air", "NA Freight").replace("sea", "+").replace("north", "NA"))
+    assert [request["actual"] for request in log] == ["NA Freight"] * 3 + ["+"] * 2
+
+
+@pytest.mark.parametrize(
+    ("pattern", "earlier", "later", "first"),
+    [
+        ("%m/%d/%y", "5/6/13", "5/26/13 14:05", "2013-05-06"),
+        ("%d-%m-%Y", "01-08-2023", "31-08-2023", "2023-08-01"),
+        ("%d-%b-%y", "2-Jun-06", "31-Jul-06", "2006-06-02"),
+    ],
+)
+def test_dates_are_read_by_a_pattern_which_the_refusal_without_it_names(prepare, pattern, earlier, later, first):
+    export = f"Day,Zone,Carrier,Kg,Freight,On time\n{earlier},n,air,1,1,1\n{later},n,air,1,1,1\n"
+    log, output = prepare(export, "--time", "day")
+    assert log is None and "export.csv:2: day: " in output and f'give --date-format "{pattern}", or write' in output
+    log, _ = prepare(export, "--time", "day", "--date-format", pattern)
+    assert log[0]["time"] == first and datetime.fromisoformat(log[1]["time"]).day in (26, 31)
+
+
+def test_a_workbook_gives_the_log_of_the_same_csv_file(prepare, tmp_path):
+    book = Workbook()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("March")
+    for row in EXPORT.splitlines():
+        sheet.append([float(cell) if cell.replace(".", "").isdigit() else cell for cell in row.split(",")])
+    book.save(path := tmp_path / "export.xlsx")
+    assert main(["prepare", f"{path}#March", "--out", str(path), *FLAGS]) == 2
+    assert main(["prepare", f"{path}#March", "--out", str(log := tmp_path / "book.jsonl"), *FLAGS]) == 0
+    assert read_lines(log) == prepare(EXPORT)[0]
 
 
 def test_labels_that_differ_in_case_or_unicode_form_count_as_one(prepare):
@@ -91,6 +138,10 @@ def test_an_export_as_people_save_it_gives_the_same_log(prepare, saved):
         (gzip.compress(b"x" * (1 << 20)) * (5 << 10), [], f"larger than {MAX_BYTES >> 20} MiB"),
         (EXPORT + "1\n" * MAX_LINES, [], "more than 1,000,000 lines"),
         (gzip.compress(EXPORT.encode())[:-20], [], "cannot read the export"),
+        (EXPORT.replace(",20,", ",$20,").replace(",8,", ",€8,"), [], 'csv:6: freight: "€8" and "$20" have different'),
+        (EXPORT.replace(",", ";").replace("2.5", "2.500").replace("0.5", "1"), [], "csv:5: freight: 2.500 could be"),
+        (EXPORT, ["--date-format", "dd/mm/yyyy"], '--date-format: "dd/mm/yyyy" is not a pattern'),
+        (EXPORT.replace("2026-03-03", "5/26/13"), ["--time=day", "--date-format=%d/%m/%y"], "csv:4: day: cannot read"),
     ],
     ids=[
         "a column's name",
@@ -104,6 +155,10 @@ def test_an_export_as_people_save_it_gives_the_same_log(prepare, saved):
         "5 GiB in gzip",
         "too many lines",
         "cut short",
+        "two currencies",
+        "an unknown decimal mark",
+        "no pattern",
+        "another pattern",
     ],
 )
 def test_an_export_that_cannot_be_read_is_refused_with_the_cause(prepare, export, flags, message):
