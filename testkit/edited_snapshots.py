@@ -4,6 +4,7 @@ import io
 import json
 import struct
 import tempfile
+from datetime import date
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -75,7 +76,10 @@ def real_states() -> list[Parts]:
     further = Allocator(Pool("p", _FURTHER, period="day", cancellable=100))
     further.decide_many([*_requests(0, _STOP), *_CONTROLS, {"id": "x1", "cancel": 30}])
     states.append(unseal(further.snapshot()))
-    return states
+    matched = Allocator(Pool("p", _RESOURCES, end=date(2026, 3, 20), channels={"a": [{"if user": "<2", "revenue": 8}]}))
+    event = {"id": "t1", "channels": {"c": [{"if user": "not 1|x", "cost": "2 * user", "uses b": 1}]}}
+    matched.decide_many([*(request | {"actual": "b"} for request in _requests(0, _STOP)), *_CONTROLS, event])
+    return [*states, unseal(matched.snapshot())]
 
 
 @cache

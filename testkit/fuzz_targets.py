@@ -13,8 +13,11 @@ from zoneinfo import ZoneInfo
 import pyarrow
 import pyarrow.parquet
 
-from allocator.analysis.preparing.offers import requests_from
+from allocator.analysis.checking.channels import ChannelAudit
+from allocator.analysis.preparing.offers import estimate_offers, requests_from
 from allocator.analysis.preparing.past_decisions import Columns, read_history
+from allocator.analysis.preparing.verdict import judge
+from allocator.api import Allocator
 from allocator.contracts.loading import load_pools
 from allocator.contracts.pool import pool_from, pool_table
 from allocator.formats.detection import read_log
@@ -49,6 +52,10 @@ limited = { limits = [{ period = "week", anchor = 2026-03-04, floor = 5, penalty
 """
 SHEET = 'March\nResource,floor,cap,end,pacing,note\na,"7,000",20000.5,2026-03-20,even,x\nb,7 %,,,,\nTotal,1,,,,\n'
 CONTINENTAL = "resource;floor;max_use;start\r\ncafé;7.000;1,5;02.03.2026 9:05\r\nb;7,5 %;;8 Mar 2026\r\n"
+CARD = (
+    "channel,if zone,if kg,if weekday,if hour,cost,uses kg,notes\nroad,1|2|é,<=2,,>=9,$6.10,kg,x\n"
+    "road,not 3,>2 <=30,not sat|sun,,4.10 + 0.35 * kg,kg - 1,\nair,,,,,9 - hour,93%,\n"
+)
 EXPORT = (
     "March\nRef,Due,Done,Zone,Carrier,Kg,Freight,Insured\n"
     'a,2026-03-02,2026-03-02 14:05,café,air,1.5,"$1,200.50",yes\nb,8 Mar 2026,1772978700,Café,air,2,(4),0.5\n'
@@ -93,9 +100,22 @@ def load_contracts(toml: bytes, sheet: bytes = SHEET.encode()) -> None:
         assert pool_from(name, json.loads(json.dumps(pool_table(pool)))) == pool
 
 
+def match_with_card(card: bytes) -> None:
+    """Load a table of channels, look for its dead rows, and match a few requests with it."""
+    load_contracts(_WITH_CARD, card)
+    pool = load_pools(Path(_folder().name, "pools.toml"))["p"]
+    ChannelAudit(pool).notes()
+    attributes = [{"zone": 2, "kg": 3.2}, {"zone": "é", "kg": "1e9"}, {"kg": "heavy"}, {}]
+    log = [{"id": number, "time": 1772978700, "attributes": each} for number, each in enumerate(attributes)]
+    result = Allocator(pool, explain=True).decide_many(log)
+    assert len(result) + len(result.dead_letters) == len(log)
+
+
 def prepare_log(export: bytes) -> None:
     (path := Path(_folder().name, "export.csv")).write_bytes(export)
-    for request in requests_from(read_history(str(path), COLUMNS)[0], COLUMNS.resources):
+    history = read_history(str(path), COLUMNS)
+    judge(history, offers := estimate_offers(history.decisions, COLUMNS.resources), COLUMNS)
+    for request in requests_from(history.decisions, offers):
         assert request["id"] and request["options"]
         json.dumps(request, allow_nan=False, ensure_ascii=False).encode()
 
@@ -126,6 +146,7 @@ def _also_zipped(seeds: list[bytes]) -> list[bytes]:
 _LINES = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in RECORDS)
 _ARRAYS = json.dumps(RECORDS), json.dumps(RECORDS, indent=1)
 _WITH_SHEET = b'[pools.p]\nend = 2026-03-31\nresources = "sheet.csv"\n'
+_WITH_CARD = b'[pools.p]\nrequests = 9\nchannels = "sheet.csv"\nresources = { road = { cap = 2 }, kg = {} }\n'
 
 TARGETS = {
     "json": Target(read_any_log, lambda: _also_zipped(_saved(_LINES, *_ARRAYS))),
@@ -133,6 +154,7 @@ TARGETS = {
     "parquet": Target(read_any_log, lambda: _also_zipped(_parquet_seeds())),
     "pools": Target(load_contracts, lambda: [*_saved(TOML), _WITH_SHEET]),
     "resources": Target(lambda sheet: load_contracts(_WITH_SHEET, sheet), lambda: _saved(SHEET, CONTINENTAL)),
+    "channels": Target(match_with_card, lambda: _saved(CARD)),
     "export": Target(prepare_log, lambda: _also_zipped(_saved(EXPORT))),
     "restore": Target(edited_snapshots.restore_edited, edited_snapshots.seeds),
 }

@@ -109,7 +109,7 @@ def contracts_text(*pools: Pool) -> str:
 
 
 def _keys(table: dict[str, Any]) -> list[str]:
-    return [f"{key} = {_toml(value)}" for key, value in table.items()]
+    return [f"{json.dumps(key) if ' ' in key else key} = {_toml(value)}" for key, value in table.items()]
 
 
 def _toml(value: object) -> str:

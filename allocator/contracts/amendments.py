@@ -113,7 +113,7 @@ class Contracts:
     def change_channels(self, changes: str | bytes) -> None:
         """Replace some channels' rows by what `read_channels` returned, or by `channel_changes`, if not empty."""
         if changes:
-            changed = msgspec.json.decode(changes, type=Channels)
+            changed = checked_channels(json.loads(changes), self.column, stored=True)
             self.channels, self._changed_channels = self.channels | changed, self._changed_channels | changed
             self._note_attributes((), changed)
             self.channel_changes = msgspec.json.encode(self._changed_channels)

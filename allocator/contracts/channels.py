@@ -60,8 +60,8 @@ def request_attributes(channels: Channels) -> list[str]:
     return [name for key, name in attributes_of(channels).items() if key not in (HOUR, WEEKDAY)]
 
 
-def checked_channels(table: object, resources: Collection[str]) -> Channels:
-    """Return the channels in their plain form, or raise ContractError."""
+def checked_channels(table: object, resources: Collection[str], *, stored: bool = False) -> Channels:
+    """Return the channels in plain form, or raise ContractError. The names of `stored` ones were judged already."""
     if not isinstance(table, Mapping):
         raise values.expected("the path of a CSV file or a workbook, or a list of rows for each channel", table)
     reader, checked = RowReader(resources), Channels()
@@ -72,7 +72,7 @@ def checked_channels(table: object, resources: Collection[str]) -> Channels:
             checked[values.text(name)] = []
             for number, cells in enumerate(rows, 1):
                 try:
-                    checked[name].append(reader.read(name, cells, number))
+                    checked[name].append(reader.read("" if stored else name, cells, number))
                 except ContractError as error:
                     raise error.under(str(number)) from None
         except ContractError as error:

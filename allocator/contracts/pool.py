@@ -269,8 +269,11 @@ def binding_table(pool: Pool) -> dict[str, Any]:
     leaves out what only concerns files: `date_format`, and the lines on which the channels' rows stand.
     """
     table = {key: value for key, value in pool_table(pool).items() if key not in ("history", "date_format")}
-    if pool.channels is not None:  # The order of the channels is that of the options, so they are a list.
-        table["channels"] = [[name, [row | {ROW: 0} for row in rows]] for name, rows in pool.channel_rows.items()]
+    if pool.channels is not None:  # The order of the channels is that of the options, so it binds too.
+        table["channels"] = {
+            name: {str(number): row | {ROW: None} for number, row in enumerate(rows, 1)} | {"place": place}
+            for place, (name, rows) in enumerate(pool.channel_rows.items(), 1)
+        }
     return table
 
 

@@ -154,8 +154,9 @@ class Ledger:
 
         This may replace the arrays `accounts` and `limits.rows`.
         """
+        declared, columns = len(self.contracts.names), self.contracts.amend(amendment.changes)
         self.contracts.change_channels(amendment.channels)
-        return self._follow_contracts(len(self.contracts.names), self.contracts.amend(amendment.changes))
+        return self._follow_contracts(declared, columns)
 
     def extend(self, event: Extend) -> tuple[list[int], Longs | None]:
         """Move the pool's end. Return what `amend` does, for the paced resources."""

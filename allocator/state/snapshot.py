@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from allocator.errors import InputError, described
 from allocator.state.packing import Parts, pack, unpack
 
-FORMAT = 4
+FORMAT = 5
 _MAGIC = b"twosided-allocator\n"
 _VERSION = struct.Struct("<I")
 _DIGEST_BYTES = hashlib.sha256().digest_size

@@ -28,7 +28,7 @@ def resumed_config(config: StreamConfig, checkpoint: Checkpoint) -> StreamConfig
     if before != now:
         raise InputError(
             f"The contracts are not those that {config.state} began with: {_difference('pools', before, now)}. "
-            "Put them back, and change a running pool's terms by sending an `amend` record. "
+            "Put them back, and change a running pool's terms by sending an `amend` or `channels` record. "
             "To count from zero instead, use a new --state and a new --group."
         )
     return replace(config, pools={**config.pools, **stored})

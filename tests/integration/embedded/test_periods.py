@@ -4,6 +4,7 @@ from itertools import pairwise
 
 from tests.further_terms import with_every_term
 from tests.integration.embedded.conftest import one_client
+from tests.line_items import SITE, site_log
 from tests.markets import decided
 from tests.unit.sequencing.logs import eventful
 
@@ -42,3 +43,18 @@ def test_the_further_terms_and_their_events_survive_a_kill_and_a_checkpoint(site
     site.run()
     assert site.assignments(len(expected)) == expected
     assert "too old" in site.letters(1)[-1]["detail"]
+
+
+@one_client
+def test_raw_requests_and_a_channels_event_survive_a_kill_and_a_checkpoint(site):
+    log = site_log()
+    site.contracts(SITE)
+    expected = decided(SITE, log)
+    site.send(log[:1441])
+    site.run()
+    site.send(log[1441:1500])
+    site.crash_after(1498)
+    site.send(log[1500:])
+    site.run()
+    assert site.assignments(len(expected)) == expected
+    assert sum(each["channel"] == "recipes" for each in expected) == 130

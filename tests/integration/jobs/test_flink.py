@@ -56,8 +56,10 @@ def test_a_stream_survives_a_kill_and_a_savepoint(flink, broker, workload):
     assert outcome._replace(restores=0) == (len(workload.lines), 0, 0, 0, 0, 0)
 
 
-def test_the_further_terms_and_their_events_survive_a_savepoint(flink, broker, tmp_path):
+def test_the_further_terms_the_channels_and_their_events_survive_a_savepoint(flink, broker, tmp_path):
     pool, log = with_every_term(5, "daily", 400)
+    pool = replace(pool, channels={"house": [{"revenue": 0.1}]})
+    log.insert(200, {"id": "rates", "pool": pool.name, "channels": {"house": [{"if hour": "<12", "revenue": 99}]}})
     expected, lines = decided(pool, log), [json.dumps(record).encode() for record in log]
     with FlinkStream(flink, broker.address, write_pools(tmp_path / "pools.toml", pool)) as stream:
         stream.send(lines[:250])

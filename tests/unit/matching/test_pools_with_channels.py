@@ -1,9 +1,7 @@
 """Channels in a running pool: uses, bad requests, events, restarts and the plan."""
 
 import json
-import random
 from dataclasses import replace
-from datetime import date, datetime, timedelta
 from itertools import pairwise
 
 import pytest
@@ -11,6 +9,7 @@ import pytest
 from allocator import Allocator, BadRecord, Option, Pool, Request
 from allocator.sequencing import offers
 from pipelines.cli import main
+from tests.line_items import SITE, site_log
 
 CARD = {
     "road": [{"if kg": "<=2", "cost": 6.1, "uses weight": "kg"}, {"if kg": ">2", "cost": "4.1 + 0.35 * kg"}],
@@ -108,28 +107,6 @@ def test_a_record_that_was_good_stays_good(field):
     assert len(result) == 1 and not result.dead_letters
 
 
-START = datetime(2026, 3, 2)
-SITE = Pool(
-    "site",
-    {"sport": {"floor": 300, "cap": 300}},
-    start=date(2026, 3, 2),
-    end=date(2026, 3, 15),
-    channels={"sport": [{"if section": "sport", "revenue": 0}], "exchange": [{"revenue": "bid"}]},
-)
-
-
-def site_log():
-    """Recipes are read only on Tuesdays. A line item on them is booked on the first Sunday, for the week after."""
-    rng, records = random.Random(1), []
-    for number in range(14 * 240):
-        time = START + timedelta(minutes=6 * number)
-        section = "recipes" if time.weekday() == 1 and rng.random() < 0.8 else rng.choice(["sport", "news"])
-        records.append({"id": number, "time": str(time), "attributes": {"section": section, "bid": rng.random()}})
-    booking = {"id": "new", "amend": {"recipes": {"floor": 130, "cap": 130, "start": "2026-03-09"}}}
-    targeting = {"id": "rows", "channels": {"recipes": [{"if section": "recipes", "revenue": 0}]}}
-    return [*records[: 6 * 240], booking, targeting, *records[6 * 240 :]]
-
-
 def test_the_plan_knows_the_supply_of_a_line_item_that_an_event_adds():
     allocator = Allocator(SITE)
     allocator.decide_many(site_log())
@@ -173,3 +150,11 @@ def test_a_replay_is_the_same_when_its_blocks_are_matched_in_parts(engine, tmp_p
         assert main(["replay", "log.csv", "--pools=pools.toml", f"--out={most}", f"--engine={engine}"]) == 0
     for name in ("assignments.jsonl", "dead_letters.jsonl", "summary.json"):
         assert (tmp_path / "40" / name).read_text() == (tmp_path / "1000000" / name).read_text() != ""
+
+
+def test_an_event_stands_when_the_pool_goes_back_from_a_stray_time():
+    records, allocator = site_log(), Allocator(SITE)
+    stray = {"id": "stray", "time": "2026-03-13T00:00:00", "attributes": {"bid": 1}}
+    allocator.decide_many([*records[:1440], stray, *records[1440:]])
+    assert used(allocator) == {"sport": 300, "recipes": 130}
+    assert any("stray" in warning for warning in allocator.status()["warnings"])

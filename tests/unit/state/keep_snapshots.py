@@ -83,17 +83,27 @@ def pools(scratch):
             f"{policy}-further-limits",
             Pool("p", further, policy=policy, period="day", end="2026-03-10", cancellable=90),
         )
+    for policy, revenue in (("adaptive", -1), ("greedy", "2 * user")):
+        channels = {"a": [{"if user": "1|2", "if hour": "<12", "revenue": revenue}]}
+        yield f"{policy}-channels-limits", Pool("p", limited, policy=policy, period="week", channels=channels)
+
+
+def first_records(pool):
+    """Return the records before the snapshot. In a pool with channels, the requests say what really served them."""
+    actual = {"actual": "b"} if pool.channels else {}
+    return [*(request | actual for request in requests(0, STOP)), *events(pool)]
 
 
 def events(pool):
     """Return the control events that come last. The cancellations reach into a period that has closed."""
     further = [{"id": "e1", "extend": "2026-03-12"}, *({"id": f"x{n}", "cancel": n} for n in (70, 71, 100))]
-    return EVENTS + further * bool(pool.cancellable)
+    channels = [{"id": "t1", "channels": {"c": [{"if user": ">2", "revenue": -2}]}}]
+    return EVENTS + further * bool(pool.cancellable) + channels * bool(pool.channels)
 
 
 def keep_snapshot(kept, name, pool):
     allocator = Allocator(pool)
-    assert not allocator.decide_many([*requests(0, STOP), *events(pool)]).dead_letters
+    assert not allocator.decide_many(first_records(pool)).dead_letters
     (kept / f"{name}.snapshot").write_bytes(allocator.snapshot())
     (kept / f"{name}.before.json").write_text(json.dumps(allocator.status()) + "\n")
     (kept / f"{name}.json").write_text(json.dumps(continuation(allocator)) + "\n")
@@ -110,7 +120,7 @@ def keep(kept, scratch):
     for name, pool in pools(scratch):
         keep_snapshot(kept, name, pool)
         if name.endswith(("daily", "limits")):
-            (kept / f"{name}.beam").write_bytes(beam_state(pool, [*requests(0, STOP), *events(pool)]))
+            (kept / f"{name}.beam").write_bytes(beam_state(pool, first_records(pool)))
     keep_run(kept, scratch)
 
 
