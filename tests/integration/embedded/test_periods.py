@@ -47,7 +47,7 @@ def test_the_further_terms_and_their_events_survive_a_kill_and_a_checkpoint(site
 
 @one_client
 def test_raw_requests_and_a_channels_event_survive_a_kill_and_a_checkpoint(site):
-    log = site_log()
+    log = [record | {"pool": SITE.name} for record in site_log()]
     site.contracts(SITE)
     expected = decided(SITE, log)
     site.send(log[:1441])
