@@ -54,10 +54,11 @@ def gain_caveats(status: Mapping[str, Any]) -> list[str]:
         caveats.append("The policy missed more floors than the actual routing.")
     gaps = {"no `actual`": actual["not_named"] * must_assign, "an `actual` that was not offered": actual["not_offered"]}
     if unknown := [f"{count_of(count, 'request')} with {words}" for words, count in gaps.items() if count]:
-        own_terms, actual_terms = (each.get("rebates", 0) - each.get("penalties", 0) for each in (status, actual))
-        terms = ", and so also what the policy did better in penalties and rebates" * (own_terms > actual_terms)
-        caveats.append(f"The gain leaves out {listed(unknown)}{terms}.")
-        caveats += ["The actual routing may have missed floors only for lack of those."] * bool(actual["floors_missed"])
+        caveats.append(f"The gain leaves out {listed(unknown)}.")
+        if actual["floors_missed"]:
+            caveats.append("The actual routing may have missed floors only because of those gaps.")
+        if net_revenue(status) - status["revenue"] > net_revenue(actual) - actual["revenue"]:
+            caveats.append("With gaps, doing better in penalties and rebates does not count as a gain.")
     if dropped := actual["left_out"] - sum(gaps.values()):
         caveats.append(f"The gain leaves out {count_of(dropped, 'request')} that the policy left unassigned.")
     if windows := actual.get("windows_not_judged"):

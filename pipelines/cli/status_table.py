@@ -275,7 +275,7 @@ def _contracts_table(status: Mapping[str, Any]) -> Table:
             table.columns[place].no_wrap &= " " not in cell.plain  # Terms in words may fold, and figures may not.
         calm = "default" if entry.get("rebate_status") == "not earned" else "green"
         colour = "red" if failing or is_over_cap(entry) else "yellow" if entry.get("behind") else calm
-        uses = [use_as_written(entry), *[actual] * with_actual]
+        uses = [Text(use_as_written(entry)), *[actual] * with_actual]
         table.add_row(label, floor, *planned, *uses, cap, price, Text(printable(words), colour))
 
     for name in nsmallest(MOST_ROWS, resources, key=urgency):

@@ -217,8 +217,8 @@ def _within_dates(block: SequencedBlock, ledger: Ledger) -> SequencedBlock:
     options, accounts = block.requests.options, ledger.accounts
     clock = block.clock[options.request_of_use()]
     kept = (accounts["opens"][options.resource] <= clock) & (clock < accounts["closes"][options.resource])
-    uses = {"resource": options.resource[kept], "amount": options.amount[kept]}
-    options = options._replace(first_use=offsets(kept)[options.first_use], **uses)
+    first_use = offsets(kept)[options.first_use]
+    options = options._replace(first_use=first_use, resource=options.resource[kept], amount=options.amount[kept])
     return msgspec.structs.replace(block, requests=msgspec.structs.replace(block.requests, options=options))
 
 

@@ -1,7 +1,7 @@
 """Judge the actual routing for a pool's status, and work out the pool's gain over it."""
 
 import math
-from typing import NotRequired, TypedDict
+from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -83,10 +83,8 @@ def actual_status(routing: ActualRouting, own: HorizonCounts, own_missed: Flags,
         "missed_by_policy": [names[column] for column in np.flatnonzero(own_missed)],
         "resources": dict(zip(names, map(_resource, *(column.tolist() for column in columns)), strict=True)),
     }
-    for key in ("penalties", "rebates", "over_frequency_caps", "windows_not_judged"):
-        if not status[key]:
-            del status[key]
-    return status
+    rare = ActualStatus.__optional_keys__
+    return cast(ActualStatus, {key: value for key, value in status.items() if value or key not in rare})
 
 
 def _gain(own: HorizonCounts, actual: HorizonCounts, tally: Tally, *, has_gaps: bool) -> tuple[float, float | None]:
