@@ -47,7 +47,7 @@ def shipper(van=None, air=None, **keys):
 
 @pytest.mark.parametrize("horizon", HORIZONS)
 def test_another_policys_routing_is_judged_as_that_policys_own_run_is(horizon):
-    pool, log = with_every_term(1, horizon, 450)
+    pool, log = with_every_term(1, horizon, 450, policy="adaptive" if horizon == "counted" else "dual-descent")
     pool = replace(pool, resources=pool.resources | {"value": {"floor": 5000, "penalty": 0.1}})
     pool = replace(pool, requests=400) if horizon == "counted" else pool  # The horizon ends within the log.
     greedy = replace(pool, policy="greedy")
@@ -67,7 +67,10 @@ def test_another_policys_routing_is_judged_as_that_policys_own_run_is(horizon):
     [("dated", 0, False), ("daily", 150, True), ("counted", 50, True), ("dated", "stray", True)],
 )
 def test_one_by_one_in_blocks_and_through_snapshots_all_agree(horizon, first, must_assign):
-    rng, (pool, log) = np.random.default_rng(0), with_every_term(0, horizon, 240, must_assign=must_assign)
+    rng, (pool, log) = (
+        np.random.default_rng(0),
+        with_every_term(0, horizon, 240, must_assign=must_assign, policy="greedy"),
+    )
     stray = next(place for place, record in enumerate(log) if record["id"] == "r80")
     log = at_random(log, 0, stray if first == "stray" else first)
     whole, single, parts = Allocator(pool), Allocator(pool), Allocator(pool)
