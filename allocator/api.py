@@ -21,6 +21,7 @@ from allocator.kernels.threads import mapped_ahead
 from allocator.requests.dead_letters import BadRecord, DeadLetter, in_order
 from allocator.requests.decoding import Decoded, Decoder
 from allocator.requests.objects import as_json, comes_in_slices, decode_any
+from allocator.requests.raw_tables import ChannelNeeds
 from allocator.requests.record import Request
 
 _log = logging.getLogger("allocator")
@@ -94,6 +95,7 @@ class Allocator:
         sequencer = engine.sequencer
         zones, date_formats = {self.pool.name: self.pool.zone}, {self.pool.name: self.pool.date_format}
         self._decoder = Decoder(zones, sequencer.resources, sequencer.attributes, date_formats)
+        self._decoder.channel_needs = None if self.pool.channels is None else ChannelNeeds.of([self.pool])
         self._shortcut: SingleRequestPath | None = None
         self._sequenced = self._decided = 0  # These count blocks. They differ only after an interrupted call.
 

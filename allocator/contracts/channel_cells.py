@@ -121,7 +121,7 @@ def _choice(text: str, mark: DecimalMark) -> str | Bounds:
         return Bounds(number, number)
     if (number := number_in(text)) is not None:
         return Bounds(number, number)
-    return text.lower() if text.lower() in ("true", "false") else text
+    return text.lower() if text.lower() in ("true", "false") else unicodedata.normalize("NFC", text)
 
 
 def _bounds(text: str, mark: DecimalMark) -> Bounds:

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-import re
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
-from datetime import UTC, date, datetime, tzinfo
+from datetime import UTC, date, tzinfo
 from functools import cached_property
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
@@ -27,6 +25,7 @@ from allocator.contracts.resource import (
 )
 from allocator.contracts.values import ContractError
 from allocator.errors import InputError, shown, suggestion
+from allocator.parsing.dates import date_format_fault
 
 MAX_RESOURCES = 1_000_000
 MAX_CANCELLABLE = 10_000_000  # Each request that can be cancelled takes about 150 bytes.
@@ -64,11 +63,9 @@ def _cancellable(value: object) -> int | None:
 
 
 def _date_format(value: object) -> str:
-    pattern, day = values.text(value), datetime(2026, 11, 30, 14, 5, tzinfo=UTC)
-    with suppress(ValueError, re.error):
-        if datetime.strptime(day.strftime(pattern), pattern).date() == day.date():
-            return pattern
-    raise values.expected('a pattern with a day, a month and a year, such as "%m/%d/%y %H:%M"', value)
+    if fault := date_format_fault(pattern := values.text(value)):
+        raise ContractError((), f"{fault}.")
+    return pattern
 
 
 _READERS: dict[str, Callable[[Any], object]] = {

@@ -5,6 +5,7 @@ comparison serves for values and for bounds.
 """
 
 import json
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -52,6 +53,7 @@ class AttributeReader:
         self._places = {folded(name): place for place, name in enumerate(names)}
         self.codes = {text: OTHER_TEXT * (place + 2) for place, text in enumerate(texts)}
         self.codes |= {other: self.codes[text] for text in _SPELLINGS.keys() & self.codes for other in _SPELLINGS[text]}
+        self.codes |= {unicodedata.normalize("NFD", text): code for text, code in self.codes.items()}
         keys = self._places | {name: place for place, name in enumerate(names)}
         self._keys = NameIndex.of(Names.of(keys)), np.array(list(keys.values()), np.int32)
         self._texts = NameIndex.of(Names.of(self.codes)), np.array(list(self.codes.values()), np.float64)

@@ -7,6 +7,7 @@ from datetime import tzinfo
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from allocator.contracts.channels import request_attributes
 from allocator.contracts.pool import Pool
@@ -14,10 +15,12 @@ from allocator.errors import shown, suggestion
 from allocator.kernels.compilation import Indices, Longs
 from allocator.requests.blocks import Block, JsonChunk, Requests, Sources, with_own_names, with_rows_replaced
 from allocator.requests.dead_letters import BadRecord, DeadLetter
+from allocator.requests.raw_tables import ChannelNeeds
 from allocator.requests.record import Record, check_record, parse_record, record_bytes
 from allocator.requests.scanner import Scanned, scan
 from allocator.requests.texts import Texts
 from allocator.requests.times import BAD_TIME, NO_TIME, parse_time, parse_times
+from allocator.requests.wall_clock import weeks_later
 
 UNKNOWN = -1
 
@@ -45,6 +48,7 @@ class Decoder:
     `resources`, the names declared in any pool, tells which columns of a table are uses. Without it, all are.
     `attributes`, the names that any limit has as its `per` or any channel reads, tells which are attributes. Both may
     grow later. `date_formats` has the pattern of the times in tables, for each pool that has one.
+    `weeks` moves the times of those pools' records by so many weeks.
     """
 
     def __init__(
@@ -53,8 +57,11 @@ class Decoder:
         resources: Collection[str] | None = None,
         attributes: Collection[str] = (),
         date_formats: Mapping[str, str | None] | None = None,
+        weeks: Mapping[str, int] | None = None,
     ) -> None:
+        self._weeks = dict(weeks or {})
         self.resources, self.attributes = resources, attributes
+        self.channel_needs: ChannelNeeds | None = None  # It is None where the contracts are not at hand.
         self.pools, self.zones = list(zones), list(zones.values())
         self.date_formats = [(date_formats or {}).get(name) for name in zones]
         self._index: dict[str | None, int] = {name: index for index, name in enumerate(zones)}
@@ -65,13 +72,15 @@ class Decoder:
             self._index[None] = 0
 
     @classmethod
-    def for_pools(cls, pools: Mapping[str, Pool]) -> Decoder:
+    def for_pools(cls, pools: Mapping[str, Pool], weeks: Mapping[str, int] | None = None) -> Decoder:
         resources = dict.fromkeys(name for pool in pools.values() for name in pool.resources)
         limits = (limit for pool in pools.values() for each in pool.resources.values() for limit in each.limits or ())
         attributes = dict.fromkeys(limit.per for limit in limits if limit.per)
         attributes |= dict.fromkeys(name for pool in pools.values() for name in request_attributes(pool.channel_rows))
         date_formats = {name: pool.date_format for name, pool in pools.items()}
-        return cls({name: pool.zone for name, pool in pools.items()}, resources, attributes, date_formats)
+        decoder = cls({name: pool.zone for name, pool in pools.items()}, resources, attributes, date_formats, weeks)
+        decoder.channel_needs = ChannelNeeds.of(pools.values())
+        return decoder
 
     def decode(self, chunk: JsonChunk) -> Decoded:
         """Decode JSON records with the scanner, and those that it does not accept with `parse_record`."""
@@ -107,16 +116,21 @@ class Decoder:
     def by_pool(self, mixed: Block, pool: Indices) -> list[Block]:
         """Split rows by the index of their pool, leaving out those whose pool is UNKNOWN."""
         if len(pool) and pool[0] != UNKNOWN and (pool == pool[0]).all():
-            return [Block(self.pools[pool[0]], mixed.requests, mixed.controls, mixed.sources, mixed.raw)]
+            return [self._block(pool[0], mixed)]
         order = np.argsort(pool, kind="stable")
         blocks = []
         for rows in np.split(order, np.flatnonzero(np.diff(pool[order])) + 1):
             if len(rows) and pool[rows[0]] != UNKNOWN:
                 own = mixed.take(rows)
                 raw: Texts | None = None if own.raw is None else own.raw.compact()
-                name = self.pools[pool[rows[0]]]
-                blocks.append(Block(name, with_own_names(own.requests), own.controls, own.sources, raw))
+                blocks.append(self._block(pool[rows[0]], replace(own, requests=with_own_names(own.requests), raw=raw)))
         return blocks
+
+    def _block(self, pool: int, block: Block) -> Block:
+        name, requests = self.pools[pool], block.requests
+        if weeks := self._weeks.get(name):
+            requests = replace(requests, time=weeks_later(requests.time, weeks, self.zones[pool]))
+        return Block(name, requests, block.controls, block.sources, block.raw)
 
     def _pools_and_times(self, scanned: Scanned) -> tuple[Indices, Longs]:
         """Return each row's pool and time. The pool is UNKNOWN where `parse_record` must judge the record."""

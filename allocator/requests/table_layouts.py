@@ -20,7 +20,7 @@ from allocator.requests.flat_tables import gather_flat
 from allocator.requests.layout import ACTUAL, Columns, TableRequests, is_nested, key_columns
 from allocator.requests.nested_tables import INFERRED_TIME, gather_nested
 from allocator.requests.number_columns import with_plain_numbers
-from allocator.requests.raw_tables import ChannelNeeds, check_raw_table, gather_raw
+from allocator.requests.raw_tables import check_raw_table, gather_raw
 from allocator.requests.resource_columns import ignored_warning, resource_columns
 
 Table: TypeAlias = pyarrow.Table | pyarrow.RecordBatch
@@ -72,10 +72,6 @@ def read_layout(table: Table, decoder: Decoder, where: str, csv_mark: DecimalMar
     return Layout(places, keys, read.requests, attributes, read.actual, read.amounts, faults, warnings)
 
 
-def _needs(decoder: Decoder) -> ChannelNeeds | None:
-    return getattr(decoder, "channel_needs", None)
-
-
 def _attribute_columns(
     schema: pyarrow.Schema, places: dict[str, int], decoder: Decoder, where: str, *, nested: bool
 ) -> dict[int, str | None]:
@@ -93,7 +89,7 @@ def _attribute_values(
     table: Table, held: Held, read: _Reading, decoder: Decoder, mark: DecimalMark
 ) -> tuple[list[tuple[str | None, pyarrow.Array]], dict[int, str]]:
     """Return the attributes' columns with their numbers in plain form, and each ambiguous row's fault."""
-    columns, faults, needs = [], dict[int, str](), _needs(decoder)
+    columns, faults, needs = [], dict[int, str](), decoder.channel_needs
     for place, name in held.items():
         column = contiguous(table.column(place))
         if place in read.numeric:
@@ -105,7 +101,7 @@ def _attribute_values(
 
 
 def _raw(table: Table, keys: Columns, held: Held, decoder: Decoder, where: str) -> _Reading:
-    needs, wanted = _needs(decoder), decoder.attributes
+    needs, wanted = decoder.channel_needs, decoder.attributes
     columns = {table.schema.names[place]: name for place, name in held.items()}
     warnings = check_raw_table(table.schema.names, keys, columns, wanted, needs, where)
     # An event may yet make the channels read any column. With no contracts at hand, they may read any already.
@@ -133,7 +129,7 @@ def _nested(table: Table, keys: dict[str, pyarrow.Array], held: Held, decoder: D
 def _flat(
     table: Table, keys: Columns, places: dict[str, int], held: Held, decoder: Decoder, where: str, mark: DecimalMark
 ) -> _Reading:
-    taken, declared, needs = {*places.values(), *held}, decoder.resources or (), _needs(decoder)
+    taken, declared, needs = {*places.values(), *held}, decoder.resources or (), decoder.channel_needs
     others = {place: name for place, name in enumerate(table.schema.names) if name and place not in taken}
     numeric = {place for place, name in held.items() if needs and name in needs.attributes}
     amounts = numeric | {places[key] for key in ("revenue", "amount") if key in places}

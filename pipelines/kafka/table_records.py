@@ -38,7 +38,7 @@ class _AnyPool(Decoder):
             formats[""] = columns.date_formats[0]
         zones = dict.fromkeys(["", *formats, *pools], zone)
         super().__init__(zones, columns.resources, columns.attributes, formats)
-        self.channel_needs = getattr(columns, "channel_needs", None)
+        self.channel_needs = columns.channel_needs
 
     def pool_index(self, name: str | None) -> int:
         if (name or "") not in self._index:

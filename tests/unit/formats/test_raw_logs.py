@@ -14,7 +14,6 @@ from allocator.formats import csv_log, parquet_log
 from allocator.formats.detection import read_log
 from allocator.formats.logs import Chunk, decode_chunk
 from allocator.requests.decoding import Decoder
-from allocator.requests.raw_tables import ChannelNeeds
 from allocator.requests.tables import decode_table
 from allocator.state.packing import pack, unpack
 from pipelines.kafka.table_records import TableConverter
@@ -35,9 +34,7 @@ def pool(**keys):
 
 
 def decoder_of(**keys):
-    decoder = Decoder.for_pools(pools := {"p": pool(**keys)})
-    decoder.channel_needs = ChannelNeeds.of(pools.values())
-    return decoder
+    return Decoder.for_pools({"p": pool(**keys)})
 
 
 def chunks(data):

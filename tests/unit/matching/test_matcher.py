@@ -106,6 +106,8 @@ def test_the_kernel_reads_numbers_as_the_cells_do():
         ("true", "True", True),
         ("false", True, False),
         ("West", "west", False),
+        ("S\u00fcd", "Su\u0308d", True),
+        ("Su\u0308d", "S\u00fcd", True),
         ("<2|>30", 31, True),
         ("≥ 2 and ≤ 30", 30, True),
         ("not a", None, False),
