@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from allocator.contracts.amendments import Contracts
-from allocator.contracts.local_time import HOUR, utc_offset
+from allocator.contracts.local_time import HOUR
 from allocator.forecast.weekly_sample import TimedRequests
 from allocator.kernels.compilation import Floats, Indices, Longs
 from allocator.matching.matcher import Matcher, Matches
@@ -16,10 +16,10 @@ from allocator.requests.dead_letters import BadRecord
 from allocator.requests.options import Options, join_options, members, offsets
 from allocator.requests.texts import Texts
 from allocator.requests.times import NO_TIME
+from allocator.requests.wall_clock import to_wall_clock
 
 MOST_OPTIONS = 1 << 19  # A block is matched in parts of about so many options. More take more memory.
 _NO_CHANNELS = BadRecord("bad_field", "options: missing; add this field, or give the pool a table of `channels`")
-_CLOCK_CHANGES = HOUR // 4  # Clocks change only at multiples of this.
 
 
 class Offers:
@@ -104,9 +104,7 @@ def attributes_of(requests: Requests) -> Texts:
 def local_hours(times: Longs, zone: tzinfo) -> Floats:
     """Return the whole hours since 1970 by the local clock, or NaN where there is no time."""
     known = times != NO_TIME
-    steps, place = np.unique(np.where(known, times, 0) // _CLOCK_CHANGES, return_inverse=True)
-    shift = np.array([utc_offset(step * _CLOCK_CHANGES, zone) for step in steps.tolist()], np.int64)
-    return np.where(known, (times + shift[place]) // HOUR, np.nan)
+    return np.where(known, to_wall_clock(np.where(known, times, 0), zone) // HOUR, np.nan)
 
 
 def _side_by_side(first: Options, second: Options) -> tuple[Options, Longs]:
