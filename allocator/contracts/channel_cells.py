@@ -91,7 +91,7 @@ def condition(cell: str, attribute: str, mark: DecimalMark = ".") -> Condition:
 @lru_cache(_CACHED)
 def formula(cell: str, mark: DecimalMark = ".") -> Formula:
     """Read a cell of revenue, cost or use. Raise ContractError unless it is a sum of terms."""
-    if (whole := _number(cell, mark)) is not None:
+    if "*" not in cell and (whole := _number(cell, mark)) is not None:
         return Formula(((whole, ""),))
     text, at, terms = " ".join(unicodedata.normalize("NFC", cell).replace("−", "-").split()), 0, []
     while at < len(text) and (term := _TERM.match(text, at)):
@@ -144,6 +144,8 @@ def _weekday(choice: str | Bounds) -> str:
 
 
 def _number(text: str, mark: DecimalMark) -> float | None:
+    if mark == "." and (number := number_in(text)) is not None:  # Nearly all are plain, and this is much quicker.
+        return number
     try:
         number = written_float(text, mark)
     except AmbiguousNumberError as error:

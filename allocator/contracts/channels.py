@@ -6,6 +6,7 @@ A table maps each channel to its rows, and a row maps column names to cells, jus
 import re
 from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -23,7 +24,9 @@ IF, USES, REVENUE, COST = "if", "uses", "revenue", "cost"
 
 Row = dict[str, Any]
 Channels = dict[str, list[Row]]
+_Column = tuple[object, str, str, str]  # It has a name as written and in plain form, a kind, and what it concerns.
 
+_TIMES = re.compile(r"\* (\S+)")  # In a checked formula, each attribute follows its factor so.
 _PREFIXED = re.compile(r"(if|uses)[\s_:.]+(.+)", re.IGNORECASE | re.DOTALL)
 
 
@@ -46,13 +49,21 @@ def cells_of(row: Row) -> Iterator[tuple[str, str, str]]:
     return ((*column(name), cell) for name, cell in row.items() if name != ROW)
 
 
+def distinct_cells(channels: Channels) -> Iterator[tuple[str, str, str]]:
+    """Yield what `cells_of` would of all rows, without the repeats."""
+    cells = dict.fromkeys(chain.from_iterable(map(dict.items, chain.from_iterable(channels.values()))))
+    return ((*column(name), cell) for name, cell in cells if name != ROW)
+
+
+def spelt_attributes(channels: Channels) -> list[str]:
+    """Return the attributes that the rows read, in each of their spellings. The hour and the weekday are among them."""
+    names = ([name] if kind == IF else _TIMES.findall(cell) for kind, name, cell in distinct_cells(channels))
+    return list(dict.fromkeys(chain.from_iterable(names)))
+
+
 def attributes_of(channels: Channels) -> dict[str, str]:
-    """Return the attributes that the rows read, by their folded names. The hour and the weekday are among them."""
-    cells = dict.fromkeys(cell for rows in channels.values() for row in rows for cell in cells_of(row))
-    names: dict[str, None] = {}
-    for kind, name, cell in cells:
-        names.update(dict.fromkeys([name] if kind == IF else (name for _, name in formula(cell).terms if name)))
-    return {folded(name): name for name in names}
+    """Return one spelling of each attribute that the rows read, by its folded name."""
+    return {folded(name): name for name in spelt_attributes(channels)}
 
 
 def request_attributes(channels: Channels) -> list[str]:
@@ -93,40 +104,40 @@ class RowReader:
 
     def __init__(self, resources: Collection[str], mark: DecimalMark = ".") -> None:
         self._resources, self._mark = resources, mark
+        self._columns: dict[tuple[object, ...], list[_Column]] = {}
         self._by_folded: dict[str, str] | None = None
 
     def read(self, channel: str, cells: object, number: int) -> Row:
         """Return a row without its empty cells. Raise ContractError with the column as its path."""
         if not isinstance(cells, Mapping):
             raise values.expected('a row, such as {"if kg": "<=20", "cost": 9}', cells)
-        row: Row = {ROW: values.count(cells.get(ROW, number), least=1)}
-        columns = set()
-        for name, cell in cells.items():
-            if name != ROW:
-                kind, subject = column(str(name))
-                try:
-                    subject = self._resource(subject) if kind == USES else subject
-                    if (key := (kind, _folded(subject) if kind == IF else subject)) in columns:
-                        raise ContractError((), "there are two such columns. Remove one.")
-                    columns.add(key)
-                    if text := _text(cell):
-                        row[f"{kind} {subject}".strip()] = self._cell(*key, text)
-                except ContractError as error:
-                    raise error.under(str(name)) from None
-        if (COST, "") in columns and not row.keys() & {COST, REVENUE}:
+        row: Row = {ROW: values.count(cells[ROW], least=1) if ROW in cells else number}
+        columns = self._columns.get(names := tuple(cells)) or self._columns.setdefault(names, self._read_columns(names))
+        for name, plain_name, kind, subject in columns:
+            try:
+                if text := _text(cells[name]):
+                    row[plain_name] = _plain_cell(kind, subject, text, self._mark)
+            except ContractError as error:
+                raise error.under(str(name)) from None
+        if not (COST in row or REVENUE in row) and any(kind == COST for _, _, kind, _ in columns):
             raise ContractError((COST,), "it is empty. Write 0 if it is free, or remove a row that is not offered.")
         if channel not in self._resources and (meant := self._near(channel)) and f"{USES} {meant}" not in row:
             problem = f"the channel {shown(channel)} would not count toward the resource {shown(meant)}."
             raise ContractError((), f"{problem} Spell them alike.")
         return row
 
-    def _cell(self, kind: str, subject: str, text: str) -> str:
-        if kind == IF:
-            return str(condition(text, subject, self._mark))
-        terms = formula(text, self._mark)
-        if kind == USES and not any(name for _, name in terms.terms) and sum(each for each, _ in terms.terms) < 0:
-            raise values.expected("a use of 0 or more", text)
-        return str(terms)
+    def _read_columns(self, names: tuple[object, ...]) -> list[_Column]:
+        columns: dict[tuple[str, str], _Column] = {}
+        for name in (name for name in names if name != ROW):
+            kind, subject = column(str(name))
+            try:
+                subject = self._resource(subject) if kind == USES else subject
+                if (key := (kind, folded(subject) if kind == IF else subject)) in columns:
+                    raise ContractError((), "there are two such columns. Remove one.")
+            except ContractError as error:
+                raise error.under(str(name)) from None
+            columns[key] = name, f"{kind} {subject}".strip(), *key
+        return list(columns.values())
 
     def _resource(self, name: str) -> str:
         if meant := name if name in self._resources else self._near(name):
@@ -137,15 +148,24 @@ class RowReader:
     def _near(self, name: str) -> str | None:
         if self._by_folded is None:
             self._by_folded = {folded(each): each for each in self._resources}
-        return self._by_folded.get(_folded(name))
+        return self._by_folded.get(folded(name))
 
 
-_folded = lru_cache(1 << 12)(folded)
+@lru_cache(1 << 16)
+def _plain_cell(kind: str, subject: str, text: str, mark: DecimalMark) -> str:
+    if kind == IF:
+        return str(condition(text, subject, mark))
+    terms = formula(text, mark)
+    if kind == USES and not any(name for _, name in terms.terms) and sum(each for each, _ in terms.terms) < 0:
+        raise values.expected("a use of 0 or more", text)
+    return str(terms)
 
 
 def _text(cell: object) -> str:
     if cell is None:
         return ""
+    if type(cell) is str and cell.isascii():
+        return cell.strip()
     if not isinstance(cell, str | Real):
         raise values.expected('a number, or text such as "a|b"', cell)
     if (text := str(cell).strip()) != text.encode(errors="replace").decode():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from allocator.contracts.channel_cells import HOUR, WEEKDAY, WEEKDAYS, Bounds, Condition, condition, formula
-from allocator.contracts.channels import COST, IF, ROW, USES, Channels, attributes_of, cells_of
+from allocator.contracts.channels import COST, IF, ROW, USES, Channels, attributes_of, cells_of, spelt_attributes
 from allocator.contracts.values import LARGEST
 from allocator.errors import shown
 from allocator.kernels.compilation import Flags, Floats, Hashes, Indices, Longs, inlined, kernel, unsigned, wide
@@ -59,7 +59,7 @@ class Matcher:
         self.channels, self.names = channels, Names.of(channels)
         attributes = attributes_of(channels)
         self.attributes, self.places = list(attributes.values()), {key: at for at, key in enumerate(attributes)}
-        places = {name: self.places[folded(name)] for name in _spellings(channels)} | {"": _CONSTANT}
+        places = {name: self.places[folded(name)] for name in spelt_attributes(channels)} | {"": _CONSTANT}
         keys, tests, sums = list(attributes), list[list[int]](), list[list[tuple[int, list[tuple[float, int]]]]]()
         distinct: dict[tuple[int, str], int] = {}
         for channel, rows in channels.items():
@@ -160,12 +160,6 @@ class Matcher:
                     f"as in {self.row_name(int(row))}."
                 )
         return warnings
-
-
-def _spellings(channels: Channels) -> set[str]:
-    cells = {cell for rows in channels.values() for row in rows for cell in cells_of(row)}
-    in_formulas = (name for kind, _, cell in cells if kind != IF for _, name in formula(cell).terms if name)
-    return {name for kind, name, _ in cells if kind == IF}.union(in_formulas)
 
 
 def _rows(channels: Channels, sums: list[list[tuple[int, list[tuple[float, int]]]]]) -> Rows:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from allocator.contracts.channel_cells import HOUR, WEEKDAY, condition
-from allocator.contracts.channels import IF, attributes_of, cells_of, request_attributes
+from allocator.contracts.channels import IF, attributes_of, distinct_cells, request_attributes
 from allocator.contracts.pool import Pool
 from allocator.errors import InputError, shown, suggestion
 from allocator.parsing.csv_rows import folded
@@ -41,7 +41,7 @@ class ChannelNeeds(NamedTuple):
     def of(cls, pools: Iterable[Pool]) -> ChannelNeeds:
         having = [pool for pool in pools if pool.channels is not None]
         tables = [pool.channel_rows for pool in having]
-        cells = {each for table in tables for rows in table.values() for row in rows for each in cells_of(row)}
+        cells = (each for table in tables for each in distinct_cells(table))
         choices = (each for kind, name, text in cells if kind == IF for each in condition(text, folded(name)).choices)
         return cls(
             bool(having),
