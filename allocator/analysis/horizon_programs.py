@@ -61,6 +61,7 @@ class HorizonProgram(NamedTuple):
     rank: Longs  # Each resource has the rank of its priority here, or 0.
     relaxations: list[str]  # Each sentence names a further term that the program leaves out or loosens.
     scaled: Callable[[Floats], Program]  # This gives the program with each share's ratio times its row's factor.
+    span: Open  # This says when a horizon in time opens and closes.
 
     def own_share_rows(self, column: int, *, is_cap: bool) -> Flags:
         """Flag the row of a resource's own floor, or own cap, if that is "N% of NAME"."""
@@ -224,6 +225,7 @@ class _ProgramBuilder:
             rank,
             [*shares.relaxations(), *self._frequencies.relaxations(), *[_UNPACED] * self._unpaced],
             scaled,
+            self.span,
         )
 
 

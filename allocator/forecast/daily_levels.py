@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from allocator.forecast.hourly_shape import WEEKEND
-from allocator.kernels.compilation import Floats
+from allocator.kernels.compilation import Floats, Longs
 
 # These priors are relative standard deviations.
 WORKDAY_SPREAD = 0.04  # Monday to Friday differ from each other by this much.
@@ -103,6 +103,17 @@ class DailyLevels(NamedTuple):
         drift = DRIFT * self.day_variance * days.sum() / 3 * expected.sum() ** 2
         return float(
             (np.outer(days, days) * self.covariance).sum() + self.day_variance * (expected * self.mean).sum() + drift
+        )
+
+    def variance_of(self, weekday: Longs, ahead: Longs, amounts: Floats) -> float:
+        """Return the variance of a sum of amounts, each in proportion to the total of a day so far `ahead`."""
+        # A weekday with hardly any requests has hardly any amount, and its level's relative error means nothing.
+        days = np.bincount(weekday, amounts, 7) / np.maximum(self.mean, 0.1 * self.mean.mean() + _TINY)
+        order = np.argsort(ahead, kind="stable")
+        later = np.cumsum(amounts[order][::-1])[::-1]  # Each day's drift moves the amounts of all the days after it.
+        drift = DRIFT * (np.diff(ahead[order], prepend=0) * later * later).sum()
+        return float(
+            (np.outer(days, days) * self.covariance).sum() + self.day_variance * ((amounts * amounts).sum() + drift)
         )
 
     def _variance_of(self, day: DayTotal) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 from allocator.contracts.local_time import HOUR
 from allocator.forecast.daily_levels import DailyLevels, DayTotal
 from allocator.forecast.hourly_shape import HourlyShape, learn_shape
-from allocator.kernels.compilation import Floats, inlined, kernel
+from allocator.kernels.compilation import Floats, Longs, inlined, kernel
 
 Time = TypeVar("Time", float, Floats)
 
@@ -75,6 +75,11 @@ class TrafficCurve(NamedTuple):
         counts = np.array(stop, np.float64)
         _count_until(self.week, self.today, self.now, counts.reshape(-1))
         return counts
+
+    def usual_from(self, now: float) -> TrafficCurve:
+        """Return the curve of usual days that begins at another time, however far off."""
+        midnight = now // 24 * 24
+        return self._replace(today=self.usual(midnight, midnight + _WEEK_HOURS[:25]), now=now)
 
     def time_of(self, count: Floats) -> Floats:
         """Return the times by which these counts of requests are expected. This is the inverse of `until`."""
@@ -213,6 +218,15 @@ class TrafficCounts(msgspec.Struct, dict=True):
         )
         curve = curve._replace(error=math.sqrt(variance) / (left + 1), variances=variances)
         return self._blended_with_prior(curve, left, prior, closes, seen)
+
+    def variance_of(self, prior: TrafficPrior, days: Longs, amounts: Floats) -> float:
+        """Return the variance of a sum of amounts, each of which rises and falls with its day's traffic.
+
+        The days are distinct and in order, and count from 1970. Poisson noise is left out.
+        """
+        (_, unseen, _), levels = self._settled or self._seasonality(prior)
+        guessed = UNSEEN_ERROR * float(unseen.mean() * amounts.sum())
+        return levels.variance_of((days + _THURSDAY) % 7, np.abs(days - self.today), amounts) + guessed * guessed
 
     def _rescale_history(self) -> None:
         """Bring the history's counts to the level of the pool's own, once the two differ by more than chance."""

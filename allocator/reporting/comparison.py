@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from allocator.analysis.bound import add_bound
 from allocator.analysis.hindsight_log import reduced
@@ -34,6 +34,7 @@ class Comparison(TypedDict):
     dead_letters: int
     warnings: list[str]
     pools: dict[str, PoolComparison]
+    shifted_weeks: NotRequired[dict[str, int]]
 
 
 class _PolicyRuns:
@@ -62,12 +63,17 @@ class _PolicyRuns:
 
 
 def compare(
-    pools: Mapping[str, Pool], policies: Sequence[str], logs: Sequence[str], files: Files, progress: Progress
+    pools: Mapping[str, Pool],
+    policies: Sequence[str],
+    logs: Sequence[str],
+    files: Files,
+    progress: Progress,
+    weeks: Mapping[str, int] | None = None,
 ) -> Comparison:
-    """Run every pool under each of the policies. Every pool must have a horizon."""
+    """Run every pool under each of the policies. Every pool must have a horizon. `weeks` moves its records."""
     runs_by_pool, decoder = (
         {name: _PolicyRuns(pool, policies) for name, pool in pools.items()},
-        Decoder.for_pools(pools),
+        Decoder.for_pools(pools, weeks),
     )
     dead_letters, warnings = 0, dict[str, None]()
     for chunk in read_logs(logs, files, progress):
@@ -80,4 +86,5 @@ def compare(
             runs.log.append(reduced(outcome.steps))
             dead_letters += len(outcome.dead_letters)
     results = {name: runs.results() for name, runs in runs_by_pool.items()}
-    return {"format": FORMAT, "dead_letters": dead_letters, "warnings": list(warnings), "pools": results}
+    found: Comparison = {"format": FORMAT, "dead_letters": dead_letters, "warnings": list(warnings), "pools": results}
+    return found | {"shifted_weeks": dict(weeks)} if weeks else found

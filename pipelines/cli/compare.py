@@ -11,7 +11,7 @@ from rich.text import Text
 from allocator.contracts.policy_names import BUILT_IN, check_policy_name
 from allocator.errors import printable
 from allocator.formats.wording import count_of
-from pipelines.cli import arguments, terminal
+from pipelines.cli import arguments, shift, terminal
 from pipelines.cli.status_table import MOST_POOLS, print_policies
 
 
@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_logs_argument(parser)
     arguments.add_pools_argument(parser)
     arguments.add_history_argument(parser)
+    shift.add_argument(parser)
     parser.add_argument("--policy", action="append", metavar="NAME", help=f"repeats; default: {', '.join(BUILT_IN)}")
     parser.add_argument("--json", action="store_true", help="print each policy's result as summary.json holds it")
 
@@ -33,10 +34,13 @@ def run(args: argparse.Namespace) -> int:
     from pipelines.embedded.replay_config import with_counts
 
     with arguments.opened_logs(args.logs) as logs:
+        weeks = shift.weeks_to_move(pools, logs) if args.shift else {}
         with terminal.progress("Counting requests", logs.size) as advance:
             pools = with_counts(pools, logs.paths, logs.files, advance)
         with terminal.progress("Comparing", logs.size) as advance:
-            results = compare(pools, policies, logs.paths, logs.files, advance)
+            results = compare(pools, policies, logs.paths, logs.files, advance, weeks)
+    if not args.shift:
+        shift.suggest({name: next(iter(each["policies"].values())) for name, each in results["pools"].items()})
     if args.json:
         terminal.print_json(results)
         return 0

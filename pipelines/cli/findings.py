@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Mapping
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 from rich.table import Table
@@ -11,13 +12,14 @@ from rich.text import Text
 
 from allocator.analysis.checking.declared import ConflictMember, Findings, FloorChange, PoolFindings, ResourceFindings
 from allocator.contracts.pool import Pool
-from allocator.contracts.resource import ratio_and_base
+from allocator.contracts.resource import Resource, amount_and_share, ratio_and_base
 from allocator.errors import printable
-from allocator.formats.wording import count_of, limit_name, naming, number
+from allocator.formats.wording import count_of, estimate, limit_name, naming, number
 from pipelines.cli import terminal
 from pipelines.cli.status_table import MOST_POOLS, MOST_ROWS, new_table
 
 _DATES_NAMED = 5
+_NEARLY = 0.98  # In a large pool, a highest floor may be a little too low.
 
 
 def print_findings(found: Findings, pools: Mapping[str, Pool], wanted: Collection[str]) -> None:
@@ -54,15 +56,18 @@ def _describe_contracts(pool: Pool, result: PoolFindings) -> Iterator[Text | Tab
 def _describe_check(pool: Pool, result: PoolFindings, wanted: Collection[str]) -> Iterator[Text | Table | str]:
     """Describe what the log shows about a pool. The `wanted` resources are listed first."""
     extent = count_of(result["requests"], "request")
-    if result["horizon"] != result["requests"]:
+    if forecast := result.get("forecast"):
+        extent += f", from which {result['horizon']:,} ± {estimate(forecast['error'])} are forecast"
+    elif result["horizon"] != result["requests"]:
         extent += f", taken as a sample of {result['horizon']:,}"
     if pool.period:
         extent += f" in {count_of(len(result['periods']), pool.period)}"
     yield Text.assemble((printable(pool.name), "bold"), f": {extent}")
-    yield from _describe_feasible(pool, result) if result["feasible"] else _describe_infeasible(pool, result)
-    if any(resource["price"] is not None for resource in result["resources"].values()):
+    yield from _describe_infeasible(pool, result) if result["feasible"] is False else _describe_feasible(pool, result)
+    yield from _describe_close_floors(pool, result)
+    if any(each["price"] is not None or each["available"] is not None for each in result["resources"].values()):
         yield ""
-        yield from _describe_prices(pool, result, wanted)
+        yield from _describe_resources(pool, result, wanted)
     if guarantee := result["guarantee"].get(pool.policy):
         yield printable(guarantee["summary"])
     elif guarantee := result["guarantee"].get("staged"):
@@ -71,13 +76,17 @@ def _describe_check(pool: Pool, result: PoolFindings, wanted: Collection[str]) -
 
 
 def _describe_feasible(pool: Pool, result: PoolFindings) -> Iterator[Text | str]:
-    if result["headroom"] is None and result["margin"] is not None:  # Only shares of other resources have no limit.
+    if result["feasible"] is None:
+        unchecked = naming("It is not known whether all floors can be met. Not checked", result["unchecked"])
+        yield Text.assemble((printable(unchecked), "bold yellow"), "\nThe other floors and the caps can be kept.")
+    elif result["headroom"] is None and result["margin"] is not None:  # Only shares of other resources have no limit.
         yield Text("The floors can all be met, if need be by using less of what they are shares of.", "bold green")
     elif result["headroom"] is None:
         yield Text("There is no floor that must be met, and the caps can be kept.", "bold green")
     else:
         where = f" on the tightest {pool.period}, {result['period']}" if pool.period else ""
-        verdict = f"The floors can all be met{f', every {pool.period}' if pool.period else ''}."
+        verdict = f"The floors can all be met{f', every {pool.period}' if pool.period else ''}"
+        verdict += ", if traffic comes as forecast." if "forecast" in result else "."
         room = (
             f"Together they could rise by {result['headroom']:.2%}"
             if result["headroom"]
@@ -142,32 +151,92 @@ def _member_cells(pool: Pool, member: ConflictMember, requests: float) -> list[s
     return [name, limit, *(_format_level(pool, member["resource"], limit, amount, requests) for amount in amounts)]
 
 
-def _describe_prices(pool: Pool, result: PoolFindings, wanted: Collection[str]) -> Iterator[Text | Table | str]:
+def _describe_close_floors(pool: Pool, result: PoolFindings) -> Iterator[Text]:
+    if close := [name for name, each in result["resources"].items() if _is_close(pool, name, each)]:
+        words = (
+            f"Too close to call, since {'each' if close[1:] else 'the'} floor is within the error of what is available"
+        )
+        yield Text(printable(naming(words, close)), "yellow")
+
+
+def _is_close(pool: Pool, name: str, resource: ResourceFindings) -> bool:
+    floor, available, error = resource["floor"], resource["available"], resource["available_error"]
+    declared = getattr(pool.resources.get(name), "floor", None)
+    if resource.get("available_share") and available:
+        floor = amount_and_share(declared, 0)[1] * available / (resource["available_share"] or 1)
+    elif pool.period and isinstance(declared, float):  # The period that is shown may lie outside its dates.
+        floor = declared
+    return bool(floor and error and available is not None and abs(available - floor) <= error)
+
+
+def _describe_resources(pool: Pool, result: PoolFindings, wanted: Collection[str]) -> Iterator[Text | Table | str]:
     resources, requests = result["resources"], _requests_shown(result)
-    names = list(resources)
+    names, conflict = list(resources), {member["resource"] for member in result["conflict"]}
     if wanted or len(names) > MOST_ROWS:
-        names.sort(key=lambda n: (n not in wanted, resources[n]["highest_floor"] is None, resources[n]["price"] or 0))
-    table = new_table("resource", "floor", "cap", "best use", "highest floor", "price")
-    for name in names[:MOST_ROWS]:
-        table.add_row(*(Text(printable(cell)) for cell in _price_cells(pool, name, resources[name], requests)))
+        names.sort(key=lambda n: (resources[n]["available"] is None, resources[n]["price"] or 0))
+        names.sort(key=lambda n: (n not in wanted, n not in conflict, not _is_close(pool, n, resources[n])))
+    rows = [_resource_cells(pool, name, resources, requests) for name in names[:MOST_ROWS]]
+    # A highest floor that is the cap, or what is available, says nothing new.
+    limited = any(map(_has_other_limit, (resources[name] for name in names[:MOST_ROWS])))
+    priced = any(each["price"] is not None for each in resources.values())
+    costs = (result["bound"] or 0) < 0
+    columns = {"resource": True, "floor": True, "cap": True, "best use": priced, "available": True}
+    columns |= {"highest floor": limited, "price": priced}
+    table = new_table(*compress(columns, columns.values()))
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in compress(row, columns.values())))
     yield from _with_omitted_count(table, len(names))
-    yield Text("Price: what one unit more of a floor costs (below 0), or of a cap earns.", "dim")
+    error = " ± its likely error" * any(each["available_error"] for each in resources.values())
+    yield Text(f"Available{error}: the most that a floor could be beside the others, whatever its cap.", "dim")
+    if priced:
+        yield Text(
+            f"Price: what one unit more of a floor costs (below 0), or of a cap {'saves' if costs else 'earns'}.", "dim"
+        )
     if pool.period:
-        yield Text(f"Amounts are those of {result['period']}. A price is the mean of every {pool.period}'s.", "dim")
+        mean = f" A price is the mean of every {pool.period}'s." * priced
+        yield Text(
+            f"Amounts are those of {result['period']}, but what is available holds in every {pool.period}.{mean}", "dim"
+        )
     yield ""
 
 
-def _price_cells(pool: Pool, name: str, resource: ResourceFindings, requests: float) -> list[str]:
-    highest = number(resource["highest_floor"])
-    if (share := ratio_and_base(resource.get("floor_share"))) and "highest_share" in resource:
-        highest = f"{(resource['highest_share'] or 0) * 100:g}% of {share[1]}"
-    elif "highest_share" in resource:
-        highest = _format_level(pool, name, "floor", resource["highest_floor"], requests)
-    floor, cap = (
-        resource.get("floor_share", number(resource["floor"])),
-        resource.get("cap_share", number(resource["cap"])),
+def _has_other_limit(resource: ResourceFindings) -> bool:
+    highest, known = (
+        resource["highest_floor"],
+        [each for each in (resource["cap"], resource["available"]) if each is not None],
     )
-    return [name, floor, cap, number(resource["used"]), highest, number(resource["price"])]
+    if "floor_share" in resource:
+        return "highest_share" in resource
+    return highest is not None and highest < _NEARLY * min(known, default=math.inf)
+
+
+def _resource_cells(pool: Pool, name: str, resources: Mapping[str, ResourceFindings], requests: float) -> list[str]:
+    resource, terms = resources[name], pool.resources.get(name) or Resource()
+    used, highest = _amount(resource["used"]), _format_level(pool, name, "floor", resource["highest_floor"], requests)
+    available, error = resource["available"], resource["available_error"]
+    supply = _amount(available) if not error else f"{estimate(available or 0)} ± {estimate(error)}"
+    if (share := resource.get("available_share")) and available:
+        supply = _percent(share, down=True) + (f" ± {_percent(error * share / available)}" if error else "")
+        highest = _percent(resource["highest_share"] or 0, down=True) if "highest_share" in resource else highest
+    if ratio := ratio_and_base(resource.get("floor_share") or resource.get("cap_share")):
+        if "highest_share" in resource and "floor_share" in resource:
+            highest = f"{(resource['highest_share'] or 0) * 100:g}% of {ratio[1]}"
+        if ratio[1] in resources and (base := resources[ratio[1]]["used"]) and resource["used"] is not None:
+            used = f"{_percent(resource['used'] / base)} of {ratio[1]}"
+    elif any(isinstance(each, str) for each in (terms.floor, terms.cap)) and requests and resource["used"] is not None:
+        used = _percent(resource["used"] / requests)
+    floor = resource.get("floor_share") or (terms.floor if isinstance(terms.floor, str) else number(resource["floor"]))
+    cap = resource.get("cap_share") or (terms.cap if isinstance(terms.cap, str) else number(resource["cap"]))
+    return [name, floor, cap, used, supply, highest, number(resource["price"])]
+
+
+def _amount(amount: float | None) -> str:
+    """Write an amount, without the fractions of a large one."""
+    return number(amount if amount is None or amount < 1000 else math.floor(amount + 0.01))
+
+
+def _percent(share: float, *, down: bool = False) -> str:
+    return f"{max(100 * share - down * (5e-3 - 1e-5), 0):.2f}".rstrip("0").rstrip(".") + "%"
 
 
 def _with_omitted_count(table: Table, rows: int) -> Iterator[Table | str]:
@@ -182,7 +251,7 @@ def _requests_shown(result: PoolFindings) -> float:
     if "periods" not in result:
         return result["horizon"]
     (requests,) = (period["requests"] for period in result["periods"] if period["period"] == result["period"])
-    return requests * result["horizon"] / result["requests"]
+    return requests if "forecast" in result else requests * result["horizon"] / result["requests"]
 
 
 def _format_level(pool: Pool, name: str | None, limit: str, amount: float | None, requests: float) -> str:
@@ -190,8 +259,8 @@ def _format_level(pool: Pool, name: str | None, limit: str, amount: float | None
     written = getattr(pool.resources.get(name or ""), limit, None)
     if amount is None or not requests or not isinstance(written, str) or ratio_and_base(written):
         return number(amount)
-    share = amount / requests + (-1 if limit == "floor" else 1) * (5e-5 - 1e-7)
-    return f"{number(amount)} ({f'{max(share, 0) * 100:.2f}'.rstrip('0').rstrip('.')}%)"
+    share = amount / requests + (limit != "floor") * (1e-4 - 2e-7)
+    return f"{number(amount)} ({_percent(share, down=True)})"
 
 
 def _describe_change(pool: Pool, change: FloorChange, requests: float) -> str:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from allocator.errors import InputError, shown, suggestion
 from allocator.formats.files import AnyFiles
 from allocator.reporting.shortcomings import failures, listed, shortcomings
-from pipelines.cli import arguments, terminal
+from pipelines.cli import arguments, shift, terminal
 from pipelines.cli.status_table import print_run
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="the run folder; an earlier run's is replaced")
     parser.add_argument("--engine", choices=("beam", "local"), default="beam", help="both give the same assignments")
     arguments.add_deciding_arguments(parser)
+    shift.add_argument(parser)
     parser.add_argument("--no-bound", action="store_true", help="skip the hindsight bound")
     parser.add_argument("--strict", action="store_true", help="exit with 3 on a missed floor or a dropped request")
     parser.set_defaults(beam_flags=[])
@@ -49,9 +50,12 @@ def run(args: argparse.Namespace) -> int:
     with folder.held(), arguments.opened_logs(args.logs) as logs:
         folder.refuse_to_replace(logs.paths)
         prices = read_prices(args.warm_start, pools, logs.files) if args.warm_start else {}
-        config = ReplayConfig(pools, logs.paths, logs.files, folder, not args.no_bound, args.explain, prices)
+        weeks = shift.weeks_to_move(pools, logs) if args.shift else {}
+        config = ReplayConfig(pools, logs.paths, logs.files, folder, not args.no_bound, args.explain, prices, weeks)
         summary = replay(config, engine or choose_engine(args.engine, [], []), logs.size)
     print_run(summary, args.out)
+    if not args.shift:
+        shift.suggest(summary["pools"])
     # A log may well be longer than a pool's dates, so the requests outside them fail no run.
     statuses = [{**status, "outside_dates": 0} for status in summary["pools"].values()]
     stopped = any("stopped" in failures(status) for status in statuses)

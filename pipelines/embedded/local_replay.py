@@ -22,7 +22,7 @@ def replay_locally(config: ReplayConfig, progress: Progress) -> None:
     pool_index = {name: index for index, name in enumerate(config.pools)}
     shard = ShardWriter(config.folder.unfinished, config.folder.files)
     chunks = read_logs(config.logs, config.files, progress, chunk_scale(len(config.pools)))
-    decode = partial(decode_chunk, decoder=Decoder.for_pools(config.pools))
+    decode = partial(decode_chunk, decoder=Decoder.for_pools(config.pools, config.weeks))
     for number, decoded in enumerate(mapped_ahead(decode, chunks)):
         shard.write(entries.diagnostics_entry(entries.Diagnostics(number, -1, decoded.dead_letters, decoded.warnings)))
         for block in decoded.blocks:

@@ -20,6 +20,7 @@ class ReplayConfig:
     """A replay decides `logs` under the contracts of `pools`, and writes the results to `folder`.
 
     `bound` adds the hindsight bound, `explain` adds each option's score, and `prices` gives a warm start.
+    `weeks` moves each pool's records by so many weeks.
     """
 
     pools: Mapping[str, Pool]
@@ -29,6 +30,7 @@ class ReplayConfig:
     bound: bool = True
     explain: bool = False
     prices: Prices = field(default_factory=dict)
+    weeks: Mapping[str, int] = field(default_factory=dict)
 
 
 def with_horizons(config: ReplayConfig, progress: Progress) -> ReplayConfig:

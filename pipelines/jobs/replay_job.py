@@ -36,7 +36,7 @@ _STEPS_PER_SEGMENT = 1 << 32  # Each pipeline numbers its steps from 0, so each 
 
 def replay_on_beam(config: ReplayConfig, progress: Progress, options: PipelineOptions) -> None:
     """Write the run's shards, by successive pipelines on a local runner or by one job on a cluster."""
-    allocate = AllocateChunks(config.pools, explain=config.explain, prices=config.prices)
+    allocate = AllocateChunks(config.pools, explain=config.explain, prices=config.prices, weeks=config.weeks)
     if runs_locally(options) or runs_on_prism(options):
         _replay_in_segments(allocate, config, progress, options)
     else:
@@ -51,7 +51,8 @@ def _replay_in_segments(
     chunks: Iterator[InputChunk] = (InputChunk(chunk, number=number) for number, chunk in numbered)
     if options.view_as(DirectOptions).direct_num_workers == 1:
         # A lone worker leaves the other cores free, so they start on the next segment while this one is decided.
-        chunks = mapped_ahead(partial(_decode, Decoder.for_pools(config.pools)), chunks, _CHUNKS_AHEAD // scale)
+        decoder = Decoder.for_pools(config.pools, config.weeks)
+        chunks = mapped_ahead(partial(_decode, decoder), chunks, _CHUNKS_AHEAD // scale)
     snapshots: dict[str, bytes] = {}
     # An empty log needs a pipeline too, for its pools' snapshots.
     for segment, first in enumerate(chain([next(chunks, InputChunk())], chunks)):
@@ -97,8 +98,11 @@ def _replay_in_one_job(allocate: AllocateChunks, config: ReplayConfig, options: 
         outputs.snapshots | "WriteSnapshots" >> _write_shards(config, _snapshot_entry)
 
 
-def _read_chunks(logs: Sequence[str], files: Files, scale: int) -> Iterator[InputChunk]:
-    """Yield the logs' chunks in order, and then a checkpoint, which makes each pool give its final snapshot."""
+def _read_chunks(logs: Sequence[str], files: Any, scale: int) -> Iterator[InputChunk]:
+    """Yield the logs' chunks in order, and then a checkpoint, which makes each pool give its final snapshot.
+
+    `files` is a `Files`. Beam checks an argument against its annotation, and fails on that of a protocol.
+    """
     number = 0
     for chunk in read_logs(logs, files, scale=scale):
         yield InputChunk(chunk, Span("logs", number, number + 1), number)

@@ -19,8 +19,8 @@ DIAGNOSTICS = "refusals"
 class Decode(beam.DoFn):
     """Turn each `InputChunk` into `PoolBlock`s keyed by pool. Dead letters and warnings go to DIAGNOSTICS."""
 
-    def __init__(self, pools: Mapping[str, Pool]) -> None:
-        self._decoder = Decoder.for_pools(pools)
+    def __init__(self, pools: Mapping[str, Pool], weeks: Mapping[str, int] | None = None) -> None:
+        self._decoder = Decoder.for_pools(pools, weeks)
 
     def process(self, element: InputChunk) -> Iterator:
         decoded = element.decoded or Decoded([], [])

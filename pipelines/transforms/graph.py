@@ -38,7 +38,14 @@ class AllocateChunks(beam.PTransform):
     The streaming job replaces `decode`, `estimate` and `decide` with forms that need timers or a shuffle.
     """
 
-    def __init__(self, pools: Mapping[str, Pool], *, explain: bool = False, prices: Prices | None = None) -> None:
+    def __init__(
+        self,
+        pools: Mapping[str, Pool],
+        *,
+        explain: bool = False,
+        prices: Prices | None = None,
+        weeks: Mapping[str, int] | None = None,
+    ) -> None:
         if not isinstance(pools, Mapping):
             raise InputError(f"expected pools by name, as load_pools(path) gives them, got a {type(pools).__name__}.")
         for pool in pools.values():  # A mistake should show here, and not on a worker.
@@ -46,6 +53,7 @@ class AllocateChunks(beam.PTransform):
             require_horizon(pool)
             make_policy(pool)
         self.pools, self.explain, self.prices = dict(pools), explain, prices or {}
+        self.weeks = weeks  # A replay may move each pool's records by so many weeks.
 
     def expand(self, chunks: beam.PCollection) -> Outputs:
         blocks, undecoded = self.decode(chunks)
@@ -71,7 +79,7 @@ class AllocateChunks(beam.PTransform):
 
     def decode(self, chunks: beam.PCollection) -> tuple[beam.PCollection, beam.PCollection]:
         """Return each pool's blocks, and the dead letters of decoding."""
-        decoded = chunks | "Decode" >> beam.ParDo(decode.Decode(self.pools)).with_outputs(
+        decoded = chunks | "Decode" >> beam.ParDo(decode.Decode(self.pools, self.weeks)).with_outputs(
             decode.DIAGNOSTICS, main="main"
         )
         return decoded.main, decoded[decode.DIAGNOSTICS]

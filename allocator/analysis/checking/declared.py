@@ -1,6 +1,5 @@
 """Define the findings of `check`, and check the contracts without a log. Nothing here imports Numba."""
 
-from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
 from allocator.analysis.checking.contradictions import contradictions
@@ -53,6 +52,9 @@ class ResourceFindings(TypedDict):
     used: float | None
     price: float | None
     highest_floor: float | None
+    available: float | None  # The traffic allows this floor beside the other contracts, whatever the own cap.
+    available_error: float | None  # About 19 outcomes in 20 lie within this much of `available`.
+    available_share: NotRequired[float | None]  # A floor that is a share of the requests has this too.
     highest_share: NotRequired[float | None]
     floor_share: NotRequired[str]  # A floor or cap that is "N% of NAME" is here as written, and has no amount.
     cap_share: NotRequired[str]
@@ -67,6 +69,14 @@ class PeriodFindings(TypedDict):
     requests: int
     feasible: bool
     bound: float | None
+
+
+class ForecastFindings(TypedDict):
+    """The first and last day that a log was laid over, and the likely error of the count of their requests."""
+
+    start: str
+    end: str
+    error: int
 
 
 class GuaranteeFindings(TypedDict):
@@ -84,6 +94,8 @@ class PoolFindings(TypedDict):
     notes: list[str]
     contracts: NotRequired[dict[str, Any]]  # This is the pool's table, as in `pools.toml`.
     horizon: NotRequired[int]
+    forecast: NotRequired[ForecastFindings]
+    unchecked: NotRequired[list[str]]  # These resources have a hard floor that could not be checked.
     margin: NotRequired[float | None]
     headroom: NotRequired[float | None]
     bound: NotRequired[float | None]
@@ -105,11 +117,6 @@ class Findings(TypedDict):
     dead_letters: int
     warnings: list[str]
     pools: dict[str, PoolFindings]
-
-
-def check_declared(pools: Mapping[str, Pool]) -> Findings:
-    """Return what the contracts alone show about each pool."""
-    return findings({name: unchecked(pool) for name, pool in pools.items()}, 0, [])
 
 
 def findings(pools: dict[str, PoolFindings], dead_letters: int, warnings: list[str]) -> Findings:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Collection, Iterator, Mapping
-from itertools import islice
+from itertools import accumulate, islice
 
 import numpy as np
 
+from allocator.analysis.checking.available import Availability
 from allocator.analysis.checking.contradictions import contradictions
 from allocator.analysis.checking.declared import (
     Infeasibility,
@@ -22,17 +23,22 @@ from allocator.analysis.checking.headroom import headroom as headroom_of
 from allocator.analysis.checking.headroom import highest_floor, highest_ratio, least_lift
 from allocator.analysis.checking.infeasibility import infeasibility_of, stops_at_its_floor
 from allocator.analysis.checking.limits import FLOOR, Limits
+from allocator.analysis.checking.notes import examined_days, has_hard_floor
 from allocator.analysis.checking.rounding import rounded, rounded_safely
 from allocator.analysis.guarantee import guarantee_over
 from allocator.analysis.horizon_programs import PART_OF_A_REBATE, PLAIN, HorizonProgram
 from allocator.analysis.term_windows import OWN
+from allocator.contracts.pool import span_of
 from allocator.contracts.resource import Resource, ratio_and_base
 from allocator.contracts.terms import zero_padded
+from allocator.contracts.windows import calendar_of, window_at
 from allocator.kernels.compilation import Floats
 from allocator.lp import RebateSolution, Solution, solve_with_rebates
 
 TOLERANCE = 1e-8  # This is relative to the optimum. Prices need a tighter tolerance than a bound does.
 SECONDS_FOR_HIGHEST_FLOORS, LEAST_HIGHEST_FLOORS = 10.0, 5  # Each highest floor takes a program of its own.
+SECONDS_FOR_AVAILABLE = 30.0  # So does each available amount.
+PERIODS = ("hour", "day", "week", "month", "quarter", "year")
 POOLS_WITH_FULL_EFFORT = 12  # More pools than this share the time and the least count of this many.
 
 
@@ -75,6 +81,7 @@ class _PoolCheck:
             solve_with_rebates(each.horizon.program, each.horizon.rebate, TOLERANCE) for each in self.horizons
         ]
         self.solutions = [optimum.solution for optimum in self.optima]
+        self.availabilities = [Availability(each, exact=not evidence.layout) for each in self.horizons]
         self.names = self.horizons[-1].horizon.names
         relaxations = dict.fromkeys(note for limits in self.horizons for note in limits.horizon.relaxations)
         self.notes = [*evidence.notes, *contradictions(self.pool), *relaxations]
@@ -96,9 +103,10 @@ class _PoolCheck:
             else Infeasibility(lacking=0, unassigned=0, conflict=[], mend=[])
         )
         promises = guarantee_over(self.pool, self.evidence.log, tightest.slack).promises if not failing else {}
+        layout, unchecked_floors = self.evidence.layout, self._unchecked_floors()
         found: PoolFindings = {
-            "feasible": not failing,
-            "requests": self.evidence.requests,
+            "feasible": False if failing else None if unchecked_floors else True,
+            "requests": layout.log.counts.total() or layout.log.untimed if layout else self.evidence.requests,
             "horizon": round(self.evidence.requests * self.weight),
             "margin": rounded(margin),
             "headroom": rounded(headroom) if headroom >= -1 else None,
@@ -108,6 +116,12 @@ class _PoolCheck:
             "notes": self.notes,
             "resources": self._resources(tightest, wanted, infeasibility),
         }
+        if unchecked_floors:
+            found["unchecked"] = unchecked_floors
+        if layout:
+            start, end = examined_days(layout)
+            error = self.evidence.likely_error(0, np.ones(self.evidence.requests))
+            found["forecast"] = {"start": start, "end": end, "error": round(error)}
         if self.pool.period:
             found |= {
                 "period": tightest.horizon.period,
@@ -118,9 +132,19 @@ class _PoolCheck:
                     "Each period is checked alone, so a limit's window that spans several has only its cap checked, "
                     "against each of them."
                 )
-            if self.horizons[0] in failing or self.horizons[-1] in failing:
+            if not layout and (self.horizons[0] in failing or self.horizons[-1] in failing):
                 self.notes.append("If the log holds only part of its first or last period, leave that part out.")
         return found
+
+    def _unchecked_floors(self) -> list[str]:
+        """Return the resources with a hard floor whose supply is unknown, or whose window outlasts a period."""
+        longer = PERIODS[PERIODS.index(self.pool.period) + 1 :] if self.pool.period else ()
+        return [
+            name
+            for name, terms in self.pool.resources.items()
+            if (name in self.evidence.unknown and has_hard_floor(terms))
+            or any(limit.floor and limit.penalty is None and limit.period in longer for limit in terms.limits or ())
+        ]
 
     def _terms(self, name: str) -> Resource:
         return self.pool.resources.get(name) or Resource()
@@ -140,7 +164,8 @@ class _PoolCheck:
     def _period(self, limits: Limits, solution: Solution) -> PeriodFindings:
         bound = rounded(self._bound(limits, solution), 10)
         horizon = limits.horizon
-        return {"period": horizon.period, "requests": horizon.requests, "feasible": solution.feasible, "bound": bound}
+        requests = round(horizon.requests * self.weight) if self.evidence.layout else horizon.requests
+        return {"period": horizon.period, "requests": requests, "feasible": solution.feasible, "bound": bound}
 
     def _resources(
         self, shown: Limits, wanted: Collection[str], infeasibility: Infeasibility
@@ -173,6 +198,8 @@ class _PoolCheck:
                 "used": rounded(used),
                 "price": rounded(price),
                 "highest_floor": None,
+                "available": None,
+                "available_error": None,
             }
             for name, floor, cap, used, price in zip(self.names, *(each.tolist() for each in columns), strict=False)
         }
@@ -180,26 +207,68 @@ class _PoolCheck:
         # The costliest floors come first. A share's use stands in for its amount.
         floor = np.where(["floor_share" in each for each in resources.values()], np.nan_to_num(columns[2]), floor)
         chosen = np.lexsort((floor == 0, np.nan_to_num(np.minimum(price, 0)) * floor)).tolist()
+        for name in self.evidence.unknown:
+            declared = self._terms(name).floor
+            resources[name] |= {"floor": declared if isinstance(declared, float) else None, "used": None, "price": None}
+        chosen = [column for column in chosen if self.names[column] not in self.evidence.unknown]
         if wanted:
             chosen = [column for column in chosen if self.names[column] in wanted]
-        elif infeasibility["conflict"]:  # Lowering one floor helps only if it is in every conflict.
-            named = {member["resource"] for member in infeasibility["conflict"] if member["limit"] == FLOOR}
+        named = {member["resource"] for member in infeasibility["conflict"] if member["limit"] == FLOOR}
+        first = sorted(chosen, key=lambda column: self.names[column] not in named)
+        for column in first if wanted else self._while_there_is_time(first, SECONDS_FOR_AVAILABLE, "Available amounts"):
+            self._add_available(resources[self.names[column]], column)
+        if infeasibility["conflict"] and not wanted:  # Lowering one floor helps only if it is in every conflict.
             alone = all(change["resource"] in named for change in infeasibility["mend"])
             chosen = [column for column in chosen if alone and self.names[column] in named]
-        for column in chosen if wanted else self._while_there_is_time(chosen):
+        for column in (
+            chosen if wanted else self._while_there_is_time(chosen, SECONDS_FOR_HIGHEST_FLOORS, "Highest floors")
+        ):
             self._add_highest_floor(resources[self.names[column]], column, shown)
         return resources
 
-    def _while_there_is_time(self, columns: list[int]) -> Iterator[int]:
-        deadline = time.process_time() + SECONDS_FOR_HIGHEST_FLOORS * self.effort
+    def _while_there_is_time(self, columns: list[int], seconds: float, what: str) -> Iterator[int]:
+        deadline = time.process_time() + seconds * self.effort
         for done, column in enumerate(columns):
             if done >= LEAST_HIGHEST_FLOORS * self.effort and time.process_time() >= deadline:
                 self.notes.append(
-                    f"Highest floors are worked out for the {done:,} dearest contracts of {len(columns):,}. "
+                    f"{what} are worked out for the {done:,} dearest contracts of {len(columns):,}. "
                     "Name any others with --resource."
                 )
                 return
             yield column
+
+    def _add_available(self, found: ResourceFindings, column: int) -> None:
+        """Add the least that is available in any horizon within the resource's dates."""
+        terms = self._terms(self.names[column])
+        is_share, (opens, closes) = _is_bare_share(terms.floor), span_of(terms, self.pool.zone)
+        firsts, candidates = accumulate((each.horizon.requests for each in self.horizons), initial=0), []
+        for limits, availability, first in zip(self.horizons, self.availabilities, firsts, strict=False):
+            horizon, span = limits.horizon, limits.horizon.span
+            is_live = column < len(horizon.names) and opens < span.closes and span.opens < closes
+            if is_live and (horizon.requests or not is_share):
+                if (available := availability.of(column)) is None:
+                    return
+                part = self._prorated(horizon, column)
+                level = available.amount / part / (horizon.requests if is_share else 1)
+                candidates.append((level, first, part, available))
+        if candidates:
+            level, first, part, (amount, parts) = min(candidates, key=lambda each: each[0])
+            found["available"] = rounded_safely(amount * self.weight / part, FLOOR)
+            # A share grows with the traffic, so only what a request adds beyond that share is in doubt.
+            error = self.evidence.likely_error(first, parts / part - level * is_share)
+            found["available_error"] = rounded(error, 3)
+            if is_share:
+                found["available_share"] = rounded_safely(level, FLOOR)
+
+    def _prorated(self, horizon: HorizonProgram, column: int) -> float:
+        """Return the part of a resource's floor that it is owed in a period, which dates may cut short."""
+        if not self.pool.prorate:
+            return 1.0
+        terms, span = self._terms(self.names[column]), horizon.span
+        (opens, closes), zone = span_of(terms, self.pool.zone), self.pool.zone
+        whole = window_at(calendar_of(self.pool.period, self.pool.anchor, zone), span.opens)
+        whole = (span.opens, span.closes) if _is_bare_share(terms.floor) else whole
+        return (min(closes, span.closes) - max(opens, span.opens)) / (whole[1] - whole[0])
 
     def _add_highest_floor(self, found: ResourceFindings, column: int, shown: Limits) -> None:
         terms = self._terms(self.names[column])
@@ -212,13 +281,19 @@ class _PoolCheck:
             return
         if terms.start or terms.end:
             horizons = [each for each in horizons if each.horizon.program.floor[column] > 0] or [shown]
-        share = isinstance(terms.floor, str) and not ratio_and_base(terms.floor)
+        share = _is_bare_share(terms.floor)
         if (highest := highest_floor(horizons, column, share=share)) is None:
             return
         amount = highest * (shown.horizon.requests if share else 1) * self.weight
         found["highest_floor"] = rounded_safely(amount, FLOOR)
+        if found["available"] is not None and not self.pool.period:  # It may have been found less exactly.
+            found["available"] = max(found["available"], found["highest_floor"] or 0)
         if share:
             found["highest_share"] = rounded_safely(highest, FLOOR)
+
+
+def _is_bare_share(floor: float | str | None) -> bool:
+    return isinstance(floor, str) and not ratio_and_base(floor)
 
 
 def _add_further_terms(

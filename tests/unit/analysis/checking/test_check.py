@@ -38,7 +38,7 @@ def test_two_floors_that_want_the_same_requests_are_named_with_what_is_lacking(a
     assert "40 are lacking" in output
     assert "lower a from 80 to 40\n" in output
     assert "lower every floor by 28.58%" in output
-    assert "harmless" not in output
+    assert "harmless" not in output.partition("Or lower")[0]
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
@@ -222,8 +222,8 @@ def test_periods_are_each_judged_and_a_highest_floor_holds_in_all(ask):
 
 def test_a_sample_of_other_days_stands_for_a_pools_periods(ask):
     pool = Pool("p", {"a": {"floor": 50}}, period="day", start="2026-04-01", requests=100)
-    found = check(ask, pool, days([10, 8], "a"), "--sample", "10%")
-    assert (found["period"], found["resources"]["a"]["used"], found["headroom"]) == ("2026-03-02", 80, 0.6)
+    found = check(ask, pool, days([8, 8], "a"), "--sample", "10%")
+    assert (found["period"], found["resources"]["a"]["used"], found["headroom"]) == ("2026-04-01", 80, 0.6)
 
 
 def test_a_daily_cap_is_named_in_a_conflict(ask):
@@ -237,7 +237,7 @@ def test_a_log_that_does_not_cover_the_dates_stands_for_them(ask, month, forecas
     pool = Pool("p", {"a": {"floor": 200}}, start="2026-04-01", end="2026-04-30", requests=forecast)
     found = check(ask, pool, days([10] * 5, "a", month=month))
     assert (found["feasible"], found["horizon"], found["resources"]["a"]["highest_floor"]) == (True, horizon, horizon)
-    assert "does not cover" in found["notes"][0]
+    assert "2026-04-01 to 2026-04-30" in found["notes"][0]
 
 
 def test_highest_floors_stop_at_a_limit_and_any_other_can_be_asked_for(ask, monkeypatch):
