@@ -19,6 +19,7 @@ class Gain(NamedTuple):
     """A gain with no floors or caps, and the range in which it likely lies."""
 
     amount: float
+    corrected: float  # This allows for the bias on held-out rows.
     low: float
     high: float
 
@@ -32,14 +33,17 @@ def best_gain(coverage: Coverage, revenue: Floats, estimates: Estimates) -> Gain
     own = estimates.amount[coverage.taken]
     amount = float((best_offered(coverage, estimates.amount)[coverage.taken] - own).clip(0).sum())
     if (held_out := estimates.held_out) is None:
-        return Gain(amount, -inf, inf)
+        return Gain(amount, amount, -inf, inf)
     tested = np.isfinite(held_out.amount)
     terms = ((held_out.took_best * inverse_propensity(coverage) - 1) * (revenue - held_out.amount))[tested]
     terms /= tested.mean()
-    corrected, margin = amount + float(terms.sum()), _STANDARD_ERRORS * float(np.sqrt((terms**2).sum()))
+    bias, noise = float(terms.sum()), float(np.sqrt((terms**2).sum()))
+    # Shrinkage has already allowed for the winner's curse, so a shortfall counts only beyond its own noise.
+    corrected, margin = amount + min(bias + noise, max(bias, 0)), _STANDARD_ERRORS * noise
     # No choice loses more than all the revenue, or saves more than all the cost.
     least, most = -revenue.sum() if revenue.min() >= 0 else -inf, -revenue.sum() if revenue.max() <= 0 else inf
-    return Gain(amount, min(amount, max(corrected - margin, least)), max(amount, min(corrected + margin, most)))
+    low, high = max(corrected - margin, least), min(corrected + margin, most)
+    return Gain(amount, corrected, min(amount, low), max(amount, high))
 
 
 def relative_miss(amounts: Floats, predicted: Floats) -> float | None:

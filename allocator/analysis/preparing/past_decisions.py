@@ -74,6 +74,11 @@ def read_history(path: str, columns: Columns) -> History:
     rows, warnings = _usable_rows(export, columns, numbers)
     for column in labels:
         warnings += _unify_spellings(export, column)
+        if empty := [row for row in rows if not cells[column][row]]:
+            count = count_of(len(empty), "row")
+            warnings.append(
+                f"{export.where(empty[0], column)} is empty, which counts as a value of its own in {count}."
+            )
     instants = {column: read_instants(export, column, rows, columns.date_format) for column in times}
     if columns.time:
         rows.sort(key=instants[columns.time].__getitem__)
@@ -125,10 +130,10 @@ def _usable_rows(export: Export, columns: Columns, numbers: dict[str, list[float
 
 
 def _unify_spellings(export: Export, column: str) -> list[str]:
-    """Give labels that differ only in case, spacing or Unicode form their commonest spelling, and say so."""
+    """Give labels that differ only in case, spacing, Unicode form or a final period their commonest spelling."""
     commonest: dict[str, str] = {}
     spelling = {
-        cell: commonest.setdefault(" ".join(unicodedata.normalize("NFKC", cell).casefold().split()), cell)
+        cell: commonest.setdefault(" ".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".\0"), cell)
         for cell, _ in Counter(export.cells[column]).most_common()
     }
     export.cells[column] = [spelling[cell] for cell in export.cells[column]]

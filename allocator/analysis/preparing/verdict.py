@@ -57,11 +57,10 @@ def judge(history: History, offers: Offers, columns: Columns) -> tuple[list[str]
 
 
 def _doubt(gain: Gain, total: float) -> str | None:
-    error = gain.amount - gain.low
-    if gain.low <= 0 and error > _NOTICEABLE * abs(total):
+    if gain.low <= 0 and gain.amount - gain.low > _NOTICEABLE * abs(total):
         return "within the error of the estimates, so what a replay shows may be chance"
-    if error > max(gain.low, MATERIAL * abs(total)):
-        return "rough, and may be under half of what a replay shows"
+    if gain.amount - gain.corrected > max(gain.corrected, MATERIAL * abs(total)):
+        return "likely overstated: held-out rows bear out less than half of it"
     return None
 
 

@@ -93,9 +93,14 @@ def test_a_workbook_gives_the_log_of_the_same_csv_file(prepare, tmp_path):
 
 def test_labels_that_differ_in_case_or_unicode_form_count_as_one(prepare):
     clean = EXPORT.replace("north", "caf\u00e9")
-    log, output = prepare(clean.replace("caf\u00e9,air,2", "cafe\u0301,AIR,2"))
+    log, output = prepare(clean.replace("caf\u00e9,air,2", "cafe\u0301.,AIR,2"))
     assert log == prepare(clean)[0]
     assert '"AIR" as "air"' in output
+
+
+def test_an_empty_like_cell_is_a_kind_of_its_own_and_is_named(prepare):
+    log, output = prepare(EXPORT.replace("south", ""))
+    assert log == prepare(EXPORT)[0] and "export.csv:6: zone is empty" in output
 
 
 def test_on_time_is_worked_out_from_two_times_and_a_bare_date_includes_its_day(tmp_path):
