@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from allocator.contracts import values
-from allocator.contracts.channels import Channels, check_size, checked_channels, request_attributes
+from allocator.contracts.channels import Channels, attributes_of, check_size, checked_channels, request_attributes
 from allocator.contracts.further_terms import FurtherTerms, further_terms_of, has_further_terms
 from allocator.contracts.local_time import DAY, HOUR
 from allocator.contracts.policy_names import OF_THE_PAPER
@@ -59,14 +59,18 @@ class Contracts:
             self._note_rare_terms(column, resource)
         self.extended_to = ""  # An `extend` event has moved the pool's end here.
         self.channels = pool.channel_rows  # A change replaces this dict. A removed channel stays in it, with no rows.
-        self.channel_changes = b""  # This is all the changes so far, merged into one JSON object.
-        self._changed_channels: Channels = {}
+        self._changed_channels: Channels | None = None
         self.attributes: set[str] = set()  # Any limit or channel so far has read these. This set is never replaced.
         self._note_attributes(self.resources, self.channels)
 
     @property
     def has_channels(self) -> bool:
-        return self.pool.channels is not None or bool(self.channel_changes)
+        return self.pool.channels is not None or self._changed_channels is not None
+
+    @cached_property
+    def channel_changes(self) -> bytes:
+        """Return all the changes of channels so far, merged into one JSON object, or nothing if there was none."""
+        return b"" if self._changed_channels is None else msgspec.json.encode(self._changed_channels)
 
     @property
     def has_further_terms(self) -> bool:
@@ -105,7 +109,7 @@ class Contracts:
         try:
             resources = ChainMap[str, object](dict.fromkeys(added), self.column)  # type: ignore[arg-type]
             changed = checked_channels(json.loads(changes), resources)
-            check_size(self.channels | changed)
+            check_size(self.channels | changed, self.attributes | attributes_of(changed).keys())
             return json.dumps(changed)
         except ContractError as error:
             raise error.under("channels") from None
@@ -114,9 +118,9 @@ class Contracts:
         """Replace some channels' rows by what `read_channels` returned, or by `channel_changes`, if not empty."""
         if changes:
             changed = checked_channels(json.loads(changes), self.column, stored=True)
-            self.channels, self._changed_channels = self.channels | changed, self._changed_channels | changed
+            self.channels, self._changed_channels = self.channels | changed, (self._changed_channels or {}) | changed
             self._note_attributes((), changed)
-            self.channel_changes = msgspec.json.encode(self._changed_channels)
+            self.__dict__.pop("channel_changes", None)
 
     def check_extension(self, end: str) -> None:
         """Raise ContractError unless the pool has an end, and this one is later."""

@@ -92,10 +92,12 @@ def checked_channels(table: object, resources: Collection[str], *, stored: bool 
     return checked
 
 
-def check_size(channels: Channels) -> None:
+def check_size(channels: Channels, among: Collection[str] | None = None) -> None:
+    """Refuse a table past the limits. If its requests' attributes are known to be `among` a few, no cell is read."""
     if sum(map(len, channels.values())) > MAX_ROWS:
         raise ContractError((), f"the channels have more than {MAX_ROWS:,} rows. Join values by |, or split the pool.")
-    if len(attributes_of(channels)) > MAX_ATTRIBUTES:
+    surely_few = among is not None and len({*among, HOUR, WEEKDAY}) <= MAX_ATTRIBUTES
+    if not surely_few and len(attributes_of(channels)) > MAX_ATTRIBUTES:
         raise ContractError((), f"the channels read more than {MAX_ATTRIBUTES} attributes. Use fewer.")
 
 
@@ -121,7 +123,8 @@ class RowReader:
                 raise error.under(str(name)) from None
         if not (COST in row or REVENUE in row) and any(kind == COST for _, _, kind, _ in columns):
             raise ContractError((COST,), "it is empty. Write 0 if it is free, or remove a row that is not offered.")
-        if channel not in self._resources and (meant := self._near(channel)) and f"{USES} {meant}" not in row:
+        meant = self._near(channel) if channel and channel not in self._resources else None
+        if meant and f"{USES} {meant}" not in row:
             problem = f"the channel {shown(channel)} would not count toward the resource {shown(meant)}."
             raise ContractError((), f"{problem} Spell them alike.")
         return row

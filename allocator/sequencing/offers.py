@@ -14,11 +14,13 @@ from allocator.matching.matcher import Matcher, Matches
 from allocator.requests.blocks import Block, Requests
 from allocator.requests.dead_letters import BadRecord
 from allocator.requests.options import Options, join_options, members, offsets
+from allocator.requests.record import Amend
 from allocator.requests.texts import Texts
 from allocator.requests.times import NO_TIME
 from allocator.requests.wall_clock import to_wall_clock
 
 MOST_OPTIONS = 1 << 19  # A block is matched in parts of about so many options. More take more memory.
+MOST_EXCESS = 16  # If requests suddenly match every channel, a part has at most so many times those options.
 _NO_CHANNELS = BadRecord("bad_field", "options: missing; add this field, or give the pool a table of `channels`")
 
 
@@ -39,10 +41,15 @@ class Offers:
     def parts(self, block: Block) -> Iterator[Block]:
         """Cut a block whose few bytes may stand for very many options. Match each part before asking for the next."""
         start, count = 0, len(block.requests)
-        while start < count:
-            stop = min(start + MOST_OPTIONS // (self._options_each + 1) + 1, count)
-            yield block if stop - start == count else block.take(np.arange(start, stop))
-            start = stop
+        changes = (
+            row + 1 for row, control in block.controls.items() if isinstance(control, Amend) and control.channels
+        )
+        for end in (*sorted(changes), count):  # A changed table may give far more options.
+            while start < end:
+                options_each = max(self._options_each, len(self._contracts.channels) // MOST_EXCESS)
+                stop = min(start + MOST_OPTIONS // (options_each + 1) + 1, end)
+                yield block if stop - start == count else block.take(np.arange(start, stop))
+                start = stop
 
     def match(self, requests: Requests) -> tuple[Matches | None, dict[int, BadRecord]]:
         """Return the table's options, unless there can be none, and the fault of each request that is refused."""

@@ -7,6 +7,7 @@ from itertools import pairwise
 import pytest
 
 from allocator import Allocator, BadRecord, Option, Pool, Request
+from allocator.matching.matcher import Matcher
 from allocator.sequencing import offers
 from pipelines.cli import main
 from tests.line_items import SITE, site_log
@@ -158,3 +159,27 @@ def test_an_event_stands_when_the_pool_goes_back_from_a_stray_time():
     allocator.decide_many([*records[:1440], stray, *records[1440:]])
     assert used(allocator) == {"sport": 300, "recipes": 130}
     assert any("stray" in warning for warning in allocator.status()["warnings"])
+
+
+def test_a_block_is_matched_in_small_parts_after_an_event_that_enlarges_the_table(monkeypatch):
+    monkeypatch.setattr(offers, "MOST_OPTIONS", 64)
+    sizes, match = [], Matcher.match
+
+    def counted(*arguments):
+        sizes.append(len((matches := match(*arguments)).channel))
+        return matches
+
+    monkeypatch.setattr(Matcher, "match", counted)
+    event = {"id": "t", "channels": {f"c{number}": [{"revenue": number}] for number in range(320)}}
+    allocator = Allocator(replace(PARCELS, channels={}))
+    result = allocator.decide_many([event, *(order(number) for number in range(60))])
+    assert [each.channel for each in result] == ["c319"] * 60
+    assert max(sizes) <= 64 * offers.MOST_EXCESS + 320
+
+
+def test_events_may_replace_attributes_without_end_but_not_pass_their_limit():
+    allocator = Allocator(replace(PARCELS, channels={"wide": [{f"if a{number}": 1 for number in range(254)}]}))
+    for number in range(3):
+        allocator.decide({"id": number, "channels": {"c": [{"if hour": 9, f"if b{number}": 1}]}})
+    with pytest.raises(BadRecord, match="more than 256 attributes"):
+        allocator.decide({"id": "t", "channels": {"d": [{"if weekday": "mon"}]}})
