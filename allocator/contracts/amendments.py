@@ -106,6 +106,8 @@ class Contracts:
 
     def read_channels(self, changes: str, added: Collection[str]) -> str:
         """Return an event's channels in plain form, or raise ContractError. The event declares `added` itself."""
+        if not changes:
+            return ""
         try:
             resources = ChainMap[str, object](dict.fromkeys(added), self.column)  # type: ignore[arg-type]
             changed = checked_channels(json.loads(changes), resources)

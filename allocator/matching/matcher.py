@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from allocator.contracts.channel_cells import HOUR, WEEKDAY, WEEKDAYS, Bounds, Condition, condition, formula
-from allocator.contracts.channels import COST, IF, ROW, USES, Channels, attributes_of, cells_of, spelt_attributes
+from allocator.contracts.channels import COST, IF, ROW, USES, Channels, Row, attributes_of, cells_of, spelt_attributes
 from allocator.contracts.values import LARGEST
 from allocator.errors import shown
 from allocator.kernels.compilation import Flags, Floats, Hashes, Indices, Longs, inlined, kernel, unsigned, wide
@@ -24,6 +24,8 @@ from allocator.requests.texts import Texts
 
 _CONSTANT, _NO_FAULT = -1, -1
 _THURSDAY = 3  # This was the weekday of 1 January 1970.
+
+_Terms = list[tuple[float, int]]  # Each has a factor, and its attribute's place or _CONSTANT.
 
 
 class Rows(NamedTuple):
@@ -58,32 +60,14 @@ class Matcher:
     def __init__(self, channels: Channels, columns: Mapping[str, int]) -> None:
         self.channels, self.names = channels, Names.of(channels)
         attributes = attributes_of(channels)
-        self.attributes, self.places = list(attributes.values()), {key: at for at, key in enumerate(attributes)}
-        places = {name: self.places[folded(name)] for name in spelt_attributes(channels)} | {"": _CONSTANT}
-        keys, tests, sums = list(attributes), list[list[int]](), list[list[tuple[int, list[tuple[float, int]]]]]()
-        distinct: dict[tuple[int, str], int] = {}
-        for channel, rows in channels.items():
-            for row in rows:
-                revenue, uses = (
-                    list[tuple[float, int]](),
-                    {columns[channel]: [(1.0, _CONSTANT)]} if channel in columns else {},
-                )
-                tests.append([])
-                for kind, name, cell in cells_of(row):
-                    if kind == IF:
-                        tests[-1].append(distinct.setdefault((places[name], cell), len(distinct)))
-                        continue
-                    terms = [(-factor if kind == COST else factor, places[of]) for factor, of in formula(cell).terms]
-                    if kind == USES:
-                        uses[columns[name]] = terms
-                    else:
-                        revenue += terms
-                sums.append([(0, revenue), *sorted(uses.items())])
-        conditions = [(place, condition(cell, keys[place])) for place, cell in distinct]
+        self.attributes = list(attributes.values())
+        self.places = {key: place for place, key in enumerate(attributes)}
+        spelt = {name: self.places[folded(name)] for name in spelt_attributes(channels)}
+        conditions, tests = _conditions(channels, spelt, list(attributes))
         texts = dict.fromkeys(choice for _, each in conditions for choice in each.choices if isinstance(choice, str))
         self._reader = AttributeReader(self.attributes, texts)
         self.index = row_index(conditions, tests, len(attributes), self._reader.codes)
-        self.rows = _rows(channels, sums)
+        self.rows = _rows(channels, columns, spelt | {"": _CONSTANT})
         self._numeric = _numeric(conditions, len(attributes))
 
     @property
@@ -104,11 +88,7 @@ class Matcher:
         while (done := _find_rows(*given, done, first_option, found, fault, lacking)) < count:
             found = np.concatenate([found, found])
         found = found[: first_option[-1]]
-        most = int((self.rows.first_sum[1:] - self.rows.first_sum[:-1])[found].sum()) - len(found)
-        revenue, first_use = np.empty(len(found)), np.zeros(len(found) + 1, np.int32)
-        options = Options(first_option, revenue, first_use, np.empty(most, np.int32), np.empty(most))
-        _price(self.rows, values, found, options)
-        options = options._replace(resource=options.resource[: first_use[-1]], amount=options.amount[: first_use[-1]])
+        options = self._priced(values, found, first_option)
         bad = np.flatnonzero(fault[:, 0] != _NO_FAULT).tolist()
         faults = {request: self._fault(attributes[request], *fault[request].tolist()) for request in bad}
         warnings = self._warnings(lacking, count)
@@ -127,6 +107,13 @@ class Matcher:
 
     def row_name(self, place: int) -> str:
         return f"row {self.rows.number[place]} of {shown(self.names[self.rows.channel[place]])}"
+
+    def _priced(self, values: Floats, found: Indices, first_option: Indices) -> Options:
+        most_uses = int((self.rows.first_sum[1:][found] - self.rows.first_sum[found]).sum()) - len(found)
+        revenue, first_use = np.empty(len(found)), np.zeros(len(found) + 1, np.int32)
+        options = Options(first_option, revenue, first_use, np.empty(most_uses, np.int32), np.empty(most_uses))
+        _price(self.rows, values, found, options)
+        return options._replace(resource=options.resource[: first_use[-1]], amount=options.amount[: first_use[-1]])
 
     def _fault(self, attributes: bytes, place: int, row: int) -> BadRecord:
         """Word what `_find_rows` noted: the place of an attribute that is no number, or else of the row at fault."""
@@ -162,7 +149,34 @@ class Matcher:
         return warnings
 
 
-def _rows(channels: Channels, sums: list[list[tuple[int, list[tuple[float, int]]]]]) -> Rows:
+def _conditions(
+    channels: Channels, places: Mapping[str, int], keys: list[str]
+) -> tuple[list[tuple[int, Condition]], list[list[int]]]:
+    """Return each distinct condition with its attribute's place, and each row's conditions as places in that list."""
+    distinct: dict[tuple[int, str], int] = {}
+    tests = [
+        [distinct.setdefault((places[name], cell), len(distinct)) for kind, name, cell in cells_of(row) if kind == IF]
+        for row in chain.from_iterable(channels.values())
+    ]
+    return [(place, condition(cell, keys[place])) for place, cell in distinct], tests
+
+
+def _sums(channel: str, row: Row, columns: Mapping[str, int], places: Mapping[str, int]) -> list[tuple[int, _Terms]]:
+    """Return a row's revenue and then its uses, each with its resource's column. That of the revenue means nothing."""
+    revenue: _Terms = []
+    uses = {columns[channel]: [(1.0, _CONSTANT)]} if channel in columns else {}
+    for kind, name, cell in cells_of(row):
+        if kind != IF:
+            terms = [(-factor if kind == COST else factor, places[of]) for factor, of in formula(cell).terms]
+            if kind == USES:
+                uses[columns[name]] = terms
+            else:
+                revenue += terms
+    return [(0, revenue), *sorted(uses.items())]
+
+
+def _rows(channels: Channels, columns: Mapping[str, int], places: Mapping[str, int]) -> Rows:
+    sums = [_sums(channel, row, columns, places) for channel, rows in channels.items() for row in rows]
     first_row, listed = first_of(list(channels.values())), list(chain.from_iterable(sums))
     channel = np.repeat(np.arange(len(channels), dtype=np.int32), np.diff(first_row))
     terms = [term for _, each in listed for term in each]

@@ -58,7 +58,7 @@ class Offers:
             return None, dict.fromkeys(unlisted, _NO_CHANNELS)
         if requests.attributes is None and requests.unlisted is None:
             return None, {}
-        matches = self.matcher.match(attributes_of(requests), self.hours_of(requests))
+        matches = self.matcher.match(attribute_objects(requests), self.hours_of(requests))
         self._options_each = len(matches.channel) // len(requests)
         return matches, matches.faults
 
@@ -85,7 +85,7 @@ class Offers:
             return TimedRequests(requests.options, hours)
         first = requests.options.first_option
         brought = np.diff(first if requests.row is None else offsets(requests.row == 0)[first])
-        return TimedRequests(requests.options, hours, attributes_of(requests), brought)
+        return TimedRequests(requests.options, hours, attribute_objects(requests), brought)
 
     def matched_again(self, sample: TimedRequests) -> TimedRequests:
         """Return sampled requests with the options that the table gives them now."""
@@ -100,7 +100,7 @@ class Offers:
         return sample._replace(options=matched)
 
 
-def attributes_of(requests: Requests) -> Texts:
+def attribute_objects(requests: Requests) -> Texts:
     """Return each request's JSON object. One with no options and no attributes meets the rows that ask nothing."""
     attributes = requests.attributes or Texts.empty(len(requests))
     if requests.unlisted is None or not (bare := requests.unlisted & (attributes.start == attributes.stop)).any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -80,7 +80,8 @@ class Sequencer:
         self._clock = Clock(pool)
         self._contracts = Contracts(pool)
         self._clock.follow(self._contracts.calendars)
-        self._lookup, self.offers = ResourceLookup(self._contracts.names), Offers(self._contracts)
+        self._lookup = ResourceLookup(self._contracts.names)
+        self.offers = Offers(self._contracts)
         self._ids, self._cancellable = Deduplicator(), CancellableRequests(pool.cancellable)
         self._horizon: Horizon = TimedHorizon(pool) if pool.timed else CountedHorizon(pool.requests or 1)
         self._sampling = Sampling(self._contracts, self._horizon, schedule, planning=planning)
@@ -209,10 +210,13 @@ class Sequencer:
         out.steps.extend(map(Notice, matches.warnings if matches else ()))
         rows = np.delete(np.arange(start, stop), list(faults))
         push_rows = partial(self._push_rows, block, matches, start, out)
-        if not self._reads_time:
-            if len(rows):
-                push_rows(rows)
-            return
+        if self._reads_time:
+            self._push_timed(block, rows, push_rows, out)
+        elif len(rows):
+            push_rows(rows)
+
+    def _push_timed(self, block: Block, rows: Longs, push_rows: Callable[[Longs], None], out: SequencerOutput) -> None:
+        """Push the runs of rows whose times are usual, and judge each other row by itself."""
         time = block.requests.time
         untimed = time[rows] == NO_TIME
         out.dead_letters.extend(block.dead_letter(row, _TIME_MISSING) for row in rows[untimed].tolist())
@@ -308,34 +312,25 @@ class Sequencer:
         emitted = requests.between(start, start + len(left))
         values = value_hashes(emitted.attributes, len(emitted), self._contracts.further.attributes)
         period = window_name(self._contracts.calendar, now)
-        closed = not horizon.is_open
-        out.steps.append(
-            SequencedBlock(
-                self.seq,
-                _self_contained(emitted),
-                left,
-                clock,
-                passed_over,
-                period,
-                closed,
-                values,
-                actual_options(emitted),
-            )
-        )
+        stored, actual, closed = _self_contained(emitted), actual_options(emitted), not horizon.is_open
+        out.steps.append(SequencedBlock(self.seq, stored, left, clock, passed_over, period, closed, values, actual))
+        out.steps.extend(map(Notice, self._likely_mistakes(emitted, values)))
         self.seq += len(emitted)
         self._cancellable.add(emitted.ids)
-        if len(values):
-            out.steps.extend(map(Notice, missing_attributes(values, self._contracts.further.attributes)))
-        if not self._warned_of_a_share and (warning := share_of_a_count(emitted.options, self._contracts)):
-            self._warned_of_a_share = True
-            out.steps.append(Notice(warning))
-        if self._within_bounds and (warning := first_excess(emitted, self._contracts)):
-            self._within_bounds = False
-            out.steps.append(Notice(warning))
         if horizon.is_open:
             out.steps.extend(sampling.collect(self._position, emitted, now))
             self._position += len(emitted)
         return len(emitted)
+
+    def _likely_mistakes(self, requests: Requests, values: Longs) -> Iterator[str]:
+        if len(values):
+            yield from missing_attributes(values, self._contracts.further.attributes)
+        if not self._warned_of_a_share and (warning := share_of_a_count(requests.options, self._contracts)):
+            self._warned_of_a_share = True
+            yield warning
+        if self._within_bounds and (warning := first_excess(requests, self._contracts)):
+            self._within_bounds = False
+            yield warning
 
     def _move_clock(self, time: int) -> list[Step]:
         if new_window := self._clock.move_to(time):
@@ -399,9 +394,8 @@ class Sequencer:
             if not isinstance(control, Amend):
                 return control, {}
             changes = self._contracts.read(control.changes)
-            return Amend(
-                control.changes, control.channels and self._contracts.read_channels(control.channels, changes)
-            ), changes
+            channels = self._contracts.read_channels(control.channels, changes)
+            return Amend(control.changes, channels), changes
         except ContractError as error:
             raise BadRecord("bad_field", str(error)) from None
 

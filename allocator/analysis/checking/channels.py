@@ -16,7 +16,7 @@ from allocator.matching.attributes import parsed
 from allocator.matching.dead_rows import dead_rows
 from allocator.requests.blocks import Block
 from allocator.requests.record import Amend
-from allocator.sequencing.offers import Offers, attributes_of
+from allocator.sequencing.offers import Offers, attribute_objects
 
 MOST_NAMED = 10
 
@@ -41,7 +41,7 @@ class ChannelAudit:
             if isinstance(event := block.controls.get(row), Amend):
                 with suppress(ContractError):
                     changes = self._contracts.read(event.changes)
-                    channels = event.channels and self._contracts.read_channels(event.channels, changes)
+                    channels = self._contracts.read_channels(event.channels, changes)
                     self._contracts.apply(changes)
                     self._contracts.change_channels(channels)
             start = row + 1
@@ -58,8 +58,8 @@ class ChannelAudit:
         matches, faults = self._offers.match(requests)
         if matches is None:
             return
-        attributes = attributes_of(requests)
-        present = ~np.isnan(matcher.values(attributes, self._offers.hours_of(requests))).all(axis=0)
+        attributes = attribute_objects(requests)
+        present = np.sum(~np.isnan(matcher.values(attributes, self._offers.hours_of(requests))), axis=0)
         self._seen.update(name for name, place in matcher.places.items() if present[place])
         self._keys |= dict.fromkeys(parsed(attributes[0]) if len(self._keys) < 1000 else ())
         own, matched = self._table.rows, np.unique(matches.channel.astype(np.int64) << 32 | matches.row)
