@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from allocator.analysis.checking.limits import Limits, use_by_option
+from allocator.analysis.checking.declared import ResourceFindings
+from allocator.analysis.checking.evidence import Evidence
+from allocator.analysis.checking.limits import FLOOR, Limits, use_by_option
+from allocator.analysis.checking.rounding import rounded, rounded_safely
 from allocator.analysis.horizon_programs import PACING
 from allocator.analysis.term_windows import OWN
+from allocator.contracts.pool import Pool, span_of
+from allocator.contracts.resource import Resource, ratio_and_base
+from allocator.contracts.windows import calendar_of, window_at
 from allocator.kernels.compilation import Floats, Longs
 from allocator.lp import Program, solve
 from allocator.lp.extra_rows import option_of_use
 from allocator.lp.identical_requests import merged
 from allocator.requests.options import Options
+from allocator.sequencing.steps import Open
 
 TOLERANCE, LOOSE_TOLERANCE = 1e-8, 1e-4  # The loose one is up to twenty times as quick.
+LEAST_ERROR = 3e-4  # A smaller relative error may be only that of the solver's prices.
 
 
 class Available(NamedTuple):
@@ -31,11 +41,11 @@ class Availability:
     """One horizon's program without revenue. Requests that differ only in revenue are merged, which makes it small."""
 
     def __init__(self, limits: Limits, *, exact: bool) -> None:
-        self._limits, self._tolerance = limits, TOLERANCE if exact and not limits.is_large else LOOSE_TOLERANCE
+        self.limits, self._tolerance = limits, TOLERANCE if exact and not limits.is_large else LOOSE_TOLERANCE
 
     def of(self, column: int) -> Available | None:
         """Maximise a resource's use without its own floor, cap and pacing. Return None if the caps conflict."""
-        limits, horizon, (options, copies, kind) = self._limits, self._limits.horizon, self._merged
+        limits, horizon, (options, copies, kind) = self.limits, self.limits.horizon, self._merged
         own = (horizon.owner == column) & np.isin(horizon.group, (OWN, PACING))
         options = options._replace(revenue=use_by_option(options, column))
         program = replace(limits.program, blocks=[options], cap=np.where(own, np.inf, limits.program.cap))
@@ -50,7 +60,7 @@ class Availability:
 
     def _mended(self, program: Program) -> Program:
         """Lower the floors, which conflict even without the resource, by as little as will do."""
-        (options,), unit = program.blocks, self._limits.largest_use
+        (options,), unit = program.blocks, self.limits.largest_use
         plain = replace(program, blocks=[options._replace(revenue=np.zeros(len(options.revenue)))])
         nearest = solve(replace(plain, penalty=1 / np.where(unit > 0, unit, 1.0)), self._tolerance)
         reached = nearest.used - self._tolerance * np.abs(nearest.used)
@@ -58,11 +68,46 @@ class Availability:
 
     @cached_property
     def _merged(self) -> tuple[Options, Floats, Longs]:
-        options = self._limits.options
+        options = self.limits.options
         options, copies, kind = merged(
             options._replace(revenue=np.zeros(len(options.revenue))), np.ones(options.requests)
         )
         return options._replace(amount=options.amount * copies[options.request_of_use()]), copies, kind
+
+
+def add_available(found: ResourceFindings, evidence: Evidence, horizons: Sequence[Availability], column: int) -> None:
+    """Add the least of a resource that is available in any horizon within its dates, with the likely error."""
+    pool, programs = evidence.pool, [each.limits.horizon for each in horizons]
+    terms = pool.resources.get(programs[-1].names[column]) or Resource()
+    is_share, (opens, closes) = is_bare_share(terms.floor), span_of(terms, pool.zone)
+    firsts, candidates = accumulate((each.requests for each in programs), initial=0), []
+    for horizon, availability, first in zip(programs, horizons, firsts, strict=False):
+        is_live = column < len(horizon.names) and opens < horizon.span.closes and horizon.span.opens < closes
+        if is_live and (horizon.requests or not is_share):
+            if (available := availability.of(column)) is None:
+                return
+            part = _prorated(pool, terms, horizon.span) if pool.prorate else 1.0
+            candidates.append((available.amount / part / (horizon.requests if is_share else 1), first, part, available))
+    if candidates:
+        level, first, part, (amount, parts) = min(candidates, key=lambda each: each[0])
+        found["available"] = rounded_safely(amount * evidence.weight / part, FLOOR)
+        # A share grows with the traffic, so only what a request adds beyond that share is in doubt.
+        error = evidence.likely_error(first, parts / part - level * is_share)
+        found["available_error"] = rounded(error * (error > LEAST_ERROR * amount * evidence.weight), 3)
+        if is_share:
+            found["available_share"] = rounded_safely(level, FLOOR)
+
+
+def is_bare_share(floor: float | str | None) -> bool:
+    return isinstance(floor, str) and not ratio_and_base(floor)
+
+
+def _prorated(pool: Pool, terms: Resource, span: Open) -> float:
+    """Return the part of a resource's floor that it is owed in a period, which dates may cut short."""
+    opens, closes = span_of(terms, pool.zone)
+    whole = window_at(calendar_of(pool.period, pool.anchor, pool.zone), span.opens)
+    whole = (span.opens, span.closes) if is_bare_share(terms.floor) else whole
+    return (min(closes, span.closes) - max(opens, span.opens)) / (whole[1] - whole[0])
 
 
 def _best_scores(program: Program, prices: Floats) -> Floats:

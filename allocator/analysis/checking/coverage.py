@@ -31,7 +31,8 @@ def uncovered_dates(log: Survey, *, is_history: bool) -> Dates | None:
     edges = [edge for each in pool.resources.values() for edge in span_of(each, pool.zone) if math.isfinite(edge)]
     first, last = log.span if log.counts else (min(edges, default=min(closes, _ANY_START)),) * 2
     if not pool.start:  # Such a pool opens with its first request, which comes after its history.
-        opens = min([last + 1, *edges]) if is_history else first
+        following = window_at(calendar if pool.period else calendar_of("hour", None, pool.zone), last)[1]
+        opens = min([following, *edges * (not pool.period)]) if is_history else first
         if opens >= closes:
             opens = min([closes - max(last - first, DAY), *edges])
 
@@ -41,13 +42,8 @@ def uncovered_dates(log: Survey, *, is_history: bool) -> Dates | None:
         return None
     if pool.period:
         opens = opens if pool.start else window_at(calendar, opens)[0]
-        dated = max(
-            [
-                opens,
-                last if last < closes and not is_history else opens,
-                *(edge for edge in edges if edge <= opens + _FURTHEST_END),
-            ]
-        )
+        near = [edge for edge in edges if edge <= opens + _FURTHEST_END]
+        dated = max([opens, *near, *[last] * (last < closes and not is_history)])
         if pool.period in ("hour", "day") or closes > opens + _FURTHEST_END:
             closes = min(closes, window_at(calendar, dated + _REPEATS_AFTER.get(pool.period, _YEAR) - 1)[1])
     return Dates(int(opens), int(closes))

@@ -14,7 +14,7 @@ from allocator.analysis.survey import Survey
 from allocator.contracts.local_time import HOUR, utc_offset
 from allocator.contracts.windows import calendar_of, window_at
 from allocator.forecast.traffic import DAYS, PRIOR_ERROR, TrafficCounts, TrafficPrior
-from allocator.kernels.compilation import Floats
+from allocator.kernels.compilation import Floats, Longs
 
 # The pool's `requests` sets the level, unless the log covers this share of the dates or is this share of a period long.
 LEAST_COVERAGE = 0.9
@@ -57,24 +57,27 @@ class ExpectedTraffic:
         return float(self._curve.week[-1])
 
     def times(self, spacing: float) -> Floats:
-        """Return the time of one in every `spacing` of those requests, in order."""
+        """Return the time of one in every `spacing` of those requests, in order. Some request always comes."""
         parts = [np.empty(0)]
         for start, stop in self._gaps():
             before, count = float(self._curve.until(start)), float(self._curve.usual(start, stop))
-            parts.append(self._curve.time_of(before + spacing * (np.arange(round(count / spacing)) + 0.5)))
+            laid = max(round(count / spacing), not self.own)
+            parts.append(self._curve.time_of(before + count * (np.arange(laid) + 0.5) / max(laid, 1)))
         return np.concatenate(parts)
 
-    def variance(self, hours: Floats, amounts: Floats) -> float:
-        """Return the variance that the forecast's level gives to a sum of amounts at these times."""
+    def variance(self, hours: Longs, amounts: Floats) -> float:
+        """Return the variance that the forecast's level gives to a sum of amounts at these hours."""
         forecast = (hours < self.own.start) | (hours >= self.own.stop)
         days, place = np.unique(hours[forecast] // 24, return_inverse=True)
         by_day = np.bincount(place, amounts[forecast], len(days)).astype(np.float64)
-        # `requests` is doubted as far as the log contradicts it, but no more than the planner doubts it.
-        doubt = PRIOR_ERROR if self.declared else 0.0
+        squared = float(by_day.sum()) ** 2
         if self.by_log is None:
-            return (PRIOR_ERROR * float(by_day.sum())) ** 2
-        doubt = min(doubt, abs(self.by_log / (self.declared or 1) - 1))
-        return self._counts.variance_of(self._prior, days.astype(np.int64), by_day) + (doubt * float(by_day.sum())) ** 2
+            return PRIOR_ERROR**2 * squared
+        # `requests` is doubted as far as the log contradicts it, but no more than the planner doubts it.
+        doubt = min(abs(self.by_log / self.declared - 1), PRIOR_ERROR) if self.declared else 0.0
+        if len(self.recent) < 24:  # No day has ended, so the weekdays have no levels yet.
+            return (sum(self._curve.variances[1:]) + doubt**2) * squared
+        return self._counts.variance_of(self._prior, days, by_day) + doubt**2 * squared
 
     def _gaps(self) -> list[tuple[float, float]]:
         gaps = [(self.opens, self.own.start), (self.own.stop, self.closes)] if self.own else [(self.opens, self.closes)]

@@ -29,7 +29,8 @@ from allocator.sequencing.offers import Offers
 
 # More laid-out requests show short windows and rare offers better, and make every program slower.
 MOST_REQUESTS, MOST_BYTES = 200_000, 64 << 20
-MOST_HOURS = 20_000  # Each hour that has a request costs a forecast, so longer dates get only this many requests.
+# Each hour that has a request costs the sequencer a forecast, so dates longer than five years get far fewer requests.
+MOST_HOURS, FEW_REQUESTS = 44_000, 5000
 KEPT = 4  # The requests that are kept to draw from are at most this many times those limits.
 _BLOCK = 20_000
 _DUPLICATE = BadRecord("duplicate", "id: an earlier record has the same; give each record its own")
@@ -63,13 +64,14 @@ class Layout:
         # A log that is a sample is laid out at its own rate, since copies of its requests would tell nothing more.
         self.sampled = traffic.scale if traffic.own or traffic.scale >= 2 else 1.0
         laid = traffic.forecast * traffic.scale / self.sampled
-        self.thinning = max(math.ceil(laid / (most if traffic.closes - traffic.opens <= MOST_HOURS else MOST_HOURS)), 1)
+        limit = most if traffic.closes - traffic.opens <= MOST_HOURS else min(most, FEW_REQUESTS)
+        self.thinning = max(math.ceil(laid / limit), 1)
         self.weight = self.sampled * self.thinning
         self.whole_values = capped_attribute(log.pool, log.examples)  # Its values are kept or left out whole.
         self.late: dict[str, int] = {}  # The log lists each of these resources only from that hour.
         self.events_left_out = 0
-        self._recent = sum(log.counts[hour] for hour in traffic.recent) or log.untimed
-        self._share = min(KEPT * most / self._recent, 1.0)
+        recent = sum(log.counts[hour] for hour in traffic.recent) or log.untimed
+        self._share = min(KEPT * most / recent, 1.0)  # This share of the recent requests is kept.
         self._ids, self._clock = Deduplicator(), dates.opens
         self._kept: list[_Kept] = []
         self._events: list[_Event] = []
@@ -115,9 +117,8 @@ class Layout:
                 own, time = rows[low:stop][:_BLOCK], times[low:stop][:_BLOCK]
                 ids = [b"%b#%d#%d" % (requests.ids[row], low + place, row) for place, row in enumerate(own.tolist())]
                 sources = Sources(list(self._files), kept.file[own].astype(np.int32), kept.line[own])
-                yield Block(
-                    self._pool.name, replace(requests.take(own), ids=Texts.of(ids), time=time), {}, sources, None
-                )
+                laid = replace(requests.take(own), ids=Texts.of(ids), time=time)
+                yield Block(self._pool.name, laid, {}, sources, None)
             start = max(start, stop)
             record = Requests.of([Record(f"event {number}", None, None, [], event.control)], [event.time])
             yield Block(self._pool.name, record, {0: event.control}, event.source, None)
@@ -133,7 +134,7 @@ class Layout:
         past = (kept.hours[recent] - traffic.recent.start) // cycle / math.ceil(len(traffic.recent) / cycle)
         phase, hours = (kept.fraction[recent] / self._share + past) % 1, np.floor(when).astype(np.int64)
         turn = (hours - int(traffic.opens)) // cycle * (traffic.weekly * cycle / WEEK / spacing / max(len(recent), 1))
-        drawn = recent[stand_ins(kept.hours[recent], phase, hours, turn % 1)]
+        drawn = recent[stand_ins(kept.hours[recent], phase, hours, (turn % 1).astype(np.float64))]
         forecast = np.clip(from_wall_clock((when * HOUR).astype(np.int64), self._pool.zone), opens, closes - 1)
         own = np.flatnonzero(self._is_own(kept.hours, kept.fraction))
         times = np.append(forecast, kept.requests.time[own])

@@ -26,7 +26,7 @@ def listed_from(pool: Pool, requests: Requests, hours: Longs) -> dict[str, int]:
     That is its `start`, or else its first offer if it was absent for a week and for too long to be chance.
     """
     names, columns = list(pool.resources), _per_use(requests, {name: k for k, name in enumerate(pool.resources)}, -1)
-    column, hour = columns[columns >= 0], hours[requests.options.request_of_use()[columns >= 0]]
+    column, hour = columns[columns >= 0].astype(np.int64), hours[requests.options.request_of_use()[columns >= 0]]
     first = np.full(len(names), np.iinfo(np.int64).max)
     np.minimum.at(first, column, hour)
     offers, ordered, late = np.bincount(column, minlength=len(names)), np.sort(hours), {}
@@ -63,6 +63,6 @@ def listed_throughout(requests: Requests, hours: Longs, late: Mapping[str, int],
     return replace(requests, options=gathered, channel=requests.channel[chosen])
 
 
-def _per_use(requests: Requests, by_name: Mapping[str, int], otherwise: float) -> Floats | Longs:
+def _per_use(requests: Requests, by_name: Mapping[str, int], otherwise: float) -> Floats:
     """Return the number that each use's resource has here."""
     return np.array([*(by_name.get(name, otherwise) for name in requests.names), otherwise])[requests.options.resource]

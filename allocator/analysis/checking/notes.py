@@ -75,7 +75,7 @@ def _layout_notes(evidence: Evidence, layout: Layout) -> Iterator[str]:
         yield (
             f"The traffic is scaled to the pool's `requests`, {traffic.declared:,}. "
             f"At the {what}'s own rate it would be {round(traffic.by_log):,}."
-        )
+        ) + f" {_IF_A_SAMPLE}" * (traffic.by_log < traffic.declared / 2)
     if layout.dates.closes < log.closes:
         yield f"Each later {pool.period} is taken to be like these."
     if layout.thinning > 1:
@@ -84,9 +84,14 @@ def _layout_notes(evidence: Evidence, layout: Layout) -> Iterator[str]:
         yield f"The {what} lists {some_names(list(layout.late))} only from some day on. Earlier days count as alike."
     if layout.events_left_out:
         yield f"The forecast leaves out {count_of(layout.events_left_out, 'event')} of the log's own time."
-    if unknown := [name for name in evidence.unknown if has_hard_floor(pool.resources[name])]:
+    if any(limit.floor and limit.period for each in pool.resources.values() for limit in each.limits or ()):
+        yield "The forecast is of usual days. A limit's floor needs room for the quiet ones too."
+    unknown = [name for name in evidence.unknown if has_hard_floor(pool.resources[name])]
+    if far := [name for name in unknown if span_of(pool.resources[name], pool.zone)[0] >= layout.dates.closes]:
+        yield f"The dates of {some_names(far)} lie too far ahead to be checked. Give the pool a later `start`."
+    if unlisted := [name for name in unknown if name not in far]:
         yield (
-            f"The {what} tells nothing about the supply of {some_names(unknown)}, whose floors are not checked. "
+            f"The {what} tells nothing about the supply of {some_names(unlisted)}, whose floors are not checked. "
             "List each as an option in the requests that suit it, or describe those in a table of `channels`."
         )
 

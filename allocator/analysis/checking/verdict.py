@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Collection, Iterator, Mapping
-from itertools import accumulate, islice
+from itertools import islice
 
 import numpy as np
 
-from allocator.analysis.checking.available import Availability
+from allocator.analysis.checking.available import Availability, add_available, is_bare_share
 from allocator.analysis.checking.contradictions import contradictions
 from allocator.analysis.checking.declared import (
     Infeasibility,
@@ -29,9 +29,9 @@ from allocator.analysis.guarantee import guarantee_over
 from allocator.analysis.horizon_programs import PART_OF_A_REBATE, PLAIN, HorizonProgram
 from allocator.analysis.term_windows import OWN
 from allocator.contracts.pool import span_of
-from allocator.contracts.resource import Resource, ratio_and_base
+from allocator.contracts.resource import Resource
 from allocator.contracts.terms import zero_padded
-from allocator.contracts.windows import calendar_of, window_at
+from allocator.formats.wording import some_names
 from allocator.kernels.compilation import Floats
 from allocator.lp import RebateSolution, Solution, solve_with_rebates
 
@@ -137,12 +137,21 @@ class _PoolCheck:
         return found
 
     def _unchecked_floors(self) -> list[str]:
-        """Return the resources with a hard floor whose supply is unknown, or whose window outlasts a period."""
-        longer = PERIODS[PERIODS.index(self.pool.period) + 1 :] if self.pool.period else ()
+        """Return the resources with a hard floor that no program holds.
+
+        Its supply is unknown, its dates end before the first period, or its window outlasts a period.
+        """
+        pool, opens = self.pool, self.horizons[0].horizon.span.opens
+        longer = PERIODS[PERIODS.index(pool.period) + 1 :] if pool.period else ()
+        hard = {name: terms for name, terms in pool.resources.items() if has_hard_floor(terms)}
+        ended = [name for name, terms in hard.items() if pool.period and span_of(terms, pool.zone)[1] <= opens]
+        if ended:
+            self.notes.append(f"The dates of {some_names(ended)} end before these periods. Give the pool a `start`.")
         return [
             name
-            for name, terms in self.pool.resources.items()
-            if (name in self.evidence.unknown and has_hard_floor(terms))
+            for name, terms in hard.items()
+            if name in self.evidence.unknown
+            or name in ended
             or any(limit.floor and limit.penalty is None and limit.period in longer for limit in terms.limits or ())
         ]
 
@@ -216,7 +225,7 @@ class _PoolCheck:
         named = {member["resource"] for member in infeasibility["conflict"] if member["limit"] == FLOOR}
         first = sorted(chosen, key=lambda column: self.names[column] not in named)
         for column in first if wanted else self._while_there_is_time(first, SECONDS_FOR_AVAILABLE, "Available amounts"):
-            self._add_available(resources[self.names[column]], column)
+            add_available(resources[self.names[column]], self.evidence, self.availabilities, column)
         if infeasibility["conflict"] and not wanted:  # Lowering one floor helps only if it is in every conflict.
             alone = all(change["resource"] in named for change in infeasibility["mend"])
             chosen = [column for column in chosen if alone and self.names[column] in named]
@@ -237,39 +246,6 @@ class _PoolCheck:
                 return
             yield column
 
-    def _add_available(self, found: ResourceFindings, column: int) -> None:
-        """Add the least that is available in any horizon within the resource's dates."""
-        terms = self._terms(self.names[column])
-        is_share, (opens, closes) = _is_bare_share(terms.floor), span_of(terms, self.pool.zone)
-        firsts, candidates = accumulate((each.horizon.requests for each in self.horizons), initial=0), []
-        for limits, availability, first in zip(self.horizons, self.availabilities, firsts, strict=False):
-            horizon, span = limits.horizon, limits.horizon.span
-            is_live = column < len(horizon.names) and opens < span.closes and span.opens < closes
-            if is_live and (horizon.requests or not is_share):
-                if (available := availability.of(column)) is None:
-                    return
-                part = self._prorated(horizon, column)
-                level = available.amount / part / (horizon.requests if is_share else 1)
-                candidates.append((level, first, part, available))
-        if candidates:
-            level, first, part, (amount, parts) = min(candidates, key=lambda each: each[0])
-            found["available"] = rounded_safely(amount * self.weight / part, FLOOR)
-            # A share grows with the traffic, so only what a request adds beyond that share is in doubt.
-            error = self.evidence.likely_error(first, parts / part - level * is_share)
-            found["available_error"] = rounded(error, 3)
-            if is_share:
-                found["available_share"] = rounded_safely(level, FLOOR)
-
-    def _prorated(self, horizon: HorizonProgram, column: int) -> float:
-        """Return the part of a resource's floor that it is owed in a period, which dates may cut short."""
-        if not self.pool.prorate:
-            return 1.0
-        terms, span = self._terms(self.names[column]), horizon.span
-        (opens, closes), zone = span_of(terms, self.pool.zone), self.pool.zone
-        whole = window_at(calendar_of(self.pool.period, self.pool.anchor, zone), span.opens)
-        whole = (span.opens, span.closes) if _is_bare_share(terms.floor) else whole
-        return (min(closes, span.closes) - max(opens, span.opens)) / (whole[1] - whole[0])
-
     def _add_highest_floor(self, found: ResourceFindings, column: int, shown: Limits) -> None:
         terms = self._terms(self.names[column])
         if stops_at_its_floor(terms):  # Its pacing would change with its floor.
@@ -281,7 +257,7 @@ class _PoolCheck:
             return
         if terms.start or terms.end:
             horizons = [each for each in horizons if each.horizon.program.floor[column] > 0] or [shown]
-        share = _is_bare_share(terms.floor)
+        share = is_bare_share(terms.floor)
         if (highest := highest_floor(horizons, column, share=share)) is None:
             return
         amount = highest * (shown.horizon.requests if share else 1) * self.weight
@@ -290,10 +266,6 @@ class _PoolCheck:
             found["available"] = max(found["available"], found["highest_floor"] or 0)
         if share:
             found["highest_share"] = rounded_safely(highest, FLOOR)
-
-
-def _is_bare_share(floor: float | str | None) -> bool:
-    return isinstance(floor, str) and not ratio_and_base(floor)
 
 
 def _add_further_terms(

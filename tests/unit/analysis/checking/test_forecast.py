@@ -87,6 +87,11 @@ def test_a_floor_whose_window_outlasts_the_pools_period_is_not_approved(ask):
     assert (found["feasible"], found["unchecked"]) == (None, ["a"])
 
 
+def test_a_floor_whose_dates_end_before_the_logs_periods_is_not_approved(ask):
+    found = check(ask, Pool("p", {"a": {"floor": 5000, "end": "2026-01-20"}}, period="day"), traffic(days=3))
+    assert (found["feasible"], found["unchecked"]) == (None, ["a"])
+
+
 def test_a_log_of_the_first_days_counts_as_it_came_and_the_rest_is_forecast(ask):
     log = traffic(lambda time: ["a", "early"] if time.day == 3 else ["a"], days=26, start=datetime(2026, 3, 2))
     log.append({"id": "more", "amend": {"a": {"floor": 30}}})
@@ -107,6 +112,13 @@ def test_strays_and_duplicates_do_not_move_the_forecast(ask):
     log += [*log[:100], *offers(1, "a", first=9000, time="2062-02-03T09:00:00")]
     status, found = ask("check", Pool("p", {"a": {}}, **MARCH), log, "--json")
     assert (status, found["dead_letters"], supply(found["pools"]["p"])) == (0, 100, near(560))
+
+
+def test_a_log_with_dates_alone_serves_and_a_huge_one_is_thinned_as_it_is_read(ask, monkeypatch):
+    monkeypatch.setattr(layout, "MOST_REQUESTS", 200)
+    log = traffic(lambda time: ["a"] * (time.weekday() == 6), hours=[0], each=100)
+    found = check(ask, Pool("p", {"a": {}}, **MARCH), log)
+    assert (found["horizon"], supply(found)) == (near(2800), near(400))
 
 
 def test_a_log_with_no_times_is_spread_over_the_dates_if_their_count_is_given(ask):
