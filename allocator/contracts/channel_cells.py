@@ -29,6 +29,11 @@ _BOUND = re.compile(r"([<>]=?) ?([^<>]*)")
 _NOT = re.compile(r"not\s+(.*)", re.IGNORECASE | re.DOTALL)
 _COMMA_LIST = re.compile(r"\d+(, ?\d+)+")
 _PLACEHOLDERS = ("na", "nan", "inf", "null", "none", "tbd", "tbc", "poa", "free", "true", "false", "yes", "no")
+_REMEDIES = (  # Each is a pattern in a cell that is no formula, and the remedy.
+    (r"\b(max|min|if|ceil\w*|round\w*) ?\(", " For a minimum charge or a step, write a row for each range."),
+    (r"/ ?\d", " In place of dividing, multiply, as in 0.001 * bid."),
+    (r"\* ?[^\W\d]+[ _]?[(\[]|\* ?[^\W\d]+ \w", ' Write an attribute such as "Weight (kg)" as weight_kg.'),
+)
 _CACHED = 1 << 16  # A large table repeats its cells.
 
 
@@ -102,10 +107,11 @@ def formula(cell: str, mark: DecimalMark = ".") -> Formula:
         terms.append((factor * (-1) ** (term["sign"] + term["own_sign"]).count("-") + 0.0, name))
         at = term.end()
     if at < len(text) or not terms:
+        remedy = next((remedy for pattern, remedy in _REMEDIES if re.search(pattern, text[:1000], re.IGNORECASE)), "")
         raise ContractError(
             (),
             f"{shown(cell)} is not a number or a sum of terms. Add up numbers, attributes and number * attribute, "
-            "as in 4.10 + 0.35 * kg. For a minimum charge or a step, write a row for each range.",
+            f"as in 4.10 + 0.35 * kg.{remedy}",
         )
     return Formula(tuple(terms))
 

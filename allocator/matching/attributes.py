@@ -28,7 +28,6 @@ from allocator.requests.scanner import (
     POINT,
     POWERS_OF_TEN,
     QUOTE,
-    SPACE,
     byte_at,
     next_member,
     open_bracket,
@@ -40,13 +39,14 @@ from allocator.requests.scanner import (
 from allocator.requests.texts import Texts
 
 OTHER_TEXT = 2.0**400  # This is the code of any text that no cell names. The named ones are its multiples.
-_UNDERSCORE, _UPPER_A, _UPPER_Z = b"_AZ"
+_UPPER_A, _UPPER_Z = b"AZ"
+_BETWEEN_WORDS = tuple(b" _-()[]")
 _LONGEST_KEY = 256
 _SPELLINGS = {"true": ("True", "TRUE"), "false": ("False", "FALSE")}  # Spreadsheets and pandas write these.
 
 
 class AttributeReader:
-    """Read attributes by their folded names, so that "Weight KG" serves for weight_kg."""
+    """Read attributes by their folded names, so that "Weight (kg)" serves for weight_kg."""
 
     def __init__(self, names: Sequence[str], texts: Iterable[str]) -> None:
         """`texts` are the values that cells name."""
@@ -152,7 +152,7 @@ def _fold(data: bytes, start: int, stop: int, out: Bytes) -> int:
         byte = wide(data[at])
         if byte >= 128 or length == len(out):
             return NO
-        if byte not in (SPACE, _UNDERSCORE, MINUS):
+        if byte not in _BETWEEN_WORDS:
             out[length] = byte + 32 * (_UPPER_A <= byte <= _UPPER_Z)
             length += 1
     return length

@@ -67,6 +67,7 @@ class Matcher:
         texts = dict.fromkeys(choice for _, each in conditions for choice in each.choices if isinstance(choice, str))
         self._reader = AttributeReader(self.attributes, texts)
         self.index = row_index(conditions, tests, len(attributes), self._reader.codes)
+        self.conditions, self.codes = conditions, self._reader.codes
         self.rows = _rows(channels, columns, spelt | {"": _CONSTANT})
         self._numeric = _numeric(conditions, len(attributes))
 
@@ -218,13 +219,13 @@ def _find_rows(
 ) -> int:
     """List the rows of the requests from `start` on, and return the request at which `found` was full.
 
-    `lacking` gets the first request that had no value for a matching row's sum, and the first that had none at all and
-    no option. A `fault` is an attribute's place, or else the number of attributes and a row.
+    `lacking` gets the first request that had no value for a matching row's sum, and the first that lacked a value and
+    matched no row. A `fault` is an attribute's place, or else the number of attributes and a row.
     """
     width, channels = values.shape[1], rows.channel[-1] + 1 if len(rows.channel) else 0
     for request in range(start, len(values)):
         own, first = values[request], wide(first_option[request])
-        count, bad, row = first, _NO_FAULT, 0
+        count, bad, row, matched = first, _NO_FAULT, 0, False
         if first + channels > len(found):
             return request
         if wanted[request]:
@@ -236,7 +237,7 @@ def _find_rows(
                 if not accepts(index, row, interval):
                     row = next_candidate(candidates, row + 1)
                     continue
-                unusable = _unusable(rows, row, own)
+                unusable, matched = _unusable(rows, row, own), True
                 if unusable == _NO_FAULT:
                     found[count], count = row, count + 1
                 elif unusable < width and np.isnan(own[unusable]):
@@ -245,7 +246,7 @@ def _find_rows(
                     bad, fault[request, 1] = unusable, row
                 row = next_candidate(candidates, wide(rows.next_channel[row]))
             bad = width if bad == _NO_FAULT and count - first > MAX_OPTIONS else bad
-            for attribute in range(width if count == first and bad == _NO_FAULT else 0):
+            for attribute in range(width if not matched and bad == _NO_FAULT else 0):
                 if np.isnan(own[attribute]):
                     lacking[1, attribute] = min(lacking[1, attribute], request)
         fault[request, 0], first_option[request + 1] = bad, count if bad == _NO_FAULT else first

@@ -16,7 +16,7 @@ from allocator.errors import InputError
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 50
 MAX_CELL_LENGTH = 1 << 20
-_BETWEEN_WORDS = re.compile(r"[\s_\-\ufeff\u200b]+")
+_BETWEEN_WORDS = re.compile(r"[\s_\-()\[\]\ufeff\u200b]+")
 
 _reader = partial(csv.reader, skipinitialspace=True, strict=True)
 csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL_LENGTH))  # the module has one limit for the whole process
@@ -39,7 +39,7 @@ class Header(NamedTuple):
 
 
 def folded(name: str) -> str:
-    """Return a name without its case and spacing, so that "Daily Cap" and "daily_cap" are the same."""
+    """Return a name without its case, spacing and brackets, so that "Weight (kg)" and "weight_kg" are the same."""
     return _BETWEEN_WORDS.sub("", unicodedata.normalize("NFKC", name)).casefold()
 
 

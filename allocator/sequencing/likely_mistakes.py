@@ -32,3 +32,14 @@ def missing_attributes(values: Longs, names: list[str]) -> list[str]:
         return []
     lacking = (shown(names[place]) for place in dict.fromkeys((np.flatnonzero(values == 0) % len(names)).tolist()))
     return [f"Some requests have no {name} in their `attributes`, so no cap per {name} holds them." for name in lacking]
+
+
+def shares_without_a_sign(first_requests: Options, contracts: Contracts) -> list[str]:
+    """Warn of each floor below 1 that one use would nearly meet, as where a spreadsheet has saved 93% as 0.93."""
+    floor = contracts.terms["floor"][first_requests.resource]
+    suspects = first_requests.resource[(floor > 0) & (floor < 1) & (2 * first_requests.amount >= floor)]
+    floors = {contracts.names[column]: float(contracts.terms["floor"][column]) for column in suspects.tolist()}
+    return [
+        f'The floor of {shown(name)} is the amount {floor:g}. For a share of the requests, write "{100 * floor:g}%".'
+        for name, floor in floors.items()
+    ]

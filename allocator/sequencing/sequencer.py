@@ -27,7 +27,7 @@ from allocator.sequencing.clock import Clock
 from allocator.sequencing.declared_bounds import first_excess
 from allocator.sequencing.deduplication import WINDOW, Deduplicator
 from allocator.sequencing.horizon import CountedHorizon, Horizon
-from allocator.sequencing.likely_mistakes import missing_attributes, share_of_a_count
+from allocator.sequencing.likely_mistakes import missing_attributes, share_of_a_count, shares_without_a_sign
 from allocator.sequencing.offers import Offers
 from allocator.sequencing.resource_lookup import ResourceLookup
 from allocator.sequencing.sampling import Sampling
@@ -38,6 +38,7 @@ from allocator.sequencing.timed_horizon import TimedHorizon
 from allocator.state.packing import Count, Parts, nested, pack, require, unpack, within
 
 MAX_NAMES_WARNED_OF = 20
+FIRST_REQUESTS = 100  # Only these are searched for a sign that a floor was meant as a share.
 _TIME_MISSING = BadRecord(
     "bad_field",
     "time: missing; this pool has dates, periods or limits in time, so add one such as 2026-03-08T14:05:00Z",
@@ -323,6 +324,8 @@ class Sequencer:
         return len(emitted)
 
     def _likely_mistakes(self, requests: Requests, values: Longs) -> Iterator[str]:
+        if (first := min(FIRST_REQUESTS - self.seq, len(requests))) > 0:
+            yield from shares_without_a_sign(requests.options.between(0, first), self._contracts)
         if len(values):
             yield from missing_attributes(values, self._contracts.further.attributes)
         if not self._warned_of_a_share and (warning := share_of_a_count(requests.options, self._contracts)):

@@ -1,5 +1,6 @@
 """Find the likely mistakes in a table of channels: by itself, and beside the requests of a log."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
@@ -8,12 +9,15 @@ import numpy as np
 
 from allocator.contracts.amendments import Contracts
 from allocator.contracts.channel_cells import HOUR, WEEKDAY
+from allocator.contracts.channels import IF, cells_of
 from allocator.contracts.pool import Pool
 from allocator.contracts.values import ContractError
 from allocator.errors import printable, shown, suggestion
 from allocator.formats.wording import count_of
-from allocator.matching.attributes import parsed
+from allocator.matching.attributes import OTHER_TEXT, parsed
 from allocator.matching.dead_rows import dead_rows
+from allocator.matching.matcher import Matcher
+from allocator.parsing.csv_rows import folded
 from allocator.requests.blocks import Block
 from allocator.requests.record import Amend
 from allocator.sequencing.offers import Offers, attribute_objects
@@ -32,6 +36,8 @@ class ChannelAudit:
         self._keys: dict[str, None] = {}  # Requests have these attributes, among others.
         self._requests = self._untaken = 0
         self._first_untaken = ""
+        self._unseen_texts = _named_texts(self._table)
+        self._likely_actual: str | None = None
 
     def add(self, block: Block) -> None:
         start = 0
@@ -51,16 +57,25 @@ class ChannelAudit:
         notes = [self._dead_row(row, earlier) for row, earlier in islice(dead.items(), MOST_NAMED)]
         if len(dead) > MOST_NAMED:
             notes.append(f"{count_of(len(dead) - MOST_NAMED, 'more row')} of the channels can never match.")
+        notes += islice(self._idle_channels(), 1)
         return notes + list(self._log_notes(dead) if self._requests else self._unoffered())
 
     def _add_requests(self, block: Block, start: int, stop: int) -> None:
-        requests, matcher = block.requests.between(start, stop), self._offers.matcher
+        requests = block.requests.between(start, stop)
         matches, faults = self._offers.match(requests)
         if matches is None:
             return
         attributes = attribute_objects(requests)
-        present = np.sum(~np.isnan(matcher.values(attributes, self._offers.hours_of(requests))), axis=0)
-        self._seen.update(name for name, place in matcher.places.items() if present[place])
+        values = self._table.values(attributes, self._offers.hours_of(requests))
+        present = np.sum(~np.isnan(values), axis=0)
+        for place, texts in self._unseen_texts.items():
+            for code in np.unique(values[values[:, place] > OTHER_TEXT, place]).tolist():
+                texts.pop(code, None)
+        if not self._requests and requests.actual is None:
+            first = parsed(attributes[0]).items()
+            names = (name for name, value in first if isinstance(value, str) and value in self._table.channels)
+            self._likely_actual = next((name for name in names if folded(name) not in self._table.places), None)
+        self._seen.update(name for name, place in self._table.places.items() if present[place])
         self._keys |= dict.fromkeys(parsed(attributes[0]) if len(self._keys) < 1000 else ())
         own, matched = self._table.rows, np.unique(matches.channel.astype(np.int64) << 32 | matches.row)
         self._matched |= np.isin(own.channel.astype(np.int64) << 32 | own.number, matched)
@@ -70,9 +85,9 @@ class ChannelAudit:
         untaken[list(faults)] = False
         self._requests, self._untaken = self._requests + len(requests), self._untaken + int(untaken.sum())
         if untaken.any() and not self._first_untaken:
-            first = int(untaken.argmax())
-            written = ", ".join(f"{name} {value}" for name, value in parsed(attributes[first]).items())
-            self._first_untaken = printable(f"{block.sources[start + first]} ({written[:200]})")
+            row = int(untaken.argmax())
+            written = ", ".join(f"{name} {value}" for name, value in parsed(attributes[row]).items())
+            self._first_untaken = printable(f"{block.sources[start + row]} ({written[:200]})")
 
     def _log_notes(self, dead: Iterable[int]) -> Iterator[str]:
         for key, place in self._table.places.items():
@@ -82,6 +97,11 @@ class ChannelAudit:
                 name = self._table.attributes[place]
                 hint = suggestion(name, self._keys).replace("Did you mean", "Is it") or " Add it, or mend its name."
                 yield f"The channels read the attribute {shown(name)}, which no request in the log has.{hint}"
+            elif key != WEEKDAY and (texts := list(self._unseen_texts.get(place, {}).values())):
+                yield _unseen_note(self._table.attributes[place], texts)
+        if self._likely_actual:
+            name = shown(self._likely_actual)
+            yield f'If {name} is the channel that each request really took, rename it to "actual" to see the gain.'
         if self._untaken:
             share = f"{self._untaken:,} of {count_of(self._requests, 'request')}"
             yield f"No channel takes {share}. The first is {self._first_untaken}."
@@ -93,7 +113,7 @@ class ChannelAudit:
             rows = rows[np.argsort(np.isin(channel[rows], channel[self._matched]), kind="stable")]
             more = f", and {len(rows) - MOST_NAMED:,} more" * (len(rows) > MOST_NAMED)
             named = ", ".join(map(self._table.row_name, rows[:MOST_NAMED].tolist()))
-            yield f"No request in the log is offered {named}{more}. If some should be, check the spelling and the case."
+            yield f"No request in the log is offered {named}{more}."
 
     def _unoffered(self) -> Iterator[str]:
         """Without a log, only the table can show that nothing counts toward a floor."""
@@ -106,6 +126,14 @@ class ChannelAudit:
             others = f" or {count_of(len(unused) - 1, 'other floor')}" * (len(unused) > 1)
             yield f"No row of the channels counts toward the floor of {shown(unused[0])}{others}."
 
+    def _idle_channels(self) -> Iterator[str]:
+        """A line item that has targeting and no contract earns nothing and uses nothing."""
+        for name, rows in self._table.channels.items():
+            cells = (cell for row in rows for kind, _, cell in cells_of(row) if kind != IF)
+            if rows and name not in self._contracts.pool.resources and all(cell == "0" for cell in cells):
+                hint = suggestion(name, self._contracts.pool.resources) or " If it has a contract, declare it."
+                yield f"The channel {shown(name)} earns nothing, and there is no resource of its name.{hint}"
+
     def _dead_row(self, row: int, earlier: list[int]) -> str:
         if not earlier:
             return f"The channels' {self._table.row_name(row)} can never match: no value meets one of its conditions."
@@ -114,3 +142,23 @@ class ChannelAudit:
             f"The channels' {self._table.row_name(row)} can never match: the channel's first matching row counts, and "
             f"{'rows' if earlier[1:] else 'row'} {numbers} above {'take' if earlier[1:] else 'takes'} all its requests."
         )
+
+
+def _named_texts(table: Matcher) -> dict[int, dict[float, str]]:
+    """Return the texts that cells name, by the attribute's place and then by their code."""
+    texts: dict[int, dict[float, str]] = {}
+    for place, each in table.conditions:
+        texts.setdefault(place, {}).update((table.codes[text], text) for text in each.choices if isinstance(text, str))
+    return texts
+
+
+def _unseen_note(attribute: str, texts: list[str]) -> str:
+    remedy = "If that is a mistake, spell each as the log does, in its case too."
+    if span := next(filter(None, (re.fullmatch(r"([\d.]+) ?(?:[-–]|to) ?([\d.]+)", text) for text in texts)), None):
+        remedy = f"For a range of numbers, write >={span[1]} <={span[2]}."
+    elif any("," in text for text in texts):
+        remedy = "Join several values by |."
+    named = ", ".join(map(shown, texts[:MOST_NAMED])) + f" and {len(texts) - MOST_NAMED:,} more" * (
+        len(texts) > MOST_NAMED
+    )
+    return f"The channels name {named} for {shown(attribute)}, which no request in the log has. {remedy}"

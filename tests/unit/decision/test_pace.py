@@ -2,9 +2,10 @@
 
 from datetime import datetime, timedelta
 
+import numpy as np
 import pytest
 
-from allocator import Allocator, Pool
+from allocator import Allocator, Option, Pool
 from tests.markets import mid_flight
 
 
@@ -55,3 +56,20 @@ def test_a_closed_period_keeps_what_was_due_at_its_end():
     closed, latest = statuses(pool, every_ten_minutes(offers(216, "free")))["periods"]
     assert [(each["planned"], each["behind"]) for each in closed["resources"].values()] == [(50, False), (144, False)]
     assert latest["resources"]["owed"]["behind"]
+
+
+def test_a_first_day_that_comes_all_at_one_time_leaves_no_resource_behind_plan():
+    rng = np.random.default_rng(0)
+    pool = Pool("p", {"a": {"floor": 600}}, start="2026-11-01", end="2026-11-30", must_assign=True)
+    log = [
+        {
+            "id": number,
+            "time": f"2026-11-{2 + max(number - 40, 0) // 100:02}",
+            "options": [Option("a", rng.random(), {"a": 1}), Option("b", 0.7)],
+        }
+        for number in range(440)
+    ]
+    allocator = Allocator(pool)
+    allocator.decide_many(log)
+    entry = allocator.status()["resources"]["a"]
+    assert not entry["behind"] and entry["planned"] == pytest.approx(entry["used"], rel=0.2)

@@ -117,4 +117,4 @@ def test_the_kernel_reads_numbers_as_the_cells_do():
 )
 def test_values_are_compared_as_people_mean_them(cell, value, matches):
     pool = Pool("p", requests=1, channels={"c": [{"if Post Code": cell, "revenue": 1}]})
-    assert (Allocator(pool).decide({"id": 1, "attributes": {"post_code": value}}).channel == "c") == matches
+    assert (Allocator(pool).decide({"id": 1, "attributes": {"post_(code)": value}}).channel == "c") == matches

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from decimal import Decimal
 from itertools import pairwise
 
 import pytest
@@ -90,6 +91,7 @@ def test_an_event_replaces_adds_and_removes_channels_at_its_place():
         ({"air": [{"cost": 1, "uses wieght": 1}]}, 'Did you mean "weight"'),
         ({"air": {"cost": 1}}, "channels.air: expected a list of rows"),
         ({"air": [{"kg": "<2", "cost": 1}]}, '"if kg"'),
+        ({"air": [{"if \ud800": 1, "cost": 1}]}, "half of a surrogate pair"),
         ("rates.csv", "channels: expected an object"),
     ],
 )
@@ -183,3 +185,26 @@ def test_events_may_replace_attributes_without_end_but_not_pass_their_limit():
         allocator.decide({"id": number, "channels": {"c": [{"if hour": 9, f"if b{number}": 1}]}})
     with pytest.raises(BadRecord, match="more than 256 attributes"):
         allocator.decide({"id": "t", "channels": {"d": [{"if weekday": "mon"}]}})
+
+
+def test_a_missing_bid_gives_one_warning_and_a_floor_that_lacks_its_percent_sign_gives_another():
+    pool = Pool("p", {"viewed": {"floor": 0.7}}, requests=2, channels={"ad": [{"revenue": "bid", "uses viewed": 0.6}]})
+    allocator = Allocator(pool)
+    allocator.decide_many([order("a"), order("b", bid=1)])
+    no_bid, floor = allocator.status()["warnings"][:2]
+    assert 'no "bid"' in no_bid and floor.endswith('is the amount 0.7. For a share of the requests, write "70%".')
+
+
+@pytest.mark.parametrize("names", [["_co2"], ["co2", "_co2"], ["co2 "]])
+def test_a_column_of_uses_reaches_its_resource_however_that_is_named(names):
+    allocator = Allocator(Pool("p", {name: {} for name in names}, requests=9, channels={}))
+    allocator.decide({"id": "t", "channels": {"air": [{"revenue": 1, f"uses {names[-1]}": 7}]}})
+    allocator = Allocator.restore(allocator.snapshot())
+    allocator.decide(order("a"))
+    assert used(allocator) == dict.fromkeys(names, 0) | {names[-1]: 7}
+
+
+def test_rows_from_pandas_or_a_database_may_have_nan_for_an_empty_cell_and_decimals():
+    rows = [{"if kg": "<=2", "cost": Decimal("6.10")}, {"if kg": float("nan"), "cost": 9}]
+    allocator = Allocator(replace(PARCELS, channels={"road": rows}))
+    assert [allocator.decide(order(kg, kg=kg)).revenue for kg in (1, 3)] == [-6.1, -9]

@@ -22,6 +22,7 @@ from allocator.sequencing.offers import Offers
 from allocator.state.packing import Parts, column_parts, load_columns, nested, pack, require, unpack, within
 
 SURPRISE = 0.15  # A plan is renewed if the forecast of the requests left moves by this share.
+GUESSED = 0.5  # A forecast with this error has seen only part of a day, which may have come all at one time.
 
 
 class _Schedule(msgspec.Struct):
@@ -32,6 +33,7 @@ class _Schedule(msgspec.Struct):
     age: float = 0.0
     expected: float = 0.0  # The pool's age was then expected to reach this by the horizon's end.
     offset: float = 0.0
+    forecast_error: float = 0.0  # The plan's forecast had this relative error.
 
 
 class Planner:
@@ -101,6 +103,7 @@ class Planner:
                 made = make_plan(view, further, self._contracts, self._evidence, forecast)
                 schedule.curves, schedule.holds_until = made
                 schedule.age, schedule.expected, plan["opens"] = float(overall.age), float(overall.age + left), opens
+                schedule.forecast_error = forecast.curve.error
                 self._set_course(schedule.curves, forecast, opens, closes)
         assert schedule.curves
         schedule.offset = float(forecast.offset)
@@ -155,8 +158,9 @@ class Planner:
         plan["price"] = np.where(new_window & (plan["mean_price"] != 0), plan["mean_price"], plan["price"])
         weight = np.clip(np.nan_to_num((due - plan["due"]) / due), 0, 1) * (plan["goal"] > plan["used"])
         plan["mean_price"] += np.where(new_window, 0, weight * (plan["plan_price"] - plan["mean_price"]))
-        # A plan that was made on half of today's evidence or less is too rough to hold a resource to.
-        plan["due"] = np.where(new_window | (view.overall[0].age >= 2 * self._schedule.age), used, due)
+        # A plan that was made on half of today's evidence or less, or on a guess, is too rough to hold a resource to.
+        rough = view.overall[0].age >= 2 * self._schedule.age or self._schedule.forecast_error > GUESSED
+        plan["due"] = np.where(new_window | rough, used, due)
 
     def _set_course(self, curves: Curves, forecast: TrafficForecast, opens: Floats, closes: Floats) -> None:
         """Read off what is still to come as the forecast begins, and how much of that falls within it."""
