@@ -1,4 +1,4 @@
-"""Search the columns that no flag names for one that explains the gain away.
+"""Search the columns that no flag names for one or two that explain the gain away.
 
 If the cheap carrier took the light parcels and no flag names the weight, held-out rows confirm that it is cheap. Only
 the weight shows that it would not be so for the others.
@@ -6,7 +6,7 @@ the weight shows that it would not be so for the others.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,56 +22,105 @@ from allocator.kernels.compilation import Floats, Longs
 from allocator.parsing.numbers import decimal_mark, written_float
 
 _MOST_LABELS = 12  # A column of numbers with more values than this is a size, or is cut into so many bands.
+_MOST_TOGETHER = 2  # A weight may matter only within a zone. Each further column takes another pass over all.
 _EXPLAINS = 0.8  # A column matters if it cuts the held-out error to this share. Chance alone does not cut so much.
 # A tax or a surcharge follows from the price, and would explain it falsely. A column that is correlated with the price
 # above the first figure is not tried beside --per, and one above the second is named only if no other is found.
 _FOLLOWS, _MULTIPLE = 0.95, 0.999
 
 
-class Confounder(NamedTuple):
-    """A column, the flag that would allow for it, and the share of all revenue by which the gain then shrinks."""
+class Addition(NamedTuple):
+    """A column, and the flag that would allow for it."""
 
-    overstated: float
     column: str
     flag: str | None  # This is None for a second size, which must be cut into bands first.
 
 
-def worst_confounder(export: Export, lines: Sequence[int], offers: Offers) -> Confounder | None:
-    """Return the column that takes the most from the gain, if that is material. `lines` has each request's line."""
+class Search(NamedTuple):
+    """The columns that could be tested, and the one or two that take the most from the gain, if that is material."""
+
+    tested: list[str]
+    confounders: tuple[Addition, ...] = ()
+    overstated: float = 0.0  # The gain shrinks by this share of all revenue when they are allowed for.
+
+
+class _Model(NamedTuple):
+    """The sampled requests' kinds and sizes with some columns added, and the estimates that follow from them."""
+
+    added: tuple[Addition, ...]
+    kind: Longs
+    size: Floats
+    coverage: Coverage
+    estimates: Estimates
+    miss: float
+    is_multiple: bool  # An added column is all but a multiple of the price.
+
+
+def search_columns(export: Export, lines: Sequence[int], offers: Offers) -> Search:
+    """Try each column alone, and then beside the one that predicts best. `lines` has each request's line."""
     sampled = next(iter(export.others.values()), {})
     rows = [row for row, line in enumerate(lines) if line in sampled]
     if not rows:
-        return None
+        return Search([])
     kind, channel, size, earned = offers.kind[rows], offers.channel[rows], offers.size[rows], offers.earned[rows]
-    plain = estimate(coverage := cover(kind, channel, size), earned, linear)
-    if not (miss := _miss(earned, plain)):
-        return None
-    chosen = _chosen(coverage, plain)
-    promised, found = _gain(coverage, plain, chosen), []
-    for column, cells in export.others.items():
-        labels = [cells[lines[row]] for row in rows]
-        numbers = _numbers(labels, export.delimiter)
-        flag: str | None = "--like"
-        sizes = size
-        if numbers is None:
-            label = numbered(each.casefold() for each in labels)[1]
-        elif np.ptp(size) == 0 and numbers.min() >= 1 / LARGEST:
-            flag, label, sizes = "--per", np.zeros_like(kind), numbers
-        elif _likeness(numbers, earned) > _FOLLOWS:
+    estimates = estimate(coverage := cover(kind, channel, size), earned, linear)
+    if not (miss := _miss(earned, estimates)):
+        return Search([])
+    plain, chosen = _Model((), kind, size, coverage, estimates, miss, False), _chosen(coverage, estimates)
+    promised = _gain(coverage, estimates, chosen)
+    columns = {name: _read([cells[lines[row]] for row in rows], export) for name, cells in export.others.items()}
+    base, tested = plain, list[str]()
+    for _ in range(_MOST_TOGETHER):
+        best, found = base, []
+        for model in _with_each_column(base, columns, channel, earned):
+            tested.append(model.added[-1].column)
+            if model.miss < best.miss and not model.is_multiple:
+                best = model
+            if model.miss < _EXPLAINS * miss:
+                overstated = (promised - _gain(model.coverage, model.estimates, chosen)) / np.abs(earned).sum()
+                found += [(not model.is_multiple, overstated, model.added)] * bool(overstated > MATERIAL)
+        if found:
+            _, overstated, added = max(found, key=lambda each: each[:2])
+            return Search(list(dict.fromkeys(tested)), added, overstated)
+        if best is base:
+            break
+        base = best
+    return Search(list(dict.fromkeys(tested)))
+
+
+def _with_each_column(
+    base: _Model, columns: Mapping[str, Floats | Longs], channel: Longs, earned: Floats
+) -> Iterator[_Model]:
+    """Yield the model with each further column that varies, and that leaves enough like rows to be tested."""
+    for column, values in columns.items():
+        if not np.ptp(values) or any(column == each.column for each in base.added):
+            continue
+        is_label = values.dtype.kind == "i"
+        likeness = 0.0 if is_label else _likeness(values, earned)
+        flag: str | None
+        if is_label:
+            flag, label, size = "--like", values, base.size
+        elif np.ptp(base.size) == 0 and values.min() >= 1 / LARGEST:
+            flag, label, size = "--per", np.zeros_like(channel), values
+        elif likeness > _FOLLOWS:
             continue
         else:
-            flag, label = None, np.searchsorted(np.sort(numbers), numbers) * _MOST_LABELS // len(rows)
+            flag, label, size = None, np.searchsorted(np.sort(values), values) * _MOST_LABELS // len(values), base.size
+        kind = np.unique(base.kind * (label.max() + 1) + label, return_inverse=True)[1]
         try:
-            finer = cover(kind * (label.max() + 1) + label, channel, sizes)
+            coverage = cover(kind, channel, size)
         except TooManyCellsError:
             continue
-        better = estimate(finer, earned, linear)
-        if (less := _miss(earned, better)) is not None and less < _EXPLAINS * miss:
-            overstated = (promised - _gain(finer, better, chosen)) / np.abs(earned).sum()
-            if overstated > MATERIAL:
-                is_multiple = numbers is not None and _likeness(numbers, earned) > _MULTIPLE
-                found.append((not is_multiple, Confounder(overstated, column, flag)))
-    return max(found)[1] if found else None
+        estimates = estimate(coverage, earned, linear)
+        if (miss := _miss(earned, estimates)) is not None:
+            added = *base.added, Addition(column, flag)
+            yield _Model(added, kind, size, coverage, estimates, miss, likeness > _MULTIPLE)
+
+
+def _read(cells: Sequence[str], export: Export) -> Floats | Longs:
+    """Return a column of many different numbers as floats, and any other as the numbers of its labels."""
+    numbers = _numbers(cells, export.delimiter)
+    return numbered(each.casefold() for each in cells)[1] if numbers is None else numbers
 
 
 def _likeness(numbers: Floats, earned: Floats) -> float:

@@ -17,6 +17,7 @@ from allocator.formats.wording import count_of
 from allocator.parsing.numbers import AmbiguousNumberError, Currencies, decimal_mark, written_float
 
 _BOOLEANS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_INITIALS = {word[0]: number for word, number in _BOOLEANS.items()}
 # Spreadsheets, databases and people write these for a missing value. As a channel, one would win requests.
 _MISSING = re.compile(
     r"[-–—?.*_#<(\[ ]*+(|n[/. ]*a|n/d|na[nt]|null|nil|none|unknown|undefined|unspecified|missing|blank|empty|tb[acd]"
@@ -122,7 +123,9 @@ def _usable_rows(export: Export, columns: Columns, numbers: dict[str, list[float
             fault = f"{export.where(unusable[0], name)} is {shown(cell) if cell else 'empty'}"
             fault += ", which stands for a missing value" * bool(cell and _MISSING.fullmatch(cell))
             if not rows:
-                raise InputError(f"{fault}, and no other row can be used either.")
+                wanted = "numbers above 0" if name == columns.per else "numbers, or of yes and no"
+                remedy = f"Name a column of {wanted}." if name in numbers else "Name a column that is filled in."
+                raise InputError(f"{fault}, and no other row can be used either. {remedy}")
             warnings.append(f"{count_of(len(unusable), 'row')} left out, such as {fault}.")
     if not rows:
         raise InputError(f"{export.path}: there are no rows below the header. Export it again.")
@@ -160,9 +163,12 @@ def _numbers(export: Export, columns: Sequence[str]) -> dict[str, list[float]]:
     currencies, numbers = Currencies(), {}
     for column in columns:
         cells, read = export.cells[column], {}
+        # Among amounts, a lone letter is more likely a code or a slip than a 0 or a 1.
+        has_amounts = any(char.isdigit() and cell not in ("0", "1") for cell in set(cells) for char in cell)
+        booleans = _BOOLEANS if has_amounts else _BOOLEANS | _INITIALS
         for cell in dict.fromkeys(cells):
             try:
-                number = _BOOLEANS.get(cell.lower(), written_float(cell, mark))
+                number = booleans.get(cell.lower(), written_float(cell, mark))
                 fault = currencies.fault(column, cell)
             except AmbiguousNumberError as error:
                 fault = str(error)

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from allocator.analysis.preparing.confounders import worst_confounder
+from allocator.analysis.preparing.confounders import Search, search_columns
 from allocator.analysis.preparing.coverage import MIN_ROWS
 from allocator.analysis.preparing.estimates import MIN_TESTED
 from allocator.analysis.preparing.gain import MATERIAL, Gain, best_gain, relative_miss
 from allocator.analysis.preparing.offers import Offers
 from allocator.analysis.preparing.past_decisions import Columns, History
 from allocator.errors import shown
-from allocator.formats.wording import count_of, estimate, number
+from allocator.formats.wording import count_of, estimate, number, some_names
 from allocator.kernels.compilation import Floats
 
 _OUTLIER = 20  # An amount is named if it is so many times the 99th percentile. Real sizes seldom have such a tail.
@@ -46,14 +46,29 @@ def judge(history: History, offers: Offers, columns: Columns) -> tuple[list[str]
     ]
     if not offers.revenue.by_chance and (doubt := _doubt(gain, total)):
         warnings.append(f"The {word} is {doubt}. {more_rows}")
-    if found := worst_confounder(history.export, [past.line for past in history.decisions], offers):
-        remedy = f"add {found.flag} {shown(found.column)}" if found.flag else "give --like a column of its bands"
+    search = search_columns(history.export, [past.line for past in history.decisions], offers)
+    if search.confounders:
+        warnings.append(f"The {word} cannot be trusted. {_explained_away(search, money)}")
+    elif search.tested and not (columns.like or columns.per or offers.revenue.by_chance):
         warnings.append(
-            f"The {word} cannot be trusted. The column {shown(found.column)} explains much of the {money}, and "
-            f"allowing for it takes about {100 * found.overstated:.0f} points off. "
-            f"If it is known before the channel is chosen, {remedy}."
+            f"The {word} assumes that all requests are alike. If the {money} depends on another column, such as "
+            f"{some_names(search.tested)}, give it to --like or --per."
         )
     return sentences, warnings
+
+
+def _explained_away(search: Search, money: str) -> str:
+    names = " and ".join(shown(each.column) for each in search.confounders)
+    remedies = " and ".join(
+        f"add {flag} {shown(column)}" if flag else f"give --like a column of the bands of {shown(column)}"
+        for column, flag in search.confounders
+    )
+    alone = len(search.confounders) == 1
+    explains = f"column {names} explains" if alone else f"columns {names} together explain"
+    return (
+        f"The {explains} much of the {money}, and allowing for that takes about {100 * search.overstated:.0f} points "
+        f"off. If {'it is' if alone else 'they are'} known before the channel is chosen, {remedies}."
+    )
 
 
 def _doubt(gain: Gain, total: float) -> str | None:

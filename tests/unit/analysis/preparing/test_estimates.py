@@ -148,3 +148,27 @@ def test_too_many_estimates_are_refused(tmp_path, capsys):
     (export := tmp_path / "export.csv").write_text("took,kg,paid\n" + rows)
     assert main(["prepare", str(export), "--out", str(tmp_path / "log"), "--channel=took", *SHIPPING[:4]]) == 2
     assert "export.csv: its sizes and channels need 12,002,000 estimates" in capsys.readouterr().err
+
+
+def test_two_columns_that_explain_the_saving_away_only_together_are_both_named(prepare):
+    rng = np.random.default_rng(1)
+    kg, zone = rng.uniform(1, 10, 2000).round(1), rng.integers(0, 2, 2000)
+    price = 10 + np.where(zone, 1.2 * kg, 10 - kg)
+    took = np.where(rng.random(2000) < np.where(price < 15.5, 0.8, 0.2), "post", "van")  # Both charge the same.
+    export = {"kg": kg, "zone": zone, "took": took, "paid": (price + rng.normal(0, 0.2, 2000)).round(2)}
+    warned = prepare(export, "--cost", "paid").warned
+    assert "together explain" in warned and 'add --per "kg"' in warned and 'add --like "zone"' in warned
+
+
+def test_a_saving_that_takes_all_requests_to_be_alike_says_so_if_they_differ_in_any_column(prepare):
+    export = impressions([0.3, 0.1], 1000) | {"site": ["one"] * 1000}
+    assert not prepare(export, "--revenue", "click").warned
+    warned = prepare(export | {"slot": ["top", "side"] * 500}, "--revenue", "click").warned
+    assert "assumes that all requests are alike" in warned and 'such as "slot", give it' in warned
+
+
+@pytest.mark.parametrize("marks", ["YN", "tf"])
+def test_a_use_may_be_written_as_initials_but_a_letter_among_amounts_is_no_number(prepare, marks):
+    export = {"took": ["van"] * 5, "paid": [2, 2, 2, 2, marks[1]], "ok": [*marks[0] * 3, *marks[1] * 2]}
+    prepared = prepare(export, "--cost", "paid", "--use", "ok")
+    assert [each["options"][0]["uses"]["ok"] for each in prepared.log] == [0.75] * 4
