@@ -5,6 +5,7 @@ A table maps each channel to its rows, and a row maps column names to cells, jus
 
 import re
 from collections.abc import Collection, Iterator, Mapping
+from decimal import Decimal
 from functools import lru_cache
 from itertools import chain
 from numbers import Real
@@ -46,13 +47,13 @@ def column(name: str) -> tuple[str, str]:
 
 def cells_of(row: Row) -> Iterator[tuple[str, str, str]]:
     """Yield the kind, the attribute or resource, and the text of each cell of a checked row."""
-    return ((*column(name), cell) for name, cell in row.items() if name != ROW)
+    return ((*_parts(name), cell) for name, cell in row.items() if name != ROW)
 
 
 def distinct_cells(channels: Channels) -> Iterator[tuple[str, str, str]]:
     """Yield what `cells_of` would of all rows, without the repeats."""
     cells = dict.fromkeys(chain.from_iterable(map(dict.items, chain.from_iterable(channels.values()))))
-    return ((*column(name), cell) for name, cell in cells if name != ROW)
+    return ((*_parts(name), cell) for name, cell in cells if name != ROW)
 
 
 def spelt_attributes(channels: Channels) -> list[str]:
@@ -80,7 +81,7 @@ def checked_channels(table: object, resources: Collection[str], *, stored: bool 
         try:
             if not isinstance(rows, list | tuple):
                 raise values.expected('a list of rows, such as [{"if kg": "<=20", "cost": 9}]', rows)
-            checked[values.text(name)] = []
+            checked[_whole(values.text(name))] = []
             for number, cells in enumerate(rows, 1):
                 try:
                     checked[name].append(reader.read("" if stored else name, cells, number))
@@ -134,15 +135,18 @@ class RowReader:
         for name in (name for name in names if name != ROW):
             kind, subject = column(str(name))
             try:
-                subject = self._resource(subject) if kind == USES else subject
+                subject = self._resource(_parts(str(name))[1], subject) if kind == USES else _whole(subject)
                 if (key := (kind, folded(subject) if kind == IF else subject)) in columns:
                     raise ContractError((), "there are two such columns. Remove one.")
             except ContractError as error:
                 raise error.under(str(name)) from None
-            columns[key] = name, f"{kind} {subject}".strip(), *key
+            columns[key] = name, f"{kind} {subject}" if subject else kind, *key
         return list(columns.values())
 
-    def _resource(self, name: str) -> str:
+    def _resource(self, exact: str, name: str) -> str:
+        """Return the resource of a column of uses. Its `name` has lost any _ or space around the `exact` one."""
+        if folded(exact) == folded(name) and exact in self._resources:
+            return exact
         if meant := name if name in self._resources else self._near(name):
             return meant
         hint = suggestion(name, self._resources) or " Declare it in the contracts first."
@@ -165,12 +169,20 @@ def _plain_cell(kind: str, subject: str, text: str, mark: DecimalMark) -> str:
 
 
 def _text(cell: object) -> str:
-    if cell is None:
-        return ""
     if type(cell) is str and cell.isascii():
         return cell.strip()
-    if not isinstance(cell, str | Real):
+    if not isinstance(cell, str | Real | Decimal | None):
         raise values.expected('a number, or text such as "a|b"', cell)
-    if (text := str(cell).strip()) != text.encode(errors="replace").decode():
-        raise values.expected("text without half of a surrogate pair", cell)
+    return "" if cell is None or cell != cell else _whole(str(cell).strip())  # pandas has NaN for an empty cell.
+
+
+def _whole(text: str) -> str:
+    if text != text.encode(errors="replace").decode():
+        raise values.expected("text without half of a surrogate pair", text)
     return text
+
+
+def _parts(plain_name: str) -> tuple[str, str]:
+    """Return what `column` would of a checked row's column, with the resource's name just as it is declared."""
+    kind, _, subject = plain_name.partition(" ")
+    return kind, subject

@@ -148,7 +148,7 @@ class Pool:
         return self.channels if isinstance(self.channels, dict) else {}
 
     def _checked_channels(self) -> Channels | None:
-        if isinstance(self.channels, str | os.PathLike):
+        if isinstance(self.channels, str | os.PathLike) and self.channels:
             return read_channels(os.fspath(self.channels), self.resources)
         try:
             return None if self.channels is None else checked_channels(self.channels, self.resources)
