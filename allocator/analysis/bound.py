@@ -9,12 +9,18 @@ import numpy as np
 
 from allocator.analysis.horizon_programs import PART_OF_A_REBATE, HorizonProgram, hindsight_programs
 from allocator.contracts.windows import window_name
+from allocator.decision import pace
 from allocator.decision.decider import Decider
 from allocator.decision.pool_status import HorizonStatus, Status
 from allocator.formats.wording import net_revenue
 from allocator.kernels.compilation import Flags
 from allocator.lp import UnsolvedError, solve_with_rebates
 from allocator.sequencing.steps import Step
+
+_CUT_SHORT = (
+    "There is no hindsight bound, as the requests so far cannot meet the floors of the whole horizon. "
+    "`allocator check` forecasts the rest."
+)
 
 
 def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> None:
@@ -28,6 +34,8 @@ def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> No
     contracts = decider.contracts
     is_exact = contracts.terms["cap_share"] > 0
     is_exact[[contracts.column[name] for name in json.loads(contracts.amendments)]] = False
+    totals, infeasible = decider.view.totals[0], 0
+    cut_short = pace.time_is_left(decider.view) or bool(totals.seen < totals.assured)
     for hindsight in hindsight_programs(decider.pool, log):
         hindsight = hindsight._replace(adjusted_revenue=hindsight.adjusted_revenue + strays.pop(hindsight.period, 0))
         try:
@@ -37,12 +45,15 @@ def add_bound(status: Status, decider: Decider, log: Sequence[list[Step]]) -> No
             return
         bounds.append(bound)
         relaxations += hindsight.relaxations + [PART_OF_A_REBATE] * (not exact)
+        unfinished = cut_short and hindsight.period == decider.ledger.lifetime.period
+        infeasible += bound is None and not unfinished
         if hindsight.period in periods:
-            _fill(periods[hindsight.period], bound, "")
+            _fill(periods[hindsight.period], bound, _CUT_SHORT if unfinished else _infeasible(status, ""))
     status["warnings"] += dict.fromkeys(relaxations)
     known = [bound for bound in bounds if bound is not None]
-    where = f" in {len(bounds) - len(known):,} of {len(bounds):,} periods" if len(bounds) > 1 else ""
-    _fill(status, sum(known) + sum(strays.values()) if len(known) == len(bounds) else None, where)
+    where = f" in {infeasible:,} of {len(bounds):,} periods" if len(bounds) > 1 else ""
+    why_none = _infeasible(status, where) if infeasible else _CUT_SHORT
+    _fill(status, sum(known) + sum(strays.values()) if len(known) == len(bounds) else None, why_none)
 
 
 def ratio(revenue: float, bound: float) -> float:
@@ -64,11 +75,15 @@ def _bound(hindsight: HorizonProgram, used: np.ndarray | None, is_exact: Flags) 
     return solution.bound + hindsight.adjusted_revenue if solution.feasible else None, exact
 
 
-def _fill(status: HorizonStatus, bound: float | None, where: str) -> None:
-    """Set the bound and the ratio, or add a warning. Both are net of penalties and rebates."""
+def _infeasible(status: Status, where: str) -> str:
+    aim = "the floors cannot all be met" + " with every request assigned" * ("unassigned" in status)
+    return f"Even in hindsight {aim}{where}. `allocator check` says why."
+
+
+def _fill(status: HorizonStatus, bound: float | None, why_none: str) -> None:
+    """Set the bound and the ratio, or add the warning. Both are net of penalties and rebates."""
     if bound is None:
-        aim = "the floors cannot all be met" + " with every request assigned" * ("unassigned" in status)
-        status["warnings"].append(f"Even in hindsight {aim}{where}. `allocator check` says why.")
+        status["warnings"].append(why_none)
         return
     status["bound"] = bound
     net = net_revenue(status)

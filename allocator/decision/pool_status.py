@@ -119,7 +119,9 @@ def pool_status(decider: Decider, *, ended: bool = False, with_closed: bool = Tr
     if decider.actual.ledger:
         missed = missed_floors(decider.ledger, now, limits)
         status["actual"] = actual_status(decider.actual, in_dates, missed, ended=ended)
-    if unassigned := status.get("unassigned"):
+    if decider.pool.must_assign and outside and not ended:  # A finished run tells of these among its shortcomings.
+        status["warnings"].append("Requests came outside the pool's dates, and so were left unassigned.")
+    if decider.pool.must_assign and (unassigned := status["unassigned"] - outside):
         # A stream logs each new warning, so only a final one has the count.
         how_many = count_of(unassigned, "request") if ended else "Requests"
         status["warnings"].append(f"{how_many} went unassigned in spite of `must_assign`. The rejections say why.")

@@ -11,6 +11,7 @@ from allocator.errors import shown
 NO_MUST_ASSIGN = "Requests that only cost are rejected. If each must go somewhere, set `must_assign = true`."
 _MOST_NAMED = 5
 _MOST_DECIMALS = 6
+_NEGLIGIBLE = 1e-4  # A price that moves an option's worth by less than this share is noise.
 
 
 def number(amount: float | None) -> str:
@@ -54,6 +55,13 @@ def describe_revenue(status: Mapping[str, Any]) -> str:
     terms = "".join(f" {sign} {key} of {number(status[key])}" for key, sign in signs.items() if status.get(key))
     gross = f"{'Cost' if costs else 'Revenue'} {money(status['revenue'], costs)}"
     return gross + (terms and f"{terms} is {money(net_revenue(status), costs)} net")
+
+
+def price_that_matters(status: Mapping[str, Any], name: str) -> float:
+    """Return a resource's shadow price, or 0 if it is negligible beside the revenue of a request."""
+    resource, horizon = status["resources"][name], (status.get("periods") or [status])[-1]
+    weight = abs(resource["price"]) * max(resource["used"], horizon["assigned"])
+    return 0.0 if weight < _NEGLIGIBLE * abs(horizon["revenue"]) else resource["price"]
 
 
 def describe_resource(resource: Mapping[str, Any]) -> str:
@@ -102,7 +110,7 @@ def as_written(entry: Mapping[str, Any], side: str) -> str:
 
 def use_as_written(entry: Mapping[str, Any]) -> str:
     """Write the use of a resource or a current window as its floor and cap are written: as a share or an amount."""
-    return _sole_share(entry) or number(entry["used"])
+    return _sole_share(entry) or number(entry["used"]) + " in total" * ("per" in entry)
 
 
 def shares_beside_use(entry: Mapping[str, Any]) -> list[str]:

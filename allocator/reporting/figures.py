@@ -18,6 +18,7 @@ from allocator.formats.wording import (
     current_window,
     describe_limit,
     is_cost,
+    price_that_matters,
     shares_beside_use,
     use_as_written,
     who_is_behind,
@@ -72,7 +73,7 @@ def pool_figures(status: Status, decider: Decider, measurements: Sequence[Measur
     figures["resources"] = {
         "name": [names[column] for column in order.tolist()],
         **{key: values[-1, order].tolist() for key, values in (("floor", floor), ("cap", cap), ("used", used))},
-        "price": _rounded(price[-1, order], 7),
+        "price": _rounded(np.array([price_that_matters(status, name) for name in names])[order], 7),
         "missed": np.nansum(missed, axis=0)[order].astype(int).tolist(),
     }
     figures["behind"] = who_is_behind(status["resources"])

@@ -79,13 +79,15 @@ class Report:
 def _page(summary: Summary, data: Mapping[str, object], pools: Sequence[Figures]) -> bytes:
     violating_first = sorted(pools, key=lambda pool: gravity(summary["pools"][pool["name"]]), reverse=True)
     clauses = shortcomings(summary["pools"].values(), summary["dead_letters"])
-    gain, verdict = _gain(list(summary["pools"].values())), _headline(summary, clauses)
+    gain, kept = _gain(list(summary["pools"].values())), _contracts_kept(summary)
+    headline, untold = (gain, clauses) if gain else (_shortfall(summary, clauses) or kept, clauses[2:])
+    outcome = f"{kept} " * (kept not in ("", headline)) + _outcome(summary, pools, clauses, untold)
     folder = Path(__file__).with_name("static")
     script = "\n".join((folder / name).read_text("utf-8") for name in _SCRIPTS)
     page = Template((folder / "page.html").read_text("utf-8")).substitute(
         kept="broken" if clauses or any(map(_is_doubtful, summary["pools"].values())) else "kept",
-        headline=escape(gain or verdict),
-        outcome=escape(f"{verdict} " * bool(gain) + _outcome(summary, pools, clauses)),
+        headline=escape(headline),
+        outcome=escape(outcome),
         style=(folder / "page.css").read_text("utf-8"),
         data=_embedded(data, violating_first),
         script=script,
@@ -110,20 +112,27 @@ def _is_doubtful(status: Status) -> bool:
     return "actual" in status and bool(status["actual"]["gain"] < 0 or gain_caveats(status))
 
 
-def _headline(summary: Summary, clauses: list[str]) -> str:
-    """Return the verdict, which is the run's two gravest shortcomings if it has any."""
-    if not clauses and any("rebates" in status for status in summary["pools"].values()):
+def _contracts_kept(summary: Summary) -> str:
+    """Return a sentence that says so if requests were assigned and every pool kept its contracts, or else ""."""
+    statuses = summary["pools"].values()
+    failed = {key for status in statuses for key in failures(status)}
+    if failed & {"stopped", "floors_missed", "caps_broken"} or not any(status["assigned"] for status in statuses):
+        return ""
+    if any("rebates" in status for status in statuses):
         return "No floor was missed, and no cap was broken."  # A rebate's floor may be unmet, and yet not missed.
-    if not clauses:
-        return "Every floor was met, and no cap was broken."
+    return "Every floor was met, and no cap was broken."
+
+
+def _shortfall(summary: Summary, clauses: list[str]) -> str:
+    """Return the run's two gravest shortcomings, or "" if it has none."""
     if not summary["requests"] and len(clauses) == 1:
         return "No request was decided."
     return " ".join(f"{clause.capitalize()}." for clause in clauses[:2])
 
 
-def _outcome(summary: Summary, pools: Sequence[Figures], clauses: list[str]) -> str:
-    """Return the sentences under the headline, which give the requests and the revenue."""
-    outcome, untold = count_of(summary["requests"], "request"), clauses[2:]
+def _outcome(summary: Summary, pools: Sequence[Figures], clauses: list[str], untold: list[str]) -> str:
+    """Return sentences with the requests, the revenue, and the shortcomings that the headline left `untold`."""
+    outcome = count_of(summary["requests"], "request")
     if len(pools) > 1:  # Different pools' revenues need not be in one currency.
         kept = sum(not pool["failures"] for pool in pools)
         outcome += f" in {len(pools):,} pools, of which {kept:,} kept every contract"

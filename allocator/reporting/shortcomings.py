@@ -21,6 +21,8 @@ _FAILURES = {
 def failures(status: Mapping[str, Any]) -> dict[str, int]:
     """Count each kind of failure that a pool had. The result is empty if it had none."""
     counts = {"stopped": status["rejections"].get("stopped")} | {key: status[key] for key in _FAILURES if key in status}
+    if "unassigned" in counts:  # A request outside the dates is told by that cause alone.
+        counts["unassigned"] -= counts.get("outside_dates", 0)
     return {key: count for key, count in counts.items() if count}
 
 

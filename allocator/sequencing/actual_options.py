@@ -5,17 +5,19 @@ import numpy as np
 from allocator.kernels.compilation import Floats, Indices, kernel, wide
 from allocator.kernels.words import same_text
 from allocator.requests.blocks import Requests
+from allocator.requests.texts import Texts
 from allocator.sequencing.steps import NO_ACTUAL, NOT_OFFERED
 
 
-def actual_options(requests: Requests) -> Indices:
-    """Return `SequencedBlock.actual`. Of several options on one channel the best counts, which flatters no gain."""
+def actual_options(requests: Requests) -> tuple[Indices, Texts | None]:
+    """Return a block's `actual` and `not_offered`. Of one channel's options the best counts, which flatters no gain."""
     if requests.actual is None:
-        return np.empty(0, np.int32)
+        return np.empty(0, np.int32), None
     taken, actual, names = np.empty(len(requests), np.int32), requests.actual, requests.names.texts
     listed = requests.options.first_option, requests.options.revenue, requests.channel
     _find(actual.data, actual.start, actual.stop, names.data, names.start, names.stop, *listed, taken)
-    return taken
+    not_offered = np.flatnonzero(taken == NOT_OFFERED)
+    return taken, actual.take(not_offered).compact() if len(not_offered) else None
 
 
 @kernel

@@ -314,7 +314,7 @@ class Sequencer:
         values = value_hashes(emitted.attributes, len(emitted), self._contracts.further.attributes)
         period = window_name(self._contracts.calendar, now)
         stored, actual, closed = _self_contained(emitted), actual_options(emitted), not horizon.is_open
-        out.steps.append(SequencedBlock(self.seq, stored, left, clock, passed_over, period, closed, values, actual))
+        out.steps.append(SequencedBlock(self.seq, stored, left, clock, passed_over, period, closed, values, *actual))
         out.steps.extend(map(Notice, self._likely_mistakes(emitted, values)))
         self.seq += len(emitted)
         self._cancellable.add(emitted.ids)

@@ -7,6 +7,7 @@ from allocator.forecast.traffic import TrafficForecast
 from allocator.kernels.compilation import Floats, Indices, Longs
 from allocator.requests.blocks import Requests
 from allocator.requests.record import Adjust, Amend, Extend
+from allocator.requests.texts import Texts
 
 NO_ACTUAL, NOT_OFFERED = -1, -2
 
@@ -25,6 +26,7 @@ class SequencedBlock(msgspec.Struct, frozen=True, tag="Batch"):  # Stored state 
     values: Longs = msgspec.field(default_factory=lambda: np.empty(0, np.int64))
     # Each request has the option that it really took, NO_ACTUAL or NOT_OFFERED. This is empty if none names one.
     actual: Indices = msgspec.field(default_factory=lambda: np.empty(0, np.int32))
+    not_offered: Texts | None = None  # These are the `actual`s of the requests that have NOT_OFFERED, if any do.
 
 
 class Open(msgspec.Struct, frozen=True, tag=True):

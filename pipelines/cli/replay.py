@@ -56,8 +56,8 @@ def run(args: argparse.Namespace) -> int:
     print_run(summary, args.out)
     if not args.shift:
         shift.suggest(summary["pools"])
-    # A log may well be longer than a pool's dates, so the requests outside them fail no run.
-    statuses = [{**status, "outside_dates": 0} for status in summary["pools"].values()]
+    # A log may well be longer than a pool's dates, so the requests outside them fail a run only under `must_assign`.
+    statuses = [each if "unassigned" in each else {**each, "outside_dates": 0} for each in summary["pools"].values()]
     stopped = any("stopped" in failures(status) for status in statuses)
     if (args.strict or stopped) and (clauses := shortcomings(statuses, summary["dead_letters"])):
         terminal.error(f"The run is written, but {listed(clauses)}.")

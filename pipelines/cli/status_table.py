@@ -31,11 +31,12 @@ from allocator.formats.wording import (
     money,
     net_revenue,
     number,
+    price_that_matters,
     trouble_first,
     use_as_written,
     who_is_behind,
 )
-from allocator.reporting.gain import both_results, gain_caveats, gain_headline, gain_size, is_incomparable
+from allocator.reporting.gain import both_results, gain_caveats, gain_headline, gain_size, has_gaps, is_incomparable
 from allocator.reporting.shortcomings import (
     against_hindsight,
     failures,
@@ -119,12 +120,11 @@ def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0)
     if bound is not None:
         table.add_row("hindsight", *[""] * len(gains + parts), money(bound, costs), "", "", "0", "0", style="dim")
 
-    def add_row(name: str, result: Mapping[str, Any], gain: list[Text], ratio: str) -> None:
+    def add_row(name: str, result: Mapping[str, Any], gain: list[Text], total: str, ratio: str) -> None:
         amounts = [money(result.get(key, 0), costs and key == "revenue") for key in parts]
         broken = (
             Text(f"{result[key]:,}", "red" if result[key] else "green") for key in ("floors_missed", "caps_broken")
         )
-        total = money(net_revenue(result), costs)
         table.add_row(name, *gain, *amounts, total, ratio, f"{result['assigned']:,}", *broken)
 
     def rank(status: Mapping[str, Any]) -> tuple[float, ...]:
@@ -148,9 +148,9 @@ def print_policies(statuses: Sequence[Mapping[str, Any]], dead_letters: int = 0)
         if notes:
             footnotes.setdefault(" ".join(notes), []).append(status["policy"])
         ratio = (share_of_hindsight(status["ratio"], clauses, costs) or "–") + ("*" if notes else " ")
-        add_row(status["policy"], status, [_gain_cell(status) for _ in gains], ratio)
-    if actual:
-        add_row("actual", actual, [Text()], "")
+        add_row(status["policy"], status, [_gain_cell(status) for _ in gains], money(net_revenue(status), costs), ratio)
+    if actual:  # With gaps, its total is of fewer requests than the policies' are.
+        add_row("actual", actual, [Text()], "–" if has_gaps(leader) else money(net_revenue(actual), costs), "")
         _print_gain(console, leader)
     console.print(table)
     for footnote, policies in footnotes.items():
@@ -234,7 +234,8 @@ def _print_pool(console: Console, name: str, status: Mapping[str, Any], dead_let
         revenue += f"; {listed(clauses)}"
     verdict = f"{count_of(status['floors_missed'], 'floor')} missed, {count_of(status['caps_broken'], 'cap')} broken"
     if "unassigned" in status:
-        verdict += f", {count_of(status['unassigned'], 'request')} unassigned"
+        verdict += f", {count_of(failures(status).get('unassigned', 0), 'request')} unassigned"
+        verdict += " within the dates" * ("outside_dates" in status)
     colour = "red" if failures(status) else "yellow" if clauses else "green"
     console.print(Text.assemble(f"{revenue}.\n", (f"{verdict}.", colour)))
     if rejections := [f"{count:,} {reason}" for reason, count in status["rejections"].items() if count]:
@@ -280,7 +281,7 @@ def _contracts_table(status: Mapping[str, Any]) -> Table:
 
     for name in nsmallest(MOST_ROWS, resources, key=urgency):
         resource = resources[name]
-        price, actual = number(resource["price"]), _actual_cell(status, name) if with_actual else Text()
+        price, actual = number(price_that_matters(status, name)), _actual_cell(status, name) if with_actual else Text()
         add_row(Text(printable(name)), resource, price, describe_resource(resource), resource["at_risk"], actual)
         for limit in resource.get("limits", ()):
             window = {None: "in all", "day": "today"}.get(limit["period"], f"this {limit['period']}")

@@ -89,7 +89,7 @@ def search_columns(export: Export, lines: Sequence[int], offers: Offers) -> Sear
 
 
 def _with_each_column(
-    base: _Model, columns: Mapping[str, Floats | Longs], channel: Longs, earned: Floats
+    base: _Model, columns: Mapping[str, np.ndarray], channel: Longs, earned: Floats
 ) -> Iterator[_Model]:
     """Yield the model with each further column that varies, and that leaves enough like rows to be tested."""
     for column, values in columns.items():

@@ -2,7 +2,7 @@
 
 from allocator.decision.cap_guard import book
 from allocator.decision.further.guard import book_further, breaks_frequency_cap, note_offers
-from allocator.kernels.compilation import Floats, Indices, inlined, kernel
+from allocator.kernels.compilation import Flags, Floats, Indices, inlined, kernel
 from allocator.policies.further_view import FurtherView
 from allocator.policies.view import View
 from allocator.requests.options import Options, uses_of
@@ -10,13 +10,14 @@ from allocator.requests.options import Options, uses_of
 
 @kernel
 def book_all(
-    view: View, options: Options, left: Floats, clock: Floats, taken: Indices, further: FurtherView | None
+    view: View, options: Options, left: Floats, clock: Floats, taken: Indices, gaps: Flags, further: FurtherView | None
 ) -> int:
     """Book each request's option, which is negative for none. Return how many of them broke a frequency cap."""
     totals, too_frequent = view.totals[0], 0
     for request, option in enumerate(taken):
         totals.left, totals.clock = left[request], clock[request]
-        too_frequent += _book_further_terms(view, further, options, request, option)
+        if not gaps[request]:
+            too_frequent += _book_further_terms(view, further, options, request, option)
         if option >= 0:
             book(view, options, option)
         totals.seen += 1

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 import msgspec
 import numpy as np
 
-from allocator.decision.actual.blank_ledger import blank_copy
+from allocator.decision.actual.blank_ledger import blank_copy, only_empty_windows_ended
 from allocator.decision.actual.booking import book_all
 from allocator.decision.cancelling import cancel
 from allocator.decision.cap_guard import TAKEN
@@ -34,6 +36,7 @@ from allocator.state.paged_log import PagedLog
 
 # Any pool may yet get an `actual`, so it keeps so many uses of its adjustments, such as opening balances, until then.
 MOST_EARLY_USES = 1000
+MOST_NOT_OFFERED = 20  # The first so many different `actual`s that were not offered are counted by name.
 
 
 class _EarlyUse(msgspec.Struct, array_like=True):
@@ -54,17 +57,25 @@ class _Early(msgspec.Struct):
     uses: list[_EarlyUse] = []
 
 
+class NotOffered(msgspec.Struct):
+    """The requests that named one `actual` outside their options."""
+
+    requests: Count
+    first_id: str
+
+
 class Tally(msgspec.Struct):
     """What the second ledger does not count. A request is left out of the gain if it would not be like for like."""
 
     first_seq: Count  # This request was the first to name an `actual`.
-    windows_before: Count = 0  # This many periods and limits' windows had ended by then, and were not judged.
+    windows_before: Count = 0  # This many periods and limits' windows had ended by then, and are not judged.
     not_offered: Count = 0
     dropped: Count = 0  # The pool had to assign these requests and did not, which would look like a saving.
     over_frequency_caps: Count = 0
     own_left_out: float = 0.0  # The pool earned this on the requests that are left out,
     own_left_out_before: float = 0.0  # and this on those of the periods before `first_seq`.
     actual_left_out: float = 0.0
+    not_offered_by_name: dict[str, NotOffered] = {}
 
 
 class _Request:
@@ -85,7 +96,7 @@ class ActualRouting:
             return
         self._open_ledger(own)
         ended = own.past.closed + int(own.limits.history["windows"].sum())
-        self.tally = tally = Tally(block.seq + int(named.argmax()), ended)
+        self.tally = tally = Tally(block.seq + int(named.argmax()), 0 if only_empty_windows_ended(own) else ended)
         if own.pool.must_assign:
             tally.own_left_out = float(own.totals[0].revenue)
             strays = counts_of([each for each in own.lifetime.strays if not each.reported])
@@ -99,13 +110,17 @@ class ActualRouting:
             block = _within_dates(block, ledger)
         count, options = len(block.requests), block.requests.options
         taken = block.actual if len(block.actual) and not block.closed else np.full(count, NO_ACTUAL, np.int32)
+        gaps = np.zeros(count, np.bool_)
         if not block.closed:
+            gaps = taken < 0 if ledger.pool.must_assign else taken == NOT_OFFERED
+            self._note_not_offered(block)
             further = ledger.further.view(block.values, len(options.amount)) if ledger.further else None
             self.tally.over_frequency_caps += book_all(
-                view_of(ledger), options, block.left, block.clock, taken, further
+                view_of(ledger), options, block.left, block.clock, taken, gaps, further
             )
         reasons = np.full(count, TAKEN, np.uint8)
         increments = ledger.count(block, reasons, taken)
+        ledger.totals[0].seen -= int(gaps.sum())  # A share is of the requests whose channel is known.
         self._remember(self._leave_out(block, own_taken, taken), block.seq, ledger.pool.cancellable)
         bookings = bookings_of(block, taken, reasons, increments, ledger.limits.position.time) if marked else ()
         return [booking for booking in bookings if taken[booking.seq - block.seq] >= 0]
@@ -186,6 +201,17 @@ class ActualRouting:
         self.early.revenue += adjustment.revenue
         self.early.uses += [_EarlyUse(*when, own.contracts.column[name], use) for name, use in adjustment.uses.items()]
         del self.early.uses[MOST_EARLY_USES:]
+
+    def _note_not_offered(self, block: SequencedBlock) -> None:
+        if block.not_offered is None:
+            return
+        names, known = block.not_offered.strings(), self.tally.not_offered_by_name
+        for name, count in Counter(names).items():
+            if name in known:
+                known[name].requests += count
+            elif len(known) < MOST_NOT_OFFERED:
+                first = np.flatnonzero(block.actual == NOT_OFFERED)[names.index(name)]
+                known[name] = NotOffered(count, block.requests.ids[first].decode())
 
     def _leave_out(self, block: SequencedBlock, own_taken: Indices, taken: Indices) -> Flags:
         """Flag the requests that are left out of the gain, and add up what each routing earned on them."""

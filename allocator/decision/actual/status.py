@@ -3,9 +3,11 @@
 import math
 from typing import NotRequired, TypedDict, cast
 
+import msgspec
 import numpy as np
 
 from allocator.decision.actual.routing import ActualRouting, Tally
+from allocator.decision.further_status import ShareOfRequests, shares_of_requests
 from allocator.decision.judging import horizon_result, lifetime_counts
 from allocator.decision.ledger import Ledger
 from allocator.decision.limit_status import LimitsStatus, limits_status
@@ -23,6 +25,21 @@ class ActualResource(TypedDict):
     cap: float | None
     used: float
     cap_broken: bool
+    share_of_requests: NotRequired[ShareOfRequests]  # A bare share is of the requests whose channel is known.
+
+
+class NotOfferedStatus(TypedDict):
+    """The requests that named one `actual` outside their options."""
+
+    requests: int
+    first_id: str
+
+
+class Compared(TypedDict):
+    """Each routing's net revenue on the requests that count in the gain, which is their difference."""
+
+    policy: float
+    actual: float
 
 
 class ActualStatus(TypedDict):
@@ -38,6 +55,8 @@ class ActualStatus(TypedDict):
     windows_not_judged: NotRequired[int]  # These ended before the first `actual`. It is there only if any did.
     not_named: int
     not_offered: int
+    not_offered_by_name: NotRequired[dict[str, NotOfferedStatus]]
+    compared: Compared
     left_out: int  # This many requests do not count in `gain`.
     gain: float
     gain_share: float | None  # This is None if the actual result is 0, or the two have opposite signs.
@@ -63,7 +82,8 @@ def actual_status(routing: ActualRouting, own: HorizonCounts, own_missed: Flags,
     counts.revenue += routing.early.revenue
     not_named = own.requests - counts.assigned - tally.not_offered
     unknown = tally.not_offered + not_named * ledger.pool.must_assign
-    gain, gain_share = _gain(own, counts, tally, has_gaps=unknown > 0)
+    compared = _compared(own, counts, tally, has_gaps=unknown > 0)
+    gain, gain_share = _gain(compared, noise=ROUNDING * max(abs(own.revenue), abs(counts.revenue)))
     columns = now.floor, now.cap, now.used, now.broken
     status: ActualStatus = {
         "revenue": counts.revenue,
@@ -76,6 +96,8 @@ def actual_status(routing: ActualRouting, own: HorizonCounts, own_missed: Flags,
         "windows_not_judged": tally.windows_before,
         "not_named": not_named,
         "not_offered": tally.not_offered,
+        "not_offered_by_name": msgspec.to_builtins(tally.not_offered_by_name),
+        "compared": compared,
         "left_out": unknown + tally.dropped,
         "gain": gain,
         "gain_share": gain_share,
@@ -83,18 +105,25 @@ def actual_status(routing: ActualRouting, own: HorizonCounts, own_missed: Flags,
         "missed_by_policy": [names[column] for column in np.flatnonzero(own_missed)],
         "resources": dict(zip(names, map(_resource, *(column.tolist() for column in columns)), strict=True)),
     }
+    for column, share in shares_of_requests(ledger.accounts, int(ledger.totals[0].seen)).items():
+        status["resources"][names[column]]["share_of_requests"] = share
     rare = ActualStatus.__optional_keys__
     return cast(ActualStatus, {key: value for key, value in status.items() if value or key not in rare})
 
 
-def _gain(own: HorizonCounts, actual: HorizonCounts, tally: Tally, *, has_gaps: bool) -> tuple[float, float | None]:
-    """Return the gain in net revenue on the requests that can be compared, and its share of the actual result."""
+def _compared(own: HorizonCounts, actual: HorizonCounts, tally: Tally, *, has_gaps: bool) -> Compared:
     own_terms, actual_terms = own.rebates - own.penalties, actual.rebates - actual.penalties
-    if has_gaps:  # The gaps use nothing, and so may be the only cause of the actual routing's penalties.
-        actual_terms = max(actual_terms, own_terms)
-    after = own.revenue - tally.own_left_out - tally.own_left_out_before + own_terms
-    before = actual.revenue - tally.actual_left_out + actual_terms
-    noise = ROUNDING * max(abs(own.revenue), abs(actual.revenue))
+    if has_gaps and own_terms > actual_terms:  # Gaps use nothing, and so may be the only cause of that difference.
+        own_terms = actual_terms = 0.0
+    return {
+        "policy": own.revenue - tally.own_left_out - tally.own_left_out_before + own_terms,
+        "actual": actual.revenue - tally.actual_left_out + actual_terms,
+    }
+
+
+def _gain(compared: Compared, noise: float) -> tuple[float, float | None]:
+    """Return the gain, and its share of the actual result. An amount within the `noise` of rounding counts as 0."""
+    after, before = compared["policy"], compared["actual"]
     gain = after - before if abs(after - before) > noise else 0.0
     return gain, gain / abs(before) if abs(before) > noise and after * math.copysign(1, before) >= -noise else None
 

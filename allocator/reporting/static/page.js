@@ -75,7 +75,7 @@ function tiles(pool) {
     revenueTile(pool),
     term(costs ? "Lowest in hindsight" : "Best in hindsight", money("bound", pool.bound, costs), hint(pool.bound == null ? "not known" : costs ? "a lower bound" : "an upper bound")),
     term(hindsightTitle(costs), ofHindsight(pool, costs), hint(pool.ratio == null ? "not known" : pool.shortcomings ? `* ${pool.shortcomings}` : `${costs ? 0 : 100}% is the best`)),
-    term("Assigned", figure("assigned", pool.assigned), hint(`of ${countOf(pool.requests, "request")}`, pool.cancelled > 0 && `; ${whole(pool.cancelled)} cancelled`, pool.unassigned > 0 && html("span", { class: "bad" }, `; ${whole(pool.unassigned)} unassigned`))),
+    term("Assigned", figure("assigned", pool.assigned), hint(`of ${countOf(pool.requests, "request")}`, pool.cancelled > 0 && `; ${whole(pool.cancelled)} cancelled`, pool.failures.unassigned > 0 && html("span", { class: "bad" }, `; ${whole(pool.failures.unassigned)} unassigned`))),
     term("Floors missed", alarming("floors_missed", pool.floors_missed), hint(pool.period ? `over all ${pool.period}s` : `in ${countOf(pool.contracts, "contract")}`)),
     term("Caps broken", alarming("caps_broken", pool.caps_broken), hint(pool.period ? `over all ${pool.period}s` : `in ${countOf(pool.contracts, "contract")}`)),
   );

@@ -267,7 +267,7 @@ def test_cards_show_the_further_terms_and_the_money_adds_up_to_the_extended_end(
         assert shown["on_time"].locator("dd").all_inner_texts()[:2] == [f"93% of {base}", "95.0%"]
         assert shown["gold"].locator(".terms").inner_text() == "Rebate of 70 not earned"
         rows = [row.locator("td").all_inner_texts() for row in shown["shoes"].locator("tr:has(td)").all()]
-        assert rows[0] == ["Last day", "–", "90", "3 per user a day", "ok"]
+        assert rows[0] == ["Last day", "–", "90 in total", "3 per user a day", "ok"]
         assert [shown[name].locator("path.band").count() for name in ("on_time", "shoes", "silver")] == [0, 0, 1]
 
         money = figures(page.locator(".tiles > div").first)

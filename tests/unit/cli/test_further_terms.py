@@ -28,7 +28,7 @@ def test_a_replay_and_its_status_show_each_term_and_add_up_the_money(ask, tmp_pa
         "west – 390 – 0 ok",
         "on_time 93% of west 95.0% – 0 ok, priority 1",
         "shoes – 390 – 0 ok",
-        "today – 90 3 per user a day ok",
+        "today – 90 in total 3 per user a day ok",
         "today 50% of west 100.0% – ok",
         "silver 300 390 – 0 ok, rebate of 40 earned",
         "gold 9,000 390 – 0 rebate of 70 not earned",

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from allocator import Allocator, BadRecord, Pool
+from allocator.decision.actual.routing import MOST_NOT_OFFERED
 from tests.further_terms import HORIZONS, with_every_term
 from tests.markets import market, replayed, used_by
 
@@ -57,7 +58,8 @@ def test_another_policys_routing_is_judged_as_that_policys_own_run_is(horizon):
     assert status == status_of(pool, log)
     assert {key: actual.get(key, 0) for key in JUDGED} == pytest.approx({key: expected.get(key, 0) for key in JUDGED})
     for name, resource in expected["resources"].items():
-        assert actual["resources"][name] == {key: resource[key] for key in ("floor", "cap", "used")} | {"cap_broken": 0}
+        keys = resource.keys() & {"floor", "cap", "used", "share_of_requests"}
+        assert actual["resources"][name] == {key: resource[key] for key in keys} | {"cap_broken": 0}
     assert actual["floors_missed"] > 0 and "over_frequency_caps" not in actual
     assert status_of(greedy, named)["actual"]["gain"] == 0
 
@@ -129,6 +131,36 @@ def test_a_use_outside_a_contracts_dates_is_paid_for_and_does_not_meet_its_floor
     log = [parcel(day, "air") | {"time": f"2026-03-0{day}"} for day in range(2, 7)]
     actual = status_of(pool, log)["actual"]
     assert (actual["revenue"], actual["resources"]["air"]["used"], actual["missed"]) == (-15, 2, ["air"])
+
+
+@pytest.mark.parametrize("period", [None, "day"])
+@pytest.mark.parametrize("first", ["van", None])
+def test_windows_that_ended_before_the_first_request_are_judged_as_the_pools_own(period, first):
+    van = {"limits": [{"period": "day", "floor": 1, "penalty": 5}]}
+    pool = shipper(van, {"floor": 1}, start="2026-03-01", end="2026-03-03", period=period, requests=None)
+    log = [parcel(number, name) | {"time": "2026-03-03"} for number, name in enumerate([first, "van"])]
+    allocator = Allocator(pool)
+    for record in log:
+        allocator.decide(record)
+    status = allocator.status()
+    assert status == status_of(pool, log) and "windows_not_judged" not in status["actual"]
+    assert [status["actual"][key] for key in ("penalties", "floors_missed")] == [10, status["floors_missed"]]
+
+
+def test_shares_are_of_the_requests_whose_channel_is_known():
+    pool = shipper({"floor": "50%"}, {"floor": "50% of offers"}, requests=6)
+    allocator = Allocator(pool)
+    for number, name in enumerate([None, "van", "N/A", "air", None, "N/A"]):
+        allocator.decide(parcel(number, name))
+    actual = allocator.status()["actual"]
+    assert [each["floor"] for each in actual["resources"].values()] == [1, 1] and actual["floors_missed"] == 0
+    assert actual["resources"]["van"]["share_of_requests"]["requests"] == 2
+
+
+def test_only_so_many_names_that_were_not_offered_are_kept():
+    log = [parcel(number, f"c{number % 30}") for number in range(60)]
+    names = status_of(shipper(requests=60), log)["actual"]["not_offered_by_name"]
+    assert names == {f"c{number}": {"requests": 2, "first_id": f"r{number}"} for number in range(MOST_NOT_OFFERED)}
 
 
 def test_a_request_left_unassigned_is_no_saving():

@@ -61,6 +61,24 @@ CASES = {
         f"Gained 1 (100.0%) {UNLIKE}",
         "The actual routing is not judged in 1 window before the first `actual`.",
     ),
+    "names": (
+        shipper(requests=5),
+        [parcel(number, name) for number, name in enumerate(["air", "N/A", "sea", "sea"])],
+        f"Saved 2 (66.7%) {UNLIKE}",
+        'Not offered: "sea" in 2 requests (first "r2") and "N/A" in 1 request (first "r1").',
+    ),
+    "the same requests": (
+        shipper(),
+        [BY_AIR[0], *(parcel(number, None, van=-9) for number in (1, 2, 3))],
+        f"Saved 2 (66.7%) {UNLIKE}",
+        "policy cost 1 on the 1 request compared and missed no floor. The actual routing cost 3 on the same and",
+    ),
+    "penalties of gaps": (
+        shipper({"floor": 4, "penalty": 10}),
+        [*BY_AIR[:3], parcel(3, None)],
+        f"Saved 6 (66.7%) {UNLIKE}",
+        "The actual routing cost 9 before penalties on the same",
+    ),
     "misnamed": (
         shipper(),
         [parcel(0, "Air")],
@@ -102,6 +120,19 @@ def test_a_cost_is_set_above_hindsights_and_a_bare_share_stands_beside_those_ach
     output = words_of(ask("replay", pool, log, "--engine=local", f"--out={tmp_path / 'run'}")[1])
     assert "van – 25.0% 25.0% 25% 0 at cap" in output
     assert "Cost 10, 11.11% above the lowest cost in hindsight (9" in output
+
+
+def test_a_comparison_gives_no_total_for_an_actual_routing_with_gaps(ask):
+    assert "actual – 2 0 0" in words_of(ask("compare", *CASES["gaps"][:2], "--policy=greedy")[1])
+
+
+@pytest.mark.parametrize(("price", "written"), [(-7.23e-05, "0"), (-0.002, "-0.002")])
+def test_a_negligible_price_is_0_and_a_frequency_caps_use_is_of_all_users(capsys, price, written):
+    pool = shipper({"limits": [{"per": "user", "cap": 1}]})
+    status = status_of(pool, [parcel(number, None) | {"attributes": {"user": number}} for number in range(4)])
+    status["resources"]["van"]["price"] = price
+    print_statuses({"p": status})
+    assert f"van – 4 – {written} ok in all – 4 in total 1 per user ok" in words_of(capsys.readouterr().out)
 
 
 def test_no_ratio_is_given_across_opposite_signs(ask, tmp_path):

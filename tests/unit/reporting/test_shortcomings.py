@@ -41,6 +41,28 @@ def test_a_shortcoming_is_told_everywhere_and_no_result_reads_as_perfect(ask, tm
         assert not re.search(r"\d%", text)
 
 
+def test_requests_outside_the_dates_are_told_once_by_that_cause_beside_the_floors_that_were_met(ask, tmp_path):
+    pool = pool_of({"floor": 1}, must_assign=True, end="2026-03-25")
+    log = [each | {"actual": "van"} for each in vans(1) + vans(2, time="2026-03-26")]
+    status, output = ask("replay", pool, log, "--engine=local", f"--out={tmp_path / 'run'}", "--strict")
+    assert status == 3 and "The run is written, but 2 requests were outside the pool's dates." in output
+    assert "0 requests unassigned within the dates" in output and output.count("unassigned") == 1
+    header = re.search("<header.*</header>", (tmp_path / "run/report.html").read_text(), re.DOTALL)[0]
+    assert "Every floor was met" in header and header.count("2 requests") == 1
+    assert json.loads((tmp_path / "run/summary.json").read_text())["pools"]["p"]["unassigned"] == 2
+    (live := Allocator(pool)).decide_many(log)
+    assert live.status()["warnings"] == ["Requests came outside the pool's dates, and so were left unassigned."]
+
+
+@pytest.mark.parametrize(
+    ("horizon", "is_cut_short"),
+    [({"end": "2026-03-31"}, True), ({"requests": 9}, True), ({"period": "month"}, True), ({"requests": 2}, False)],
+)
+def test_a_log_that_ends_early_does_not_call_the_floors_impossible(ask, tmp_path, horizon, is_cut_short):
+    output = ask("replay", pool_of({"floor": 3}, **horizon), vans(2), "--engine=local", f"--out={tmp_path / 'run'}")[1]
+    assert ("forecasts the rest" in output, "Even in hindsight" in output) == (is_cut_short, not is_cut_short)
+
+
 def test_a_share_below_hindsights_is_shown_with_its_shortcoming(ask, tmp_path):
     log = [*vans(1, 1), *vans(1, 4, "2026-03-26"), b"{"]
     status, output = ask("replay", pool_of({"cap": 1}), log, "--engine=local", f"--out={tmp_path / 'run'}")
