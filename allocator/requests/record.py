@@ -217,10 +217,13 @@ def _actual(channel: object) -> bytes:
 
 
 def _amend(changes: object, channels: object) -> Amend:
-    """Return an amendment, with the record's `channels` if those are lists of rows and not a field of its own."""
-    lists = list(channels.values()) if isinstance(channels, Mapping) else []
-    are_rows = all(isinstance(rows, list | tuple) and all(isinstance(row, Mapping) for row in rows) for rows in lists)
-    return Amend(_by_name(changes, "amend"), _by_name(channels, "channels") if lists and are_rows else "")
+    """Return an amendment. Its `channels` count only if they look like rows, since that was an ignored field."""
+    resources, table = _fields(changes, "amend"), channels if isinstance(channels, Mapping) else {}
+    are_rows = bool(table) and all(
+        isinstance(rows, list | tuple) and all(isinstance(row, Mapping) for row in rows) for rows in table.values()
+    )
+    is_meant = are_rows or any(name in resources and isinstance(rows, Mapping) for name, rows in table.items())
+    return Amend(_by_name(changes, "amend"), _by_name(channels, "channels") if is_meant else "")
 
 
 def _by_name(changes: object, path: str) -> str:

@@ -11,7 +11,7 @@ def notes(channels, records=(), resources=()):
     for decoded in decode_any(records, Decoder.for_pools({"p": pool})):
         for block in decoded.blocks:
             audit.add(block)
-    return audit.notes()
+    return audit.causes() + audit.untaken() + audit.notes()
 
 
 def test_the_table_alone_shows_dead_rows_and_a_floor_that_nothing_serves():
@@ -25,11 +25,17 @@ def test_the_table_alone_shows_dead_rows_and_a_floor_that_nothing_serves():
 def test_a_log_shows_a_misnamed_attribute_a_mistyped_value_and_the_requests_that_no_channel_takes():
     channels = {"road": [{"if zone": "west"}, {"if zone": "Eats"}], "air": [{"if weight": "<2"}]}
     records = [{"id": n, "attributes": {"zone": zone, "weights": 1}} for n, zone in enumerate(["west", "East", "East"])]
-    mistyped, lacking, untaken, unmatched = notes(channels, records)
+    mistyped, lacking, untaken = notes(channels, records)
     assert 'name "Eats" for "zone", which no request' in mistyped
     assert '"weight", which no request in the log has. Is it "weights"?' in lacking
     assert "2 of 3 requests. The first is record:2 (zone East, weights 1)" in untaken
-    assert 'offered row 1 of "air", row 2 of "road".' in unmatched
+
+
+def test_rows_that_no_request_is_offered_are_named_unless_a_plain_mistake_explains_them():
+    records = [{"id": 1, "attributes": {"zone": "west", "kg": 5}}]
+    channels = {"road": [{"if zone": "west"}, {"if zone": "Eats"}], "air": [{"if kg": "<2"}]}
+    assert 'offered row 1 of "air", row 2 of "road".' in notes(channels, records)[-1]
+    assert not any("offered" in note for note in notes({"road": [{"if zone": "West"}]}, records))
 
 
 def test_a_sound_table_has_no_notes_and_events_are_followed():

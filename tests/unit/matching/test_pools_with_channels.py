@@ -208,3 +208,8 @@ def test_rows_from_pandas_or_a_database_may_have_nan_for_an_empty_cell_and_decim
     rows = [{"if kg": "<=2", "cost": Decimal("6.10")}, {"if kg": float("nan"), "cost": 9}]
     allocator = Allocator(replace(PARCELS, channels={"road": rows}))
     assert [allocator.decide(order(kg, kg=kg)).revenue for kg in (1, 3)] == [-6.1, -9]
+
+
+def test_a_booking_whose_row_lacks_its_brackets_is_refused_whole():
+    with pytest.raises(BadRecord, match=r"channels\.bike: expected a list of rows"):
+        Allocator(PARCELS).decide({"id": "t", "amend": {"bike": {}}, "channels": {"bike": {"cost": 1}}})
