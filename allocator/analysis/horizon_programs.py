@@ -62,6 +62,7 @@ class HorizonProgram(NamedTuple):
     relaxations: list[str]  # Each sentence names a further term that the program leaves out or loosens.
     scaled: Callable[[Floats], Program]  # This gives the program with each share's ratio times its row's factor.
     span: Open  # This says when a horizon in time opens and closes.
+    per_request: Floats  # Each request adds the first row to the resources' floors, and the second to their caps.
 
     def own_share_rows(self, column: int, *, is_cap: bool) -> Flags:
         """Flag the row of a resource's own floor, or own cap, if that is "N% of NAME"."""
@@ -226,6 +227,7 @@ class _ProgramBuilder:
             [*shares.relaxations(), *self._frequencies.relaxations(), *[_UNPACED] * self._unpaced],
             scaled,
             self.span,
+            np.array([terms["floor_share"], terms["cap_share"]]),
         )
 
 

@@ -15,6 +15,7 @@ from allocator.errors import InputError
 from allocator.formats.files import AnyFiles, Files
 from allocator.formats.logs import Progress, find_logs
 from allocator.formats.wording import count_of
+from allocator.requests.times import NO_TIME
 from allocator.requests.wall_clock import to_wall_clock, weeks_later
 from allocator.sequencing.history import check_history
 
@@ -42,7 +43,8 @@ def find_shift(pools: Mapping[str, Pool], logs: Sequence[str], files: Files, pro
         )
         moved = f"is moved {count_of(abs(weeks), 'week')} {'later' if weeks > 0 else 'earlier'}, to {first} to {last}"
         shift.notes.append(f"{name}: the log, of {log.dates}, {moved if weeks else 'needs no shift'}.")
-        shift.warnings.extend(f"{name}: {warning}" for warning in (*_uncovered(log, weeks), *_foresight(log)))
+        warnings = *_uncovered(log, weeks), *_moved_events(log, weeks), *_foresight(log)
+        shift.warnings.extend(f"{name}: {warning}" for warning in warnings)
     return shift
 
 
@@ -64,7 +66,7 @@ def _days(log: Survey) -> tuple[int, int, float, float]:
 
 
 def _best_weeks(log: Survey) -> int:
-    """Return the move that covers most days of the dates. Among equals, it leaves the shortest gap at their start."""
+    """Return a move that covers the dates, or else puts most requests in them, with the least gap at their start."""
     first, last, opens, closes = _days(log)
     if math.isinf(opens):  # The pool opens with its first request, so only a log that runs past its end must move.
         return int(min(closes - last, 0) // 7)
@@ -73,7 +75,9 @@ def _best_weeks(log: Survey) -> int:
 
     def rank(weeks: int) -> tuple[float, float, int]:
         start, stop = first + 7 * weeks, last + 7 * weeks
-        return max(start, opens) - min(stop, closes), max(start - opens, 0), abs(weeks)
+        within = sum(count for hour, count in log.counts.items() if opens <= hour // 24 + 7 * weeks <= closes)
+        # Of a long log's stretches that cover the dates, the busiest would flatter the contracts.
+        return -math.inf if start <= opens and closes <= stop else -within, max(start - opens, 0), abs(weeks)
 
     return min(moves, key=rank)
 
@@ -87,6 +91,18 @@ def _uncovered(log: Survey, weeks: int) -> Iterator[str]:
                 f"the log covers only {covered:,.0f} of the pool's {closes - opens + 1:,.0f} days, so floors may be "
                 "missed for want of requests. `allocator check` forecasts the other days."
             )
+
+
+def _moved_events(log: Survey, weeks: int) -> Iterator[str]:
+    """Warn of events that seem to be written for the pool's dates, and not for the log's."""
+    (opens, closes), (first, last) = _dates(log.pool), log.span
+    times = [time for time in log.event_times if time != NO_TIME and opens <= time < closes]
+    if weeks and (last < opens or closes <= first) and times:
+        written, moved = (
+            local(time, log.pool.zone).date()
+            for time in (times[0], int(weeks_later(np.array(times[:1]), weeks, log.pool.zone)[0]))
+        )
+        yield f"events move with the log, so that of {written} comes on {moved}. Give each a `time` in the log's dates."
 
 
 def _foresight(log: Survey) -> Iterator[str]:

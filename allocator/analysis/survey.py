@@ -35,6 +35,7 @@ class Survey:
         self.pool, self.closes = pool, span_of(pool, pool.zone)[1]  # An `extend` event may move the end.
         self.counts, self.untimed = Counter[int](), 0
         self.examples: Requests | None = None  # These are some of the first requests.
+        self.event_times: list[int] = []
         self._earliest: dict[int, int] = {}
         self._latest: dict[int, int] = {}
         self._ids = Deduplicator()
@@ -43,6 +44,7 @@ class Survey:
         for event in (each for each in block.controls.values() if isinstance(each, Extend)):
             with suppress(ContractError):
                 self.closes = max(self.closes, instant(moment(event.end), self.pool.zone, closing=True))
+        self.event_times += block.requests.time[list(block.controls)].tolist()
         rows = new_requests(block, self._ids)
         if len(rows) > len(self.examples or ()) < _EXAMPLES:
             self.examples = with_own_names(block.requests.take(rows[:_EXAMPLES]))

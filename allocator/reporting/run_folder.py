@@ -69,19 +69,19 @@ class RunFolder:
         for log in set(map(realpath, logs)) & {realpath(f"{self.path}/{name}") for name in RESULTS}:
             raise InputError(f"{log}: this log would be replaced by the results. Choose another --out.")
 
-    def finish(self, pools: Mapping[str, Pool], *, bound: bool) -> Summary:
-        """Merge the engine's shards into the result files, and return the summary."""
+    def finish(self, pools: Mapping[str, Pool], *, bound: bool, warnings: Sequence[str] = ()) -> Summary:
+        """Merge the engine's shards into the result files, and return the summary, whose first `warnings` are given."""
         report = Report(len(pools))
         with Shards(self.unfinished, self.files) as shards:
             statuses = {name: self._finish_pool(index, name, shards, report, bound) for index, name in enumerate(pools)}
             self._write(ASSIGNMENTS, chain.from_iterable(shards.entries(entries.ASSIGNMENTS, name) for name in pools))
-            reasons, warnings = self._write_dead_letters(shards, report)
+            reasons, input_warnings = self._write_dead_letters(shards, report)
         summary: Summary = {
             "format": FORMAT,
             "requests": sum(status["requests"] for status in statuses.values()),
             "dead_letters": reasons.total(),
             "dead_letters_by_reason": dict(sorted(reasons.items())),
-            "warnings": warnings,
+            "warnings": [*warnings, *input_warnings],
             "pools": statuses,
         }
         self._write(REPORT, [report.page(summary)])

@@ -56,7 +56,7 @@ def _check_logs(pools: Mapping[str, Pool], args: argparse.Namespace) -> Findings
     with arguments.opened_logs(args.logs) as logs, terminal.progress("Reading", logs.size) as advance:
         evidence, dead_letters, warnings = gather(pools, logs.paths, logs.files, args.sample, advance)
     if not any(each.requests for each in evidence.values()):
-        causes = dict.fromkeys(note for each in evidence.values() for note in each.notes[:1])
+        causes = dict.fromkeys(note for each in evidence.values() for note in [*each.notes, *each.causes][:1])
         raise InputError(" ".join([f"{args.logs[0]}: it holds no request of these pools.", *causes, *warnings]))
     with terminal.progress("Checking"):
         checked = check_pools(evidence, args.resource, None if args.json else MOST_POOLS)
@@ -84,7 +84,7 @@ def _check_contracts(pool: Pool) -> PoolFindings:
     if pool.channels is not None:
         from allocator.analysis.checking.channels import ChannelAudit
 
-        found["notes"] += ChannelAudit(pool).notes()
+        found["notes"] += ChannelAudit(pool).causes()
     return found
 
 

@@ -34,11 +34,12 @@ def run(args: argparse.Namespace) -> int:
     from pipelines.embedded.replay_config import with_counts
 
     with arguments.opened_logs(args.logs) as logs:
-        weeks = shift.weeks_to_move(pools, logs) if args.shift else {}
+        weeks, moves = shift.weeks_to_move(pools, logs) if args.shift else ({}, [])
         with terminal.progress("Counting requests", logs.size) as advance:
             pools = with_counts(pools, logs.paths, logs.files, advance)
         with terminal.progress("Comparing", logs.size) as advance:
             results = compare(pools, policies, logs.paths, logs.files, advance, weeks)
+    results["warnings"][:0] = moves
     if not args.shift:
         shift.suggest({name: next(iter(each["policies"].values())) for name, each in results["pools"].items()})
     if args.json:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping
+from decimal import Decimal
 from itertools import compress, islice
 from typing import Any
 
@@ -11,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from allocator.analysis.checking.declared import ConflictMember, Findings, FloorChange, PoolFindings, ResourceFindings
+from allocator.contracts.policy_names import OF_THE_PAPER
 from allocator.contracts.pool import Pool
 from allocator.contracts.resource import Resource, amount_and_share, ratio_and_base
 from allocator.errors import printable
@@ -24,18 +26,19 @@ _NEARLY = 0.98  # In a large pool, a highest floor may be a little too low.
 
 def print_findings(found: Findings, pools: Mapping[str, Pool], wanted: Collection[str]) -> None:
     console = terminal.output()
+    for warning in found["warnings"]:  # They come first, since bad input may explain all that follows.
+        terminal.warning(warning)
     troubled_first = sorted(found["pools"], key=lambda name: found["pools"][name]["feasible"] is not False)
     for name in troubled_first[:MOST_POOLS]:
         pool, result = pools[name], found["pools"][name]
         for part in _describe_check(pool, result, wanted) if result["requests"] else _describe_contracts(pool, result):
             console.print(part)
-        for note in result["notes"]:
+        said = result.get("causes", ()) if result["feasible"] is False else ()
+        for note in (note for note in result["notes"] if note not in said):
             console.print(printable(note), style="yellow")
         console.print()
     if len(pools) > MOST_POOLS:
         console.print(f"… and {count_of(len(pools) - MOST_POOLS, 'more pool')}, which --json lists.")
-    for warning in found["warnings"]:
-        terminal.warning(warning)
 
 
 def _describe_contracts(pool: Pool, result: PoolFindings) -> Iterator[Text | Table | str]:
@@ -56,8 +59,10 @@ def _describe_contracts(pool: Pool, result: PoolFindings) -> Iterator[Text | Tab
 def _describe_check(pool: Pool, result: PoolFindings, wanted: Collection[str]) -> Iterator[Text | Table | str]:
     """Describe what the log shows about a pool. The `wanted` resources are listed first."""
     extent = count_of(result["requests"], "request")
-    if forecast := result.get("forecast"):
-        extent += f", from which {result['horizon']:,} ± {estimate(forecast['error'])} are forecast"
+    if _is_forecast(result):
+        extent += f", from which {result['horizon']:,} ± {estimate(result['forecast']['error'])} are forecast"
+    elif "forecast" in result:
+        extent = count_of(result["horizon"], "request")
     elif result["horizon"] != result["requests"]:
         extent += f", taken as a sample of {result['horizon']:,}"
     if pool.period:
@@ -70,9 +75,18 @@ def _describe_check(pool: Pool, result: PoolFindings, wanted: Collection[str]) -
         yield from _describe_resources(pool, result, wanted)
     if guarantee := result["guarantee"].get(pool.policy):
         yield printable(guarantee["summary"])
-    elif guarantee := result["guarantee"].get("staged"):
-        brief = "The paper's guarantee does not hold for this pool, and --json says why."
-        yield Text(printable(f"With --policy staged: {guarantee['summary'] if guarantee['holds'] else brief}"), "dim")
+
+
+def _is_forecast(result: PoolFindings) -> bool:
+    """Tell whether any traffic is forecast. None is if the log lacks only days that are always empty."""
+    return "forecast" in result and result["forecast"]["error"] > 0
+
+
+def _margin(pool: Pool, result: PoolFindings) -> str:
+    """Give the margin only where the pool's policy needs it."""
+    return (
+        f" (margin ξ* = {result['margin']:.3g})" if pool.policy in OF_THE_PAPER and result["margin"] is not None else ""
+    )
 
 
 def _describe_feasible(pool: Pool, result: PoolFindings) -> Iterator[Text | str]:
@@ -86,7 +100,7 @@ def _describe_feasible(pool: Pool, result: PoolFindings) -> Iterator[Text | str]
     else:
         where = f" on the tightest {pool.period}, {result['period']}" if pool.period else ""
         verdict = f"The floors can all be met{f', every {pool.period}' if pool.period else ''}"
-        verdict += ", if traffic comes as forecast." if "forecast" in result else "."
+        verdict += ", if traffic comes as forecast." if _is_forecast(result) else "."
         room = (
             f"Together they could rise by {result['headroom']:.2%}"
             if result["headroom"]
@@ -94,7 +108,7 @@ def _describe_feasible(pool: Pool, result: PoolFindings) -> Iterator[Text | str]
         )
         if any(each["floor"] and each["floor"] == each["cap"] for each in result["resources"].values()):
             room, where = "A floor equals its cap, so they cannot all rise", ""
-        yield Text.assemble((verdict, "bold green"), f"\n{room}{where} (margin ξ* = {result['margin']:.3g}).")
+        yield Text.assemble((verdict, "bold green"), f"\n{room}{where}{_margin(pool, result)}.")
     bound = result["bound"] or 0
     yield f"With hindsight, {'the cost' if bound < 0 else 'revenue'} would be {number(abs(bound))}."
     for earned, words in ((True, "That includes the rebate of"), (False, "Hindsight forgoes the rebate of")):
@@ -105,8 +119,9 @@ def _describe_feasible(pool: Pool, result: PoolFindings) -> Iterator[Text | str]
 
 
 def _describe_infeasible(pool: Pool, result: PoolFindings) -> Iterator[Text | Table | str]:
-    lacking = f"{number(result['lacking'])} {'is' if result['lacking'] == 1 else 'are'} lacking"
-    unassigned = f"the caps have no room for {number(result['unassigned'])} of the requests"
+    amount = estimate(result["lacking"])
+    lacking = f"{amount} {'is' if amount == '1' else 'are'} lacking"
+    unassigned = f"the caps have no room for {estimate(result['unassigned'])} of the requests"
     problems = " and ".join([lacking] * bool(result["lacking"]) + [unassigned] * bool(result["unassigned"]))
     verdict = "The floors cannot all be met" if result["lacking"] else "Not every request can be assigned"
     if pool.period:
@@ -115,8 +130,10 @@ def _describe_infeasible(pool: Pool, result: PoolFindings) -> Iterator[Text | Ta
         yield Text.assemble((f"{verdict} in {count_of(len(failing), pool.period)}", "bold red"), f": {dates}")
         yield f"In {'the first' if result['margin'] is None else 'the worst'}, {result['period']}, {problems}."
     else:
-        margin = "" if result["margin"] is None else f" (margin ξ* = {result['margin']:.3g})"
-        yield Text.assemble((f"{verdict}: {problems}", "bold red"), f"{margin}.")
+        yield Text.assemble((f"{verdict}: {problems}", "bold red"), f"{_margin(pool, result)}.")
+    if result["causes"]:
+        yield "\nBefore you change a contract, see whether this is why:"
+        yield from (Text(printable(cause), "yellow") for cause in result["causes"])
 
     requests = _requests_shown(result)
     mendable = any(member["mended_at"] is not None or member.get("mended_share") for member in result["conflict"])
@@ -227,7 +244,12 @@ def _resource_cells(pool: Pool, name: str, resources: Mapping[str, ResourceFindi
         used = _percent(resource["used"] / requests)
     floor = resource.get("floor_share") or (terms.floor if isinstance(terms.floor, str) else number(resource["floor"]))
     cap = resource.get("cap_share") or (terms.cap if isinstance(terms.cap, str) else number(resource["cap"]))
-    return [name, floor, cap, used, supply, highest, number(resource["price"])]
+    return [name, floor, cap, used, supply, highest, _price(resource["price"])]
+
+
+def _price(price: float | None) -> str:
+    """Write a price without an exponent. That of an impression is often a small part of a cent."""
+    return f"{Decimal(number(price)):f}" if price and 1e-9 <= abs(price) < 1 else number(price)
 
 
 def _amount(amount: float | None) -> str:

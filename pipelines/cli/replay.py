@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -50,9 +50,9 @@ def run(args: argparse.Namespace) -> int:
     with folder.held(), arguments.opened_logs(args.logs) as logs:
         folder.refuse_to_replace(logs.paths)
         prices = read_prices(args.warm_start, pools, logs.files) if args.warm_start else {}
-        weeks = shift.weeks_to_move(pools, logs) if args.shift else {}
+        weeks, moves = shift.weeks_to_move(pools, logs) if args.shift else ({}, [])
         config = ReplayConfig(pools, logs.paths, logs.files, folder, not args.no_bound, args.explain, prices, weeks)
-        summary = replay(config, engine or choose_engine(args.engine, [], []), logs.size)
+        summary = replay(config, engine or choose_engine(args.engine, [], []), logs.size, moves)
     print_run(summary, args.out)
     if not args.shift:
         shift.suggest(summary["pools"])
@@ -82,7 +82,7 @@ def choose_engine(name: str, beam_flags: list[str], own_flags: list[str]) -> Rep
     return partial(replay_on_beam, options=options)
 
 
-def replay(config: ReplayConfig, engine: ReplayFunction, size: int) -> Summary:
+def replay(config: ReplayConfig, engine: ReplayFunction, size: int, warnings: Sequence[str] = ()) -> Summary:
     """Run a replay of `size` bytes of logs with progress bars, and return its summary. Its folder must be held."""
     from pipelines.embedded.replay_config import with_horizons
 
@@ -91,4 +91,4 @@ def replay(config: ReplayConfig, engine: ReplayFunction, size: int) -> Summary:
     with terminal.progress("Allocating", size) as advance:
         engine(config, advance)
     with terminal.progress("Comparing with hindsight" if config.bound else "Writing results"):
-        return config.folder.finish(config.pools, bound=config.bound)
+        return config.folder.finish(config.pools, bound=config.bound, warnings=warnings)

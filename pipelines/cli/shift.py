@@ -16,18 +16,18 @@ def add_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--shift", action="store_true", help="move the log by whole weeks onto each pool's dates")
 
 
-def weeks_to_move(pools: Mapping[str, Pool], logs: arguments.Logs) -> dict[str, int]:
-    """Return the weeks by which each pool's records move, and tell the user."""
+def weeks_to_move(pools: Mapping[str, Pool], logs: arguments.Logs) -> tuple[dict[str, int], list[str]]:
+    """Return the weeks by which each pool's records move, and the warnings that say so, to keep with the results."""
     from allocator.analysis.shift import find_shift
 
     with terminal.progress("Finding the log's dates", logs.size) as advance:
         weeks, notes, warnings = find_shift(pools, logs.paths, logs.files, advance)
-    for say, lines in ((terminal.note, notes), (terminal.warning, warnings)):
-        for line in lines[:MOST_POOLS]:
-            say(line)
-        if len(lines) > MOST_POOLS:
-            say(f"… and {count_of(len(lines) - MOST_POOLS, 'more line')} like these.")
-    return weeks
+    return weeks, [*_first_few(notes), *_first_few(warnings)]
+
+
+def _first_few(lines: list[str]) -> list[str]:
+    more = len(lines) - MOST_POOLS
+    return lines if more <= 0 else [*lines[:MOST_POOLS], f"… and {count_of(more, 'more line')} like these."]
 
 
 def suggest(statuses: Mapping[str, Mapping[str, Any]]) -> None:

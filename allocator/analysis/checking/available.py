@@ -28,6 +28,8 @@ from allocator.sequencing.steps import Open
 
 TOLERANCE, LOOSE_TOLERANCE = 1e-8, 1e-4  # The loose one is up to twenty times as quick.
 LEAST_ERROR = 3e-4  # A smaller relative error may be only that of the solver's prices.
+# An amount is only the solver's noise if it is below these shares of both the whole supply and the largest use.
+LEAST_OF_SUPPLY, LEAST_OF_A_USE = 1e-4, 0.05
 
 
 class Available(NamedTuple):
@@ -35,6 +37,7 @@ class Available(NamedTuple):
 
     amount: float
     parts: Floats
+    supply: Floats  # Each request could give this much, were there no other contract.
 
 
 class Availability:
@@ -56,7 +59,16 @@ class Availability:
         if not solution.feasible:
             return None
         amount = max(float(solution.used[column] + horizon.adjusted[column]), 0.0)
-        return Available(amount, (_best_scores(program, solution.prices) / copies)[kind])
+        supply = _best_scores(program, np.zeros(len(solution.prices)))
+        parts = (_best_scores(program, solution.prices) / copies)[kind] + self._through_shares(solution.prices)
+        noise = min(LEAST_OF_SUPPLY * supply.sum(), LEAST_OF_A_USE * limits.largest_use[column])
+        return Available(amount if amount > noise else 0.0, parts, (supply / copies)[kind])
+
+    def _through_shares(self, prices: Floats) -> float:
+        """Return what any request adds by raising the floors and caps that are shares of the requests."""
+        floors, caps = self.limits.horizon.per_request
+        own = prices[: len(floors)]
+        return float(own @ np.where(own < 0, floors, caps))
 
     def _mended(self, program: Program) -> Program:
         """Lower the floors, which conflict even without the resource, by as little as will do."""
@@ -89,10 +101,13 @@ def add_available(found: ResourceFindings, evidence: Evidence, horizons: Sequenc
             part = _prorated(pool, terms, horizon.span) if pool.prorate else 1.0
             candidates.append((available.amount / part / (horizon.requests if is_share else 1), first, part, available))
     if candidates:
-        level, first, part, (amount, parts) = min(candidates, key=lambda each: each[0])
+        level, first, part, (amount, parts, supply) = min(candidates, key=lambda each: each[0])
         found["available"] = rounded_safely(amount * evidence.weight / part, FLOOR)
         # A share grows with the traffic, so only what a request adds beyond that share is in doubt.
         error = evidence.likely_error(first, parts / part - level * is_share)
+        # Prices hold only for small changes. The truth lies between nothing and the whole supply, whatever they say.
+        most = float(supply.sum()) * evidence.weight + evidence.likely_error(first, supply)
+        error = min(error, max(amount * evidence.weight, most - amount * evidence.weight) / part)
         found["available_error"] = rounded(error * (error > LEAST_ERROR * amount * evidence.weight), 3)
         if is_share:
             found["available_share"] = rounded_safely(level, FLOOR)

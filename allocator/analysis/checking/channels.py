@@ -1,8 +1,9 @@
 """Find the likely mistakes in a table of channels: by itself, and beside the requests of a log."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -52,13 +53,26 @@ class ChannelAudit:
                     self._contracts.change_channels(channels)
             start = row + 1
 
-    def notes(self) -> list[str]:
-        dead = dict(dead_rows(self._table))
+    def causes(self) -> list[str]:
+        """Return the likely mistakes in the table, or between it and the log."""
+        dead = self._dead
         notes = [self._dead_row(row, earlier) for row, earlier in islice(dead.items(), MOST_NAMED)]
         if len(dead) > MOST_NAMED:
             notes.append(f"{count_of(len(dead) - MOST_NAMED, 'more row')} of the channels can never match.")
         notes += islice(self._idle_channels(), 1)
-        return notes + list(self._log_notes(dead) if self._requests else self._unoffered())
+        return notes + list(self._log_causes() if self._requests else self._unoffered())
+
+    def untaken(self) -> list[str]:
+        share = f"{self._untaken:,} of {count_of(self._requests, 'request')}"
+        return [f"No channel takes {share}. The first is {self._first_untaken}."] if self._untaken else []
+
+    def notes(self) -> list[str]:
+        """Return what else the log shows."""
+        return list(self._log_notes()) if self._requests else []
+
+    @cached_property
+    def _dead(self) -> dict[int, list[int]]:
+        return dict(dead_rows(self._table))
 
     def _add_requests(self, block: Block, start: int, stop: int) -> None:
         requests = block.requests.between(start, stop)
@@ -89,7 +103,7 @@ class ChannelAudit:
             written = ", ".join(f"{name} {value}" for name, value in parsed(attributes[row]).items())
             self._first_untaken = printable(f"{block.sources[start + row]} ({written[:200]})")
 
-    def _log_notes(self, dead: Iterable[int]) -> Iterator[str]:
+    def _log_causes(self) -> Iterator[str]:
         for key, place in self._table.places.items():
             if key in (HOUR, WEEKDAY) and key not in self._seen:
                 yield f"No request has a time, so no row that reads the {key} matches."
@@ -99,14 +113,18 @@ class ChannelAudit:
                 yield f"The channels read the attribute {shown(name)}, which no request in the log has.{hint}"
             elif key != WEEKDAY and (texts := list(self._unseen_texts.get(place, {}).values())):
                 yield _unseen_note(self._table.attributes[place], texts)
+
+    def _log_notes(self) -> Iterator[str]:
         if self._likely_actual:
             name = shown(self._likely_actual)
             yield f'If {name} is the channel that each request really took, rename it to "actual" to see the gain.'
-        if self._untaken:
-            share = f"{self._untaken:,} of {count_of(self._requests, 'request')}"
-            yield f"No channel takes {share}. The first is {self._first_untaken}."
+        # If an attribute is lacking, or has none of the texts that the table names, idle rows follow from that.
+        if len(self._seen) < len(self._table.places) or any(
+            texts and texts == self._unseen_texts[place] for place, texts in _named_texts(self._table).items()
+        ):
+            return
         unmatched = ~self._matched
-        unmatched[list(dead)] = False
+        unmatched[list(self._dead)] = False
         if len(rows := np.flatnonzero(unmatched)):
             # A channel that is never offered matters more than one row of a long rate card.
             channel = self._table.rows.channel

@@ -92,6 +92,7 @@ class PoolFindings(TypedDict):
     feasible: bool | None
     requests: int
     notes: list[str]
+    causes: NotRequired[list[str]]  # These of the notes name likely mistakes that take supply away.
     contracts: NotRequired[dict[str, Any]]  # This is the pool's table, as in `pools.toml`.
     horizon: NotRequired[int]
     forecast: NotRequired[ForecastFindings]

@@ -38,6 +38,8 @@ class Evidence:
     log: list[list[Step]] = field(default_factory=list)
     weight: float = 1.0
     notes: list[str] = field(default_factory=list)
+    causes: list[str] = field(default_factory=list)  # These likely mistakes may be why floors cannot be met.
+    is_raw: bool = False  # No request lists options of its own, so the table of channels decides them all.
     layout: Layout | None = None  # The steps are those of this layout, and not of the log itself.
     unknown: Collection[str] = ()  # The log tells nothing about the supply of these resources.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from allocator.analysis.checking.channels import ChannelAudit
 from allocator.analysis.checking.coverage import uncovered_dates
 from allocator.analysis.checking.evidence import Evidence
 from allocator.analysis.checking.layout import Layout
-from allocator.analysis.checking.notes import evidence_notes, unknown_supply
+from allocator.analysis.checking.notes import evidence_notes, likely_mistakes, unknown_supply
 from allocator.analysis.survey import Survey, survey
 from allocator.contracts.pool import UNCOUNTED, Pool
 from allocator.errors import InputError
@@ -25,6 +25,8 @@ from allocator.sequencing.sequencer import Sequencer
 from allocator.sequencing.standing_steps import standing_steps
 from allocator.sequencing.steps import Notice, SequencedBlock
 
+MOST_REFUSED = 0.25  # If a larger share of a log's records is bad, the rest says too little about its traffic.
+_NOT_LOST = ("duplicate", "unknown_pool")  # Leaving these out takes no traffic from the pools.
 _NO_LEVEL = (
     "The log has no times, so it cannot tell how many requests the pool's dates bring. Add a `time` to each request, "
     "or give the pool `requests`."
@@ -48,25 +50,32 @@ def gather(
     *,
     is_history: bool = False,
 ) -> LogEvidence:
-    """Read the logs for every pool. `share` is the share of all requests that they hold, if the user gave it."""
+    """Read the logs for every pool. `share` is the share of all requests that they hold, if the user gave it.
+
+    Raise InputError if the requests that can be read are too few of them.
+    """
     surveys, decoder = survey(pools, logs, files), Decoder.for_pools(pools)
     readers = {name: _PoolReader(pool, surveys.get(name), share, is_history) for name, pool in pools.items()}
     warnings: dict[str, None] = {}
-    first: list[DeadLetter] = []
-    bad_records = 0
+    bad, records = _BadRecords(), 0
     for chunk in read_logs(logs, files, progress):
         decoded = decode_chunk(chunk, decoder)
-        letters = [letter for letter in decoded.dead_letters if not (is_history and letter.reason == "unknown_pool")]
+        bad.add(letter for letter in decoded.dead_letters if not (is_history and letter.reason == "unknown_pool"))
+        records += sum(letter.reason not in _NOT_LOST for letter in decoded.dead_letters)
         for block in decoded.blocks:
-            letters += readers[block.pool].add(block)
+            bad.add(readers[block.pool].add(block))
+            records += len(block.requests)
         warnings |= dict.fromkeys(decoded.warnings)
-        first, bad_records = first or letters[:1], bad_records + len(letters)
     for reader in readers.values():
-        letters = reader.finish()
-        first, bad_records = first or letters[:1], bad_records + len(letters)
-    for letter in first:
-        warnings[f"{count_of(bad_records, 'bad record')} left out, such as {letter.source}: {letter.detail}"] = None
-    return LogEvidence({name: reader.evidence for name, reader in readers.items()}, bad_records, list(warnings))
+        bad.add(reader.finish())
+    if bad.lost > MOST_REFUSED * records and any(reader.evidence.requests for reader in readers.values()):
+        problem = (
+            f"{bad.lost:,} of {count_of(records, 'record')} cannot be read, which is too many to check the floors."
+        )
+        raise InputError(" ".join([problem, *warnings, f"The first is {bad.example}"]))
+    if bad.count:
+        warnings[f"{count_of(bad.count, 'bad record')} left out, such as {bad.example}"] = None
+    return LogEvidence({name: reader.evidence for name, reader in readers.items()}, bad.count, list(warnings))
 
 
 def gather_histories(pools: Mapping[str, Pool], share: float | None) -> LogEvidence:
@@ -85,11 +94,25 @@ def gather_histories(pools: Mapping[str, Pool], share: float | None) -> LogEvide
     return LogEvidence(evidence, dead_letters, list(dict.fromkeys(warnings)))
 
 
+class _BadRecords:
+    """Count the bad records, and those that are lost traffic. The example is the first of those, if there is one."""
+
+    def __init__(self) -> None:
+        self.count, self.lost, self.example = 0, 0, ""
+
+    def add(self, letters: Iterable[DeadLetter]) -> None:
+        for letter in letters:
+            is_lost = letter.reason not in _NOT_LOST
+            if not self.count or (is_lost and not self.lost):
+                self.example = f"{letter.source}: {letter.detail}"
+            self.count, self.lost = self.count + 1, self.lost + is_lost
+
+
 class _PoolReader:
     """Sequence one pool's log: as it comes if it is the horizon, and otherwise once it is laid over the dates."""
 
     def __init__(self, pool: Pool, log: Survey | None, share: float | None, is_history: bool) -> None:
-        self.evidence, self._share = Evidence(pool), share
+        self.evidence, self._share = Evidence(pool, is_raw=pool.channels is not None), share
         self._sequencer = Sequencer(replace(pool, requests=pool.requests if pool.timed else UNCOUNTED, history=None))
         self._audit = None if pool.channels is None else ChannelAudit(pool)
         if log and log.examples:
@@ -101,6 +124,7 @@ class _PoolReader:
     def add(self, block: Block) -> list[DeadLetter]:
         if self._audit:
             self._audit.add(block)
+        self.evidence.is_raw &= not len(block.requests.options.revenue)
         return self.evidence.layout.add(block) if self.evidence.layout else self._sequence(block)
 
     def finish(self) -> list[DeadLetter]:
@@ -108,12 +132,16 @@ class _PoolReader:
         evidence, letters = self.evidence, dict[str, DeadLetter]()
         for block in evidence.layout.blocks() if evidence.layout else ():
             letters |= {letter.source: letter for letter in self._sequence(block)}
+        evidence.causes += self._audit.causes() if self._audit else []
         if evidence.requests:
             self._weigh()
             evidence.unknown = dict.fromkeys(unknown_supply(evidence))
             evidence.notes += evidence_notes(evidence)
+            evidence.causes += likely_mistakes(evidence)
         evidence.notes += [step.warning for *_, step in standing_steps(evidence.log) if isinstance(step, Notice)]
-        evidence.notes += self._audit.notes() if self._audit else []
+        if self._audit:
+            evidence.causes += self._audit.untaken()  # This may be meant, or follow from the others, so it is last.
+            evidence.notes += self._audit.notes()
         return list(letters.values())
 
     def _sequence(self, block: Block) -> list[DeadLetter]:

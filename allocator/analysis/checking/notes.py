@@ -11,7 +11,7 @@ from allocator.analysis.checking.evidence import Evidence
 from allocator.analysis.checking.layout import Layout
 from allocator.contracts.channels import USES, cells_of
 from allocator.contracts.local_time import local
-from allocator.contracts.pool import span_of
+from allocator.contracts.pool import Pool, span_of
 from allocator.contracts.resource import Resource
 from allocator.errors import shown
 from allocator.forecast.traffic import PRIOR_ERROR, WEEK
@@ -24,19 +24,18 @@ _IF_A_SAMPLE = "If the log is a sample, give its share with --sample."
 def unknown_supply(evidence: Evidence) -> list[str]:
     """Return the resources that begin past the dates that were examined, or that a log from other dates never lists.
 
-    A table of channels offers a resource whatever its dates, so then the log does tell that it has no supply.
+    A table of channels offers a resource whatever its dates, so the log does tell that one in the table has no supply.
+    If the table decides every option, it tells that of any resource.
     """
     pool, layout = evidence.pool, evidence.layout
     if not layout:
         return []
     first, last = layout.log.span if layout.log.counts else (-math.inf, -math.inf)
-    used, unknown = _used_columns(evidence), []
-    cells = (cell for rows in pool.channel_rows.values() for row in rows for cell in cells_of(row))
-    in_table = {*pool.channel_rows, *(name for kind, name, _ in cells if kind == USES)}
+    used, in_table, unknown = _used_columns(evidence), _named_by_channels(pool), []
     for column, (name, terms) in enumerate(pool.resources.items()):
         opens, closes = span_of(terms, pool.zone)
         was_live = max(opens, layout.dates.opens) <= last and first < min(closes, layout.dates.closes)
-        if opens >= layout.dates.closes or not (column in used or was_live or name in in_table):
+        if opens >= layout.dates.closes or not (column in used or was_live or name in in_table or evidence.is_raw):
             unknown.append(name)
     return unknown
 
@@ -55,7 +54,6 @@ def evidence_notes(evidence: Evidence) -> Iterator[str]:
         yield f"The log gives {requests:,} requests, and the forecast is {pool.requests:,}. {_IF_A_SAMPLE}"
     if any(len(block.values) for block in evidence.blocks):
         yield from _frequency_cap_notes(evidence)
-    yield from _likely_mistakes(evidence)
 
 
 def _layout_notes(evidence: Evidence, layout: Layout) -> Iterator[str]:
@@ -65,7 +63,9 @@ def _layout_notes(evidence: Evidence, layout: Layout) -> Iterator[str]:
         how = "by `profile`" if pool.profile else "evenly"
         yield f"The log has no times, so its requests are spread {how} over {dates}."
     elif traffic.own:
-        yield f"The {what}, of {log.dates}, does not cover {dates}. The rest is forecast from it by weekday and hour."
+        rest = "The rest is forecast from it by weekday and hour."
+        rest = rest if round(traffic.forecast) else "By its weekdays and hours, the rest has no request."
+        yield f"The {what}, of {log.dates}, does not cover {dates}. {rest}"
     else:
         yield f"The {what}, of {log.dates}, is laid over {dates} by weekday and hour."
     if log.counts and len(traffic.recent) <= WEEK - 24:
@@ -92,7 +92,7 @@ def _layout_notes(evidence: Evidence, layout: Layout) -> Iterator[str]:
     if unlisted := [name for name in unknown if name not in far]:
         yield (
             f"The {what} tells nothing about the supply of {some_names(unlisted)}, whose floors are not checked. "
-            "List each as an option in the requests that suit it, or describe those in a table of `channels`."
+            "List each as an option in the requests that suit it, or give it a row in a table of `channels`."
         )
 
 
@@ -112,19 +112,28 @@ def _frequency_cap_notes(evidence: Evidence) -> Iterator[str]:
         yield "Frequency caps are checked on the log's own values. Over longer dates, new ones may ease them."
 
 
-def _likely_mistakes(evidence: Evidence) -> Iterator[str]:
+def likely_mistakes(evidence: Evidence) -> Iterator[str]:
     """Yield a note for each sign that the log or the contracts are not what the user meant."""
     pool, parts = evidence.pool, [block.requests.options for block in evidence.blocks]
-    if pool.must_assign and all(np.diff(options.first_option).max(initial=0) < 2 for options in parts):
+    has_choice = any(np.diff(options.first_option).max(initial=0) > 1 for options in parts)
+    if pool.must_assign and not (has_choice or evidence.is_raw):
         yield _NO_CHOICE
     if not pool.must_assign and -math.inf < max(options.revenue.max(initial=-math.inf) for options in parts) < 0:
         yield NO_MUST_ASSIGN
     used, floors = _used_columns(evidence), enumerate(pool.resources.items())
-    if unused := [
-        name for k, (name, terms) in floors if terms.floor and k not in used and name not in evidence.unknown
-    ]:
+    unused = [name for k, (name, terms) in floors if terms.floor and k not in used and name not in evidence.unknown]
+    in_table = _named_by_channels(pool)
+    if rowless := [name for name in unused if evidence.is_raw and name not in in_table]:
+        floors_of = "their floors" if rowless[1:] else "its floor"
+        yield f"The channels have no row for {some_names(rowless)}, so no request counts toward {floors_of}. Add one."
+    if unused := [name for name in unused if not evidence.is_raw or name in in_table]:
         others = f" or {count_of(len(unused) - 1, 'other floor')}" * (len(unused) > 1)
         yield f"No option in the log counts toward the floor of {shown(unused[0])}{others}."
+
+
+def _named_by_channels(pool: Pool) -> set[str]:
+    cells = (cell for rows in pool.channel_rows.values() for row in rows for cell in cells_of(row))
+    return {*pool.channel_rows, *(name for kind, name, _ in cells if kind == USES)}
 
 
 def _used_columns(evidence: Evidence) -> set[int]:

@@ -67,7 +67,9 @@ def _fails(evidence: Evidence) -> bool:
 
 def _without_requests(evidence: Evidence) -> PoolFindings:
     found = unchecked(evidence.pool)
-    return found | {"notes": [*found["notes"], *evidence.notes, "The log has no request of this pool."]}
+    return found | {
+        "notes": [*found["notes"], *evidence.causes, *evidence.notes, "The log has no request of this pool."]
+    }
 
 
 class _PoolCheck:
@@ -84,7 +86,8 @@ class _PoolCheck:
         self.availabilities = [Availability(each, exact=not evidence.layout) for each in self.horizons]
         self.names = self.horizons[-1].horizon.names
         relaxations = dict.fromkeys(note for limits in self.horizons for note in limits.horizon.relaxations)
-        self.notes = [*evidence.notes, *contradictions(self.pool), *relaxations]
+        self.causes = [*evidence.causes, *contradictions(self.pool)]
+        self.notes = [*evidence.notes, *self.causes, *relaxations]
         self.notes += [PART_OF_A_REBATE] * (not all(optimum.exact for optimum in self.optima))
 
     def findings(self, wanted: Collection[str]) -> PoolFindings:
@@ -114,6 +117,7 @@ class _PoolCheck:
             **infeasibility,
             "guarantee": {name: {"holds": each.holds, "summary": each.summary} for name, each in promises.items()},
             "notes": self.notes,
+            "causes": self.causes,
             "resources": self._resources(tightest, wanted, infeasibility),
         }
         if unchecked_floors:

@@ -58,6 +58,13 @@ def test_a_log_outside_the_dates_brings_the_suggestion_and_a_short_one_a_warning
     )
 
 
+def test_the_summary_and_the_report_say_that_the_log_was_moved_and_is_short(ask, tmp_path):
+    output = replay(ask, tmp_path / "run", POOL, log_from("2026-01-05", 3), "--shift", "--engine=local")[1]
+    moved, short = json.loads((tmp_path / "run/summary.json").read_text())["warnings"]
+    assert ("moved 8 weeks later" in moved, "only 3 of" in short, output.count("moved 8 weeks")) == (True, True, 1)
+    assert "moved 8 weeks later" in (tmp_path / "run/report.html").read_text()
+
+
 @pytest.mark.parametrize(("start", "warned"), [("2026-01-05", True), ("2025-12-22", False)])
 def test_a_history_that_overlaps_the_shifted_log_is_warned_of(ask, tmp_path, start, warned):
     pool = replace(POOL, history=write_log(tmp_path / "past.jsonl", log_from(start)))
@@ -72,3 +79,17 @@ def test_a_history_that_overlaps_the_shifted_log_is_warned_of(ask, tmp_path, sta
 def test_a_shift_needs_dates_and_times(ask, pool, words):
     status, output = ask("compare", pool, [each | {"time": None} for each in log_from("2026-01-05")], "--shift")
     assert (status, words in output) == (2, True)
+
+
+def test_a_short_log_is_moved_so_that_most_of_its_requests_lie_in_the_dates(ask):
+    # Either move leaves out days: the first three, which are nearly empty, or the last two, which are busy.
+    log = log_from("2026-01-09", 12)
+    log += [log[-1] | {"id": f"more{number}"} for number in range(50)]
+    assert ask("compare", POOL, log, "--shift", "--json", "--policy=greedy")[1]["shifted_weeks"] == {"p": 7}
+
+
+@pytest.mark.parametrize(("time", "warned"), [("2026-03-10T09:00:00", True), ("2026-01-18T10:00:00", False)])
+def test_an_event_that_is_written_for_the_pools_dates_is_warned_of(ask, time, warned):
+    log = [*log_from("2026-01-05"), {"id": "e", "time": time, "amend": {"a": {"floor": 0}}}]
+    output = " ".join(ask("compare", POOL, log, "--shift", "--policy=greedy")[1].split())
+    assert ("that of 2026-03-10 comes on 2026-05-05" in output) == warned

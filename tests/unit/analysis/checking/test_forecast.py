@@ -188,3 +188,38 @@ def test_the_likely_error_holds_most_real_months_and_is_not_far_too_wide(ask):
         misses.append(abs(found["available"] - sum(len(each["options"]) for each in real)) / found["available_error"])
     assert np.mean(np.array(misses) < 1) > 0.8
     assert np.mean(misses) > 0.2
+
+
+def carriers():
+    """Return a month of orders. Only a third can go by post if 93% are to be on time."""
+    options = [
+        {"channel": name, "revenue": -1, "uses": {name: 1, "on_time": rate}}
+        for name, rate in (("post", 0.89), ("road", 0.95))
+    ]
+    return [each | {"options": options} for each in traffic(each=40)]
+
+
+def test_a_share_of_the_requests_grows_with_them_and_so_adds_little_to_the_error_of_others(ask):
+    pool = Pool("p", {"post": {"floor": 300}, "road": {}, "on_time": {"floor": "93%"}}, must_assign=True, **MARCH)
+    found = check(ask, pool, carriers())
+    post = found["resources"]["post"]
+    assert (post["available"], post["available_error"]) == (near(2240 / 3), near(found["forecast"]["error"] / 3))
+    assert "Too close" not in ask("check", pool, carriers())[1]
+
+
+def test_an_error_never_reaches_past_the_whole_supply(ask):
+    pool = Pool("p", {"post": {}, "road": {}, "on_time": {"floor": 2080}}, must_assign=True, **MARCH)
+    found = check(ask, pool, carriers())
+    post = found["resources"]["post"]
+    assert post["available"] + post["available_error"] == near(found["horizon"] + found["forecast"]["error"])
+
+
+def test_what_conflicting_floors_leave_is_nothing_and_not_the_solvers_noise(ask):
+    resources = {"post": {}, "road": {}, "on_time": {"floor": "96%"}}
+    assert supply(check(ask, Pool("p", resources, must_assign=True), carriers()), "post") == 0
+
+
+def test_a_log_that_lacks_only_an_empty_day_is_not_called_a_forecast(ask):
+    log = [each for each in traffic(start=datetime(2026, 3, 2)) if datetime.fromisoformat(each["time"]).weekday() < 5]
+    output = ask("check", Pool("p", {"a": {"floor": 5}}, start="2026-03-01", end="2026-03-27"), log)[1]
+    assert ("p: 400 requests\n" in output, "forecast" in output) == (True, False)
