@@ -61,7 +61,7 @@ class Contracts:
         self.channels = pool.channel_rows  # A change replaces this dict. A removed channel stays in it, with no rows.
         self._changed_channels: Channels | None = None
         self.attributes: set[str] = set()  # Any limit or channel so far has read these. This set is never replaced.
-        self._note_attributes(self.resources, self.channels)
+        self._note_attributes(self.resources, pool.channel_attributes)
 
     @property
     def has_channels(self) -> bool:
@@ -121,7 +121,7 @@ class Contracts:
         if changes:
             changed = checked_channels(json.loads(changes), self.column, stored=True)
             self.channels, self._changed_channels = self.channels | changed, (self._changed_channels or {}) | changed
-            self._note_attributes((), changed)
+            self._note_attributes((), attributes_of(changed))
             self.__dict__.pop("channel_changes", None)
 
     def check_extension(self, end: str) -> None:
@@ -171,9 +171,9 @@ class Contracts:
         self.__dict__.pop("further", None)
         return columns
 
-    def _note_attributes(self, resources: Iterable[Resource], channels: Channels) -> None:
+    def _note_attributes(self, resources: Iterable[Resource], of_channels: Mapping[str, str]) -> None:
         self.attributes.update(limit.per for resource in resources for limit in resource.limits or () if limit.per)
-        self.attributes.update(request_attributes(channels))
+        self.attributes.update(request_attributes(of_channels))
 
     def _note_rare_terms(self, column: int, resource: Resource) -> None:
         if has_further_terms(resource):

@@ -67,9 +67,9 @@ def attributes_of(channels: Channels) -> dict[str, str]:
     return {folded(name): name for name in spelt_attributes(channels)}
 
 
-def request_attributes(channels: Channels) -> list[str]:
-    """Return the attributes that requests must bring."""
-    return [name for key, name in attributes_of(channels).items() if key not in (HOUR, WEEKDAY)]
+def request_attributes(attributes: Mapping[str, str]) -> list[str]:
+    """Return those of `attributes_of` a table that requests must bring."""
+    return [name for key, name in attributes.items() if key not in (HOUR, WEEKDAY)]
 
 
 def checked_channels(table: object, resources: Collection[str], *, stored: bool = False) -> Channels:

@@ -8,7 +8,7 @@ from allocator.contracts.key_hints import REMARKS, TOTALS
 from allocator.contracts.values import ContractError
 from allocator.errors import InputError, shown
 from allocator.parsing.csv_rows import Header, find_header, folded, rows_below, split_lines
-from allocator.parsing.numbers import Currencies, decimal_mark
+from allocator.parsing.numbers import CURRENCY_SIGNS, Currencies, decimal_mark
 from allocator.parsing.table_files import table_text
 
 CHANNEL = "channel"
@@ -33,7 +33,8 @@ def read_channels(path: str, resources: Collection[str]) -> Channels:
             if not (channel := cells.pop(CHANNEL)):
                 raise ContractError((CHANNEL,), "it is empty. Repeat the channel's name on each of its rows.")
             channels.setdefault(channel, []).append(reader.read(channel, cells, line))
-            _check_currency(cells, currencies)
+            if not set(CURRENCY_SIGNS).isdisjoint("".join(cells.values())):
+                _check_currency(cells, currencies)
         if len(rows) > 2 and folded(last := next(reversed(channels))) in TOTALS and last not in resources:
             raise ContractError((), f"{shown(last)} looks like a row of sums. Remove it, or declare it as a resource.")
         check_size(channels)

@@ -12,7 +12,7 @@ from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from allocator.contracts import values
-from allocator.contracts.channels import ROW, Channels, checked_channels
+from allocator.contracts.channels import ROW, Channels, attributes_of, checked_channels
 from allocator.contracts.channels_csv import read_channels
 from allocator.contracts.resource import (
     OFFERS,
@@ -146,6 +146,11 @@ class Pool:
     @property
     def channel_rows(self) -> Channels:
         return self.channels if isinstance(self.channels, dict) else {}
+
+    @cached_property
+    def channel_attributes(self) -> dict[str, str]:
+        """Return `attributes_of` the channels, which takes a pass over every cell."""
+        return attributes_of(self.channel_rows)
 
     def _checked_channels(self) -> Channels | None:
         if isinstance(self.channels, str | os.PathLike) and self.channels:

@@ -10,11 +10,11 @@ import numpy as np
 
 from allocator.contracts.channel_cells import HOUR, WEEKDAY, WEEKDAYS, Bounds, Condition, condition, formula
 from allocator.contracts.channels import COST, IF, ROW, USES, Channels, Row, attributes_of, cells_of, spelt_attributes
-from allocator.contracts.values import LARGEST
 from allocator.errors import shown
-from allocator.kernels.compilation import Flags, Floats, Hashes, Indices, Longs, inlined, kernel, unsigned, wide
+from allocator.kernels.compilation import Flags, Floats, Indices, Longs
 from allocator.matching.attributes import OTHER_TEXT, AttributeReader, parsed
-from allocator.matching.row_index import RowIndex, accepts, find_candidates, first_of, next_candidate, row_index
+from allocator.matching.row_index import first_of, row_index
+from allocator.matching.search import NO_FAULT, Found, Rows, Scratch, find_options
 from allocator.parsing.csv_rows import folded
 from allocator.requests.dead_letters import BadRecord
 from allocator.requests.names import Names
@@ -22,23 +22,9 @@ from allocator.requests.options import Options
 from allocator.requests.record import MAX_OPTIONS
 from allocator.requests.texts import Texts
 
-_CONSTANT, _NO_FAULT = -1, -1
 _THURSDAY = 3  # This was the weekday of 1 January 1970.
 
 _Terms = list[tuple[float, int]]  # Each has a factor, and its attribute's place or _CONSTANT.
-
-
-class Rows(NamedTuple):
-    """A table's rows, channel by channel. A row's first sum is its revenue, and each other one is a use."""
-
-    channel: Indices
-    next_channel: Indices  # The next channel's rows begin here.
-    number: Indices
-    first_sum: Indices
-    resource: Indices
-    first_term: Indices
-    factor: Floats
-    attribute: Indices  # Each term has a place among the attributes, or _CONSTANT.
 
 
 class Matches(NamedTuple):
@@ -68,8 +54,9 @@ class Matcher:
         self._reader = AttributeReader(self.attributes, texts)
         self.index = row_index(conditions, tests, len(attributes), self._reader.codes)
         self.conditions, self.codes = conditions, self._reader.codes
-        self.rows = _rows(channels, columns, spelt | {"": _CONSTANT})
+        self.rows = _rows(channels, columns, spelt | {"": len(attributes)})
         self._numeric = _numeric(conditions, len(attributes))
+        self._most_each = 16.0  # The latest requests had so many options, or uses. It only sizes the arrays.
 
     @property
     def reads_time(self) -> bool:
@@ -81,19 +68,17 @@ class Matcher:
         A table that `reads_time` needs `hours`, which are local hours since 1970, or NaN.
         """
         values, wanted, count = self.values(attributes, hours), attributes.stop > attributes.start, len(attributes)
-        first_option, fault = np.zeros(count + 1, np.int32), np.full((count, 2), _NO_FAULT, np.int32)
-        lacking = np.full((2, len(self.attributes)), count, np.int64)
-        scratch = np.empty(len(self.attributes), np.int32), np.empty(self.index.bits.shape[1], np.uint64)
-        found, done = np.empty(16 * count + len(self.names), np.int32), 0
-        given = self.index, self.rows, self._numeric, values, wanted, *scratch
-        while (done := _find_rows(*given, done, first_option, found, fault, lacking)) < count:
-            found = np.concatenate([found, found])
-        found = found[: first_option[-1]]
-        options = self._priced(values, found, first_option)
-        bad = np.flatnonzero(fault[:, 0] != _NO_FAULT).tolist()
-        faults = {request: self._fault(attributes[request], *fault[request].tolist()) for request in bad}
-        warnings = self._warnings(lacking, count)
-        return Matches(options, self.rows.channel[found], self.rows.number[found], faults, warnings)
+        width, done = len(self.attributes), 0
+        scratch = Scratch(np.empty(width, np.int32), np.empty(self.index.bits.shape[1], np.uint64), np.ones(width + 1))
+        given = self.index, self.rows, self._numeric, values, wanted, scratch
+        found = Found.with_room(count, width, int(1.25 * self._most_each * count) + 64)
+        while (done := find_options(*given, done, found)) < count:
+            found = found.doubled()
+        options, channel, row = found.filled()
+        self._most_each = max(len(channel), len(options.amount)) / max(count, 1)
+        bad = np.flatnonzero(found.fault[:, 0] != NO_FAULT).tolist()
+        faults = {request: self._fault(attributes[request], *found.fault[request].tolist()) for request in bad}
+        return Matches(options, channel, row, faults, self._warnings(found.lacking, count))
 
     def values(self, attributes: Texts, hours: Floats | None) -> Floats:
         values = self._reader.read(attributes)
@@ -109,17 +94,10 @@ class Matcher:
     def row_name(self, place: int) -> str:
         return f"row {self.rows.number[place]} of {shown(self.names[self.rows.channel[place]])}"
 
-    def _priced(self, values: Floats, found: Indices, first_option: Indices) -> Options:
-        most_uses = int((self.rows.first_sum[1:][found] - self.rows.first_sum[found]).sum()) - len(found)
-        revenue, first_use = np.empty(len(found)), np.zeros(len(found) + 1, np.int32)
-        options = Options(first_option, revenue, first_use, np.empty(most_uses, np.int32), np.empty(most_uses))
-        _price(self.rows, values, found, options)
-        return options._replace(resource=options.resource[: first_use[-1]], amount=options.amount[: first_use[-1]])
-
     def _fault(self, attributes: bytes, place: int, row: int) -> BadRecord:
-        """Word what `_find_rows` noted: the place of an attribute that is no number, or else of the row at fault."""
+        """Word what `find_options` noted: the place of an attribute that is no number, or else of the row at fault."""
         if place == len(self.attributes):
-            if row == _NO_FAULT:
+            if row == NO_FAULT:
                 return BadRecord("too_large", f"attributes: over {MAX_OPTIONS:,} channels match, which is the limit")
             problem = f"they give the channels' {self.row_name(row)} a use below 0, or a vast amount"
             return BadRecord("bad_field", f"attributes: {problem}; mend them")
@@ -165,7 +143,7 @@ def _conditions(
 def _sums(channel: str, row: Row, columns: Mapping[str, int], places: Mapping[str, int]) -> list[tuple[int, _Terms]]:
     """Return a row's revenue and then its uses, each with its resource's column. That of the revenue means nothing."""
     revenue: _Terms = []
-    uses = {columns[channel]: [(1.0, _CONSTANT)]} if channel in columns else {}
+    uses = {columns[channel]: [(1.0, places[""])]} if channel in columns else {}
     for kind, name, cell in cells_of(row):
         if kind != IF:
             terms = [(-factor if kind == COST else factor, places[of]) for factor, of in formula(cell).terms]
@@ -200,89 +178,3 @@ def _numeric(conditions: list[tuple[int, Condition]], attributes: int) -> Flags:
         bounded[place] |= any(isinstance(choice, Bounds) and choice.low != choice.high for choice in each.choices)
         named[place] |= any(isinstance(choice, str) for choice in each.choices)
     return bounded & ~named
-
-
-@kernel
-def _find_rows(
-    index: RowIndex,
-    rows: Rows,
-    numeric: Flags,
-    values: Floats,
-    wanted: Flags,
-    interval: Indices,
-    candidates: Hashes,
-    start: int,
-    first_option: Indices,
-    found: Indices,
-    fault: Indices,
-    lacking: Longs,
-) -> int:
-    """List the rows of the requests from `start` on, and return the request at which `found` was full.
-
-    `lacking` gets the first request that had no value for a matching row's sum, and the first that lacked a value and
-    matched no row. A `fault` is an attribute's place, or else the number of attributes and a row.
-    """
-    width, channels = values.shape[1], rows.channel[-1] + 1 if len(rows.channel) else 0
-    for request in range(start, len(values)):
-        own, first = values[request], wide(first_option[request])
-        count, bad, row, matched = first, _NO_FAULT, 0, False
-        if first + channels > len(found):
-            return request
-        if wanted[request]:
-            for attribute in range(width):
-                bad = attribute if numeric[attribute] and own[attribute] >= OTHER_TEXT else bad
-            find_candidates(index, own, interval, candidates)
-            row = next_candidate(candidates, 0)
-            while row < len(rows.channel) and bad == _NO_FAULT:
-                if not accepts(index, row, interval):
-                    row = next_candidate(candidates, row + 1)
-                    continue
-                unusable, matched = _unusable(rows, row, own), True
-                if unusable == _NO_FAULT:
-                    found[count], count = row, count + 1
-                elif unusable < width and np.isnan(own[unusable]):
-                    lacking[0, unusable] = min(lacking[0, unusable], request)
-                else:
-                    bad, fault[request, 1] = unusable, row
-                row = next_candidate(candidates, wide(rows.next_channel[row]))
-            bad = width if bad == _NO_FAULT and count - first > MAX_OPTIONS else bad
-            for attribute in range(width if not matched and bad == _NO_FAULT else 0):
-                if np.isnan(own[attribute]):
-                    lacking[1, attribute] = min(lacking[1, attribute], request)
-        fault[request, 0], first_option[request + 1] = bad, count if bad == _NO_FAULT else first
-    return len(values)
-
-
-@inlined
-def _unusable(rows: Rows, row: int, values: Floats) -> int:
-    """Return an attribute that the row's sums need and that is no number, or the number of attributes for a bad sum."""
-    for place in range(rows.first_sum[row], rows.first_sum[row + 1]):
-        for term in range(unsigned(rows.first_term[place]), unsigned(rows.first_term[place + 1])):
-            if rows.attribute[term] != _CONSTANT and not values[rows.attribute[term]] < OTHER_TEXT:
-                return wide(rows.attribute[term])
-        if not (-LARGEST if place == rows.first_sum[row] else 0.0) <= _sum(rows, place, values) <= LARGEST:
-            return len(values)
-    return _NO_FAULT
-
-
-@inlined
-def _sum(rows: Rows, place: int, values: Floats) -> float:
-    total = 0.0
-    for term in range(unsigned(rows.first_term[place]), unsigned(rows.first_term[place + 1])):
-        total += rows.factor[term] * (1.0 if rows.attribute[term] == _CONSTANT else values[rows.attribute[term]])
-    return total
-
-
-@kernel
-def _price(rows: Rows, values: Floats, found: Indices, out: Options) -> None:
-    """Fill in the revenue and the uses of each row that was found. A use of 0 is left out."""
-    uses = 0
-    for request in range(len(values)):
-        own = values[request]
-        for option in range(out.first_option[request], out.first_option[request + 1]):
-            first = wide(rows.first_sum[found[option]])
-            out.revenue[option] = _sum(rows, first, own)
-            for place in range(first + 1, rows.first_sum[found[option] + 1]):
-                out.resource[uses], out.amount[uses] = rows.resource[place], _sum(rows, place, own)
-                uses += out.amount[uses] > 0
-            out.first_use[option + 1] = uses

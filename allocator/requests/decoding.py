@@ -76,7 +76,9 @@ class Decoder:
         resources = dict.fromkeys(name for pool in pools.values() for name in pool.resources)
         limits = (limit for pool in pools.values() for each in pool.resources.values() for limit in each.limits or ())
         attributes = dict.fromkeys(limit.per for limit in limits if limit.per)
-        attributes |= dict.fromkeys(name for pool in pools.values() for name in request_attributes(pool.channel_rows))
+        attributes |= dict.fromkeys(
+            name for pool in pools.values() for name in request_attributes(pool.channel_attributes)
+        )
         date_formats = {name: pool.date_format for name, pool in pools.items()}
         decoder = cls({name: pool.zone for name, pool in pools.items()}, resources, attributes, date_formats, weeks)
         decoder.channel_needs = ChannelNeeds.of(pools.values())

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from allocator.contracts.channel_cells import HOUR, WEEKDAY, condition
-from allocator.contracts.channels import IF, attributes_of, distinct_cells, request_attributes
+from allocator.contracts.channels import IF, distinct_cells, request_attributes
 from allocator.contracts.pool import Pool
 from allocator.errors import InputError, shown, suggestion
 from allocator.parsing.csv_rows import folded
@@ -40,14 +40,13 @@ class ChannelNeeds(NamedTuple):
     @classmethod
     def of(cls, pools: Iterable[Pool]) -> ChannelNeeds:
         having = [pool for pool in pools if pool.channels is not None]
-        tables = [pool.channel_rows for pool in having]
-        cells = (each for table in tables for each in distinct_cells(table))
+        cells = (each for pool in having for each in distinct_cells(pool.channel_rows))
         choices = (each for kind, name, text in cells if kind == IF for each in condition(text, folded(name)).choices)
         return cls(
             bool(having),
-            frozenset(name for table in tables for name in request_attributes(table)),
+            frozenset(name for pool in having for name in request_attributes(pool.channel_attributes)),
             frozenset(each for each in choices if isinstance(each, str) and any(map(str.isdigit, each))),
-            all(pool.timed or attributes_of(pool.channel_rows).keys() & {HOUR, WEEKDAY} for pool in having),
+            all(pool.timed or pool.channel_attributes.keys() & {HOUR, WEEKDAY} for pool in having),
         )
 
 

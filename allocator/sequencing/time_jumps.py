@@ -1,7 +1,7 @@
 """Tell a true gap in the traffic from a stray time, which the record alone cannot show.
 
 A record whose time jumps must be answered at once, so it is believed. The pool's state is marked first, and if the
-next records come back to the earlier time, the pool goes back to the mark. docs/contracts.md has the rules.
+next records come back to the earlier time, the pool goes back to the mark. docs/horizons.md has the rules.
 """
 
 from __future__ import annotations
