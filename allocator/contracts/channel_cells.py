@@ -94,7 +94,7 @@ def condition(cell: str, attribute: str, mark: DecimalMark = ".") -> Condition:
 
 
 @lru_cache(_CACHED)
-def formula(cell: str, mark: DecimalMark = ".") -> Formula:
+def formula(cell: str, mark: DecimalMark) -> Formula:
     """Read a cell of revenue, cost or use. Raise ContractError unless it is a sum of terms."""
     if "*" not in cell and (whole := _number(cell, mark)) is not None:
         return Formula(((whole, ""),))

@@ -146,7 +146,7 @@ def _sums(channel: str, row: Row, columns: Mapping[str, int], places: Mapping[st
     uses = {columns[channel]: [(1.0, places[""])]} if channel in columns else {}
     for kind, name, cell in cells_of(row):
         if kind != IF:
-            terms = [(-factor if kind == COST else factor, places[of]) for factor, of in formula(cell).terms]
+            terms = [(-factor if kind == COST else factor, places[of]) for factor, of in formula(cell, ".").terms]
             if kind == USES:
                 uses[columns[name]] = terms
             else:

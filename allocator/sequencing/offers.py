@@ -1,7 +1,8 @@
 """Offer requests the channels of their pool's table, after any options that they brought themselves."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import tzinfo
+from functools import partial
 
 import numpy as np
 from msgspec.structs import replace
@@ -31,6 +32,7 @@ class Offers:
         self._contracts = contracts
         self._matcher: Matcher | None = None
         self._options_each = len(contracts.channels)  # The latest requests got about so many from the table.
+        self._ahead: tuple[Requests, Matcher, Matches] | None = None
 
     @property
     def matcher(self) -> Matcher:
@@ -51,6 +53,16 @@ class Offers:
                 yield block if stop - start == count else block.take(np.arange(start, stop))
                 start = stop
 
+    def match_ahead(self, block: Block) -> Callable[[], None]:
+        """Match a later block on any thread. The result, called just before that block's turn, spares matching it then.
+
+        It counts only if the table is still the same.
+        """
+        matcher, requests, ahead = self._matcher, block.requests, None
+        if matcher and not block.controls and len(requests) * self._options_each < MOST_OPTIONS:
+            ahead = requests, matcher, self._matches(matcher, requests)
+        return partial(setattr, self, "_ahead", ahead)
+
     def match(self, requests: Requests) -> tuple[Matches | None, dict[int, BadRecord]]:
         """Return the table's options, unless there can be none, and the fault of each request that is refused."""
         if not self._contracts.has_channels:
@@ -58,9 +70,15 @@ class Offers:
             return None, dict.fromkeys(unlisted, _NO_CHANNELS)
         if requests.attributes is None and requests.unlisted is None:
             return None, {}
-        matches = self.matcher.match(attribute_objects(requests), self.hours_of(requests))
+        (of_requests, by_matcher, matches), self._ahead = self._ahead or (None, None, None), None
+        if not (matches and of_requests is requests and by_matcher is self.matcher):
+            matches = self._matches(self.matcher, requests)
         self._options_each = len(matches.channel) // len(requests)
         return matches, matches.faults
+
+    def _matches(self, matcher: Matcher, requests: Requests) -> Matches:
+        hours = local_hours(requests.time, self._contracts.pool.zone) if matcher.reads_time else None
+        return matcher.match(attribute_objects(requests), hours)
 
     def hours_of(self, requests: Requests) -> Floats | None:
         return local_hours(requests.time, self._contracts.pool.zone) if self.matcher.reads_time else None

@@ -1,20 +1,19 @@
 """Replay logs in this process without Beam, as `--engine local` does."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
 
 from allocator.engine import Engine
-from allocator.formats.logs import Progress, chunk_scale, decode_chunk, read_logs
+from allocator.formats.logs import Chunk, Progress, chunk_scale, decode_chunk, read_logs
 from allocator.kernels.threads import mapped_ahead
 from allocator.reporting import entries
 from allocator.reporting.shards import Entry, ShardWriter
 from allocator.requests.blocks import Block
-from allocator.requests.decoding import Decoder
+from allocator.requests.decoding import Decoded, Decoder
 from pipelines.embedded.replay_config import ReplayConfig
 
 
 def replay_locally(config: ReplayConfig, progress: Progress) -> None:
-    """Write the run's shards. This thread decides, while others decode the chunks that come next."""
+    """Write the run's shards. This thread decides, while others decode and match the chunks that come next."""
     engines = {
         name: Engine.start(pool, explain=config.explain, prices=config.prices.get(name))
         for name, pool in config.pools.items()
@@ -22,8 +21,15 @@ def replay_locally(config: ReplayConfig, progress: Progress) -> None:
     pool_index = {name: index for index, name in enumerate(config.pools)}
     shard = ShardWriter(config.folder.unfinished, config.folder.files)
     chunks = read_logs(config.logs, config.files, progress, chunk_scale(len(config.pools)))
-    decode = partial(decode_chunk, decoder=Decoder.for_pools(config.pools, config.weeks))
-    for number, decoded in enumerate(mapped_ahead(decode, chunks)):
+    decoder = Decoder.for_pools(config.pools, config.weeks)
+
+    def decode(chunk: Chunk) -> tuple[Decoded, list[Callable[[], None]]]:
+        decoded = decode_chunk(chunk, decoder)
+        return decoded, [engines[block.pool].sequencer.offers.match_ahead(block) for block in decoded.blocks]
+
+    for number, (decoded, matched) in enumerate(mapped_ahead(decode, chunks)):
+        for hand_over in matched:
+            hand_over()
         shard.write(entries.diagnostics_entry(entries.Diagnostics(number, -1, decoded.dead_letters, decoded.warnings)))
         for block in decoded.blocks:
             for entry in _entries(engines[block.pool], block, number, pool_index[block.pool], bound=config.bound):

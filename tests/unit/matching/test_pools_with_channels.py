@@ -9,6 +9,9 @@ import pytest
 
 from allocator import Allocator, BadRecord, Option, Pool, Request
 from allocator.matching.matcher import Matcher
+from allocator.engine import Engine
+from allocator.requests.decoding import Decoder
+from allocator.requests.objects import decode_any
 from allocator.sequencing import offers
 from pipelines.cli import main
 from tests.line_items import SITE, site_log
@@ -213,3 +216,15 @@ def test_rows_from_pandas_or_a_database_may_have_nan_for_an_empty_cell_and_decim
 def test_a_booking_whose_row_lacks_its_brackets_is_refused_whole():
     with pytest.raises(BadRecord, match=r"channels\.bike: expected a list of rows"):
         Allocator(PARCELS).decide({"id": "t", "amend": {"bike": {}}, "channels": {"bike": {"cost": 1}}})
+
+
+def test_a_block_that_was_matched_ahead_follows_an_event_that_came_before_it():
+    engine, decoder = Engine.start(PARCELS), Decoder.for_pools({"p": PARCELS})
+    logs = [order("a", kg=1)], [order("b", kg=1)], [{"id": "t", "channels": {"road": []}}], [order("c", kg=1)]
+    first, *later = (next(decode_any(log, decoder)).blocks[0] for log in logs)
+    engine.push(first)
+    channels = []
+    for block, hand_over in [(block, engine.sequencer.offers.match_ahead(block)) for block in later]:
+        hand_over()
+        channels += [each.channel for assignments in engine.push(block).assignments for each in assignments]
+    assert channels == ["road", "air"]
