@@ -47,8 +47,7 @@ def write_parcels(folder: Path, requests: int) -> None:
         (folder / f"{name}.toml").write_text(CONTRACTS.format(requests=requests, channels=channels))
     zone, tenths = rng.integers(0, ZONES, requests), rng.integers(1, 20 * BANDS + 1, requests)
     kg, band = tenths / 10, (tenths - 1) // 20
-    # Rounding spares the written log the long numbers that would slow it down.
-    revenue, uses = -(base[:, zone, band] + rate[:, zone, band] * kg).T.round(3), on_time[:, zone].T
+    revenue, uses = -(base[:, zone, band] + rate[:, zone, band] * kg).T, on_time[:, zone].T
     with (folder / "raw.jsonl").open("wb") as raw, (folder / "options.jsonl").open("wb") as written:
         for number in range(requests):
             options = [
@@ -95,11 +94,17 @@ def line_items(count: int, requests: int) -> tuple[Pool, list[bytes]]:
 
 
 def many_line_items(requests: int) -> Row:
+    missed = {}
+
     def decide(pool: Pool, log: list[bytes]) -> float:
-        return timed(lambda: Allocator(pool).decide_many(log))[0] / requests
+        allocator = Allocator(pool)
+        seconds = timed(lambda: allocator.decide_many(log))[0]
+        missed[len(pool.resources)] = allocator.status()["floors_missed"]
+        return seconds / requests
 
     many, few = best_of(*(partial(decide, *line_items(count, requests)) for count in (10_000, 100)))
-    return at_most(5, f"a request that matches {MATCHING} of 10,000 line items", many, "of 100", few)
+    what = f"a request that matches {MATCHING} of 10,000 line items ({missed[10_000]} floors missed)"
+    return at_most(5, what, many, f"of 100 ({missed[100]} missed)", few)
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -41,6 +41,8 @@ REACH = 2.0
 ROUGHNESS = 0.03
 # From this many resources on, rough minima get less work, since a few slow prices would take most of the time.
 MANY_RESOURCES = 2000
+# Where merging leaves this share of the requests, steps are cheap, and ties in bulk need so many from a cold start.
+CHEAP_SHARE, CHEAP_STEPS = 0.25, 60
 # A small sample cannot rank close scores, so an estimate's temperature is at least this over requests per resource.
 SMALL_SAMPLE_TEMPERATURE = 0.03
 
@@ -108,9 +110,13 @@ def descend(
     Return that minimum, and whether Newton's method converged.
     """
     radius = reach / dual.unit
+    # Among many resources the steps are many, so even the whole box is worth a pass that merges identical requests.
+    narrows = reach < np.inf or (len(prices) >= MANY_RESOURCES and np.isfinite(dual.upper - dual.lower).all())
     while True:
-        narrowed = None if reach == np.inf else dual.narrowed(*box_around(dual, prices, radius), temperature)
+        narrowed = dual.narrowed(*box_around(dual, prices, radius), temperature) if narrows else None
         core = dual if narrowed is None else narrowed
+        if reach == np.inf and CHEAP_SHARE * dual.requests >= core.requests:
+            stopping = stopping._replace(steps=max(stopping.steps, CHEAP_STEPS))
         point, converged = minimise(core, core.at(prices, temperature), temperature, stopping)
         prices = point.prices
         held = held_by_box(dual, core, prices)

@@ -1,6 +1,7 @@
 """Channels in a running pool: uses, bad requests, events, restarts and the plan."""
 
 import json
+import random
 from dataclasses import replace
 from decimal import Decimal
 from itertools import pairwise
@@ -8,8 +9,8 @@ from itertools import pairwise
 import pytest
 
 from allocator import Allocator, BadRecord, Option, Pool, Request
-from allocator.matching.matcher import Matcher
 from allocator.engine import Engine
+from allocator.matching.matcher import Matcher
 from allocator.requests.decoding import Decoder
 from allocator.requests.objects import decode_any
 from allocator.sequencing import offers
@@ -228,3 +229,12 @@ def test_a_block_that_was_matched_ahead_follows_an_event_that_came_before_it():
         hand_over()
         channels += [each.channel for assignments in engine.push(block).assignments for each in assignments]
     assert channels == ["road", "air"]
+
+
+def test_thousands_of_line_items_that_share_their_supply_meet_nearly_all_their_floors():
+    rng, names = random.Random(2), [f"item{number}" for number in range(2400)]
+    channels = {name: [{"if page": place % 120, "revenue": rng.randint(1, 99)}] for place, name in enumerate(names)}
+    pool = Pool("p", {name: {"floor": 30, "cap": 200} for name in names}, requests=240_000, channels=channels)
+    allocator = Allocator(pool)
+    allocator.decide_many(order(number, page=rng.randrange(120)) for number in range(240_000))
+    assert allocator.status()["floors_missed"] < 100
